@@ -1,0 +1,157 @@
+import { UserError } from '../errors.js';
+
+/** Bits per element, under safetensors' names. I4 and U4 exist in ONNX files only. */
+export const DTYPE_BITS = {
+  F64: 64,
+  F32: 32,
+  F16: 16,
+  BF16: 16,
+  F8_E4M3: 8,
+  F8_E5M2: 8,
+  I64: 64,
+  I32: 32,
+  I16: 16,
+  I8: 8,
+  I4: 4,
+  U64: 64,
+  U32: 32,
+  U16: 16,
+  U8: 8,
+  U4: 4,
+  BOOL: 8,
+} as const;
+
+export type Dtype = keyof typeof DTYPE_BITS;
+
+/** A tensor as a file holds it: little-endian, row-major, and not read until asked for. */
+export interface StoredTensor {
+  readonly dtype: Dtype;
+  readonly shape: readonly number[];
+  /** A fresh buffer, which the caller owns, aligned for any typed-array view. */
+  bytes(): Uint8Array;
+}
+
+export const MAX_RANK = 32;
+
+export function elementCount(shape: readonly number[]): number {
+  return shape.includes(0) ? 0 : shape.reduce((count, size) => count * size, 1);
+}
+
+export function byteLength({ dtype, shape }: Pick<StoredTensor, 'dtype' | 'shape'>): number {
+  return Math.ceil((elementCount(shape) * DTYPE_BITS[dtype]) / 8);
+}
+
+export function isSize(value: unknown): value is number {
+  return Number.isSafeInteger(value) && (value as number) >= 0;
+}
+
+export function isShape(value: unknown): value is number[] {
+  return Array.isArray(value) && value.length <= MAX_RANK && value.every(isSize);
+}
+
+/** Wraps values in memory. They are not copied until `bytes()` is called. */
+export function storedArray(dtype: Dtype, values: ArrayBufferView, shape: readonly number[]): StoredTensor {
+  if (values.byteLength !== byteLength({ dtype, shape })) {
+    throw new RangeError(`${values.byteLength} bytes do not make a ${dtype} tensor of shape [${shape}]`);
+  }
+  return { dtype, shape, bytes: () => new Uint8Array(values.buffer, values.byteOffset, values.byteLength).slice() };
+}
+
+export function storedFloats(values: Float32Array, shape: readonly number[]): StoredTensor {
+  return storedArray('F32', values, shape);
+}
+
+export function storedBytes(values: Int8Array | Uint8Array, shape: readonly number[]): StoredTensor {
+  return storedArray(values instanceof Int8Array ? 'I8' : 'U8', values, shape);
+}
+
+/** A tensor's bytes for a writer, which has already promised their length in a header. */
+export function checkedBytes(stored: StoredTensor): Uint8Array {
+  const bytes = stored.bytes();
+  if (bytes.length !== byteLength(stored)) {
+    throw new RangeError(`${bytes.length} bytes do not make a ${stored.dtype} tensor of shape [${stored.shape}]`);
+  }
+  return bytes;
+}
+
+export function toFloat32(stored: StoredTensor): Float32Array {
+  const values = decode(stored);
+  return values instanceof Float32Array ? values : new Float32Array(values);
+}
+
+/** Exact for integers up to 2^53, so this is the one for shapes, indices and statistics. */
+export function toFloat64(stored: StoredTensor): Float64Array {
+  const values = decode(stored);
+  return values instanceof Float64Array ? values : new Float64Array(values);
+}
+
+function decode(stored: StoredTensor): ArrayLike<number> {
+  const { buffer, byteOffset } = stored.bytes();
+  const count = elementCount(stored.shape);
+  switch (stored.dtype) {
+    case 'F64':
+      return new Float64Array(buffer, byteOffset, count);
+    case 'F32':
+      return new Float32Array(buffer, byteOffset, count);
+    case 'F16':
+      return widenHalves(new Uint16Array(buffer, byteOffset, count));
+    case 'BF16':
+      return widenBrainFloats(new Uint16Array(buffer, byteOffset, count));
+    case 'I64':
+      return Float64Array.from(new BigInt64Array(buffer, byteOffset, count), Number);
+    case 'U64':
+      return Float64Array.from(new BigUint64Array(buffer, byteOffset, count), Number);
+    case 'I32':
+      return new Int32Array(buffer, byteOffset, count);
+    case 'U32':
+      return new Uint32Array(buffer, byteOffset, count);
+    case 'I16':
+      return new Int16Array(buffer, byteOffset, count);
+    case 'U16':
+      return new Uint16Array(buffer, byteOffset, count);
+    case 'I8':
+      return new Int8Array(buffer, byteOffset, count);
+    case 'U8':
+    case 'BOOL':
+      return new Uint8Array(buffer, byteOffset, count);
+    case 'I4':
+    case 'U4':
+      return unpackNibbles(new Uint8Array(buffer, byteOffset), count, stored.dtype === 'I4');
+    case 'F8_E4M3':
+    case 'F8_E5M2':
+      throw new UserError(`${stored.dtype} weights are not supported; use the model's F32, F16 or BF16 files`);
+  }
+}
+
+let halfTable: Float32Array | undefined;
+
+function halfValue(bits: number): number {
+  const sign = bits & 0x8000 ? -1 : 1;
+  const exponent = (bits >> 10) & 31;
+  const fraction = bits & 1023;
+  if (exponent === 31) return fraction === 0 ? sign * Infinity : NaN;
+  return sign * (exponent === 0 ? fraction * 2 ** -24 : (1024 + fraction) * 2 ** (exponent - 25));
+}
+
+function widenHalves(halves: Uint16Array): Float32Array {
+  halfTable ??= Float32Array.from({ length: 65536 }, (_, bits) => halfValue(bits));
+  const table = halfTable;
+  const values = new Float32Array(halves.length);
+  for (let i = 0; i < halves.length; i++) values[i] = table[halves[i]];
+  return values;
+}
+
+function widenBrainFloats(upperHalves: Uint16Array): Float32Array {
+  const bits = new Int32Array(upperHalves.length);
+  for (let i = 0; i < upperHalves.length; i++) bits[i] = upperHalves[i] << 16;
+  return new Float32Array(bits.buffer);
+}
+
+function unpackNibbles(packed: Uint8Array, count: number, signed: boolean): Int8Array {
+  const values = new Int8Array(count);
+  for (let i = 0; i < count; i++) {
+    const nibble = (packed[i >>> 1] >> (4 * (i & 1))) & 15;
+    values[i] = signed && nibble > 7 ? nibble - 16 : nibble;
+  }
+  return values;
+}
