@@ -1,0 +1,155 @@
+import { UserError } from '../errors.js';
+import { type SchedulerConfig, SPACINGS, type Spacing } from './config.js';
+import { discreteGrid, dpmGrid, eulerGrid, type GridOptions, type TimeGrid } from './grid.js';
+
+export type SolverName = 'ddim' | 'ddpm' | 'plms' | 'euler' | 'singlestep' | 'multistep';
+
+const SAMPLERS = {
+  ddim: { solver: 'ddim', order: 1 },
+  ddpm: { solver: 'ddpm', order: 1 },
+  plms: { solver: 'plms', order: 4 },
+  euler: { solver: 'euler', order: 1 },
+  'dpm-solver-1': { solver: 'singlestep', order: 1 },
+  'dpm-solver-2': { solver: 'singlestep', order: 2 },
+  'dpm-solver-3': { solver: 'singlestep', order: 3 },
+  'dpm++2m': { solver: 'multistep', order: 2 },
+  'dpm++3m': { solver: 'multistep', order: 3 },
+} as const satisfies Record<string, { solver: SolverName; order: number }>;
+
+export type SamplerName = keyof typeof SAMPLERS;
+export const SAMPLER_NAMES = Object.keys(SAMPLERS) as readonly SamplerName[];
+
+export interface SamplingOptions {
+  /** One of `SAMPLER_NAMES`. The default is the sampler of the config's class. */
+  readonly sampler?: string;
+  readonly steps: number;
+  /** DDIM's share of fresh noise, from 0 (the default) to 1. */
+  readonly eta?: number;
+  /** Overrides the config's `timestep_spacing`. */
+  readonly spacing?: Spacing;
+  /** Overrides the config's `use_karras_sigmas`. */
+  readonly karras?: boolean;
+}
+
+/** Everything about a run but its seeds and its denoiser, checked, as plain data. */
+export interface SamplingPlan extends TimeGrid, GridOptions {
+  readonly config: SchedulerConfig;
+  readonly sampler: SamplerName;
+  readonly solver: SolverName;
+  /** The most predictions that one update combines. */
+  readonly order: number;
+  /** What a DPM-Solver extrapolates: the noise, or the clean image (DPM-Solver++). */
+  readonly extrapolates: 'noise' | 'image';
+  readonly eta: number;
+  readonly denoiserCalls: number;
+}
+
+/** Resolves the options against the config, and refuses whatever could not run. */
+export function planSampling(config: SchedulerConfig, options: SamplingOptions): SamplingPlan {
+  const sampler = options.sampler === undefined ? defaultSampler(config) : samplerNamed(options.sampler);
+  checkOptions(config, sampler, options);
+  const { solver, order } = SAMPLERS[sampler];
+  const { steps, eta = 0 } = options;
+  const extrapolates = extrapolatedQuantity(config, solver, options);
+  const gridOptions: GridOptions = {
+    steps,
+    spacing: options.spacing ?? defaultSpacing(config, solver, options),
+    karras: !isDiscrete(solver) && (options.karras ?? config.use_karras_sigmas),
+    endsClean: endsClean(config, solver, extrapolates),
+  };
+  const grid = timeGrid(config, solver, gridOptions);
+  const denoiserCalls = solver === 'plms' && steps > 1 ? steps + 1 : steps;
+  return { config, sampler, solver, order, extrapolates, eta, denoiserCalls, ...gridOptions, ...grid };
+}
+
+function samplerNamed(name: string): SamplerName {
+  const sampler = SAMPLER_NAMES.find((known) => known === name);
+  if (!sampler) throw new UserError(`Unknown sampler ${JSON.stringify(name)}; choose ${SAMPLER_NAMES.join(', ')}`);
+  return sampler;
+}
+
+function defaultSampler(config: SchedulerConfig): SamplerName {
+  switch (config._class_name) {
+    case 'DDIMScheduler':
+      return 'ddim';
+    case 'DDPMScheduler':
+      return 'ddpm';
+    case 'EulerDiscreteScheduler':
+      return 'euler';
+    case 'PNDMScheduler':
+      if (!config.skip_prk_steps) throw unsupported('skip_prk_steps = false (a Runge–Kutta start)', SAMPLER_NAMES);
+      return 'plms';
+    case 'DPMSolverSinglestepScheduler':
+      return `dpm-solver-${config.solver_order}`;
+    case 'DPMSolverMultistepScheduler':
+      return config.solver_order === 1 ? 'dpm-solver-1' : `dpm++${config.solver_order}m`;
+    default:
+      throw unsupported(config._class_name, SAMPLER_NAMES);
+  }
+}
+
+function unsupported(what: string, instead: readonly SamplerName[]): UserError {
+  return new UserError(
+    `The scheduler config asks for ${what}, which is not supported; name a sampler: ${instead.join(', ')}`,
+  );
+}
+
+function checkOptions(config: SchedulerConfig, sampler: SamplerName, options: SamplingOptions): void {
+  const { steps, eta = 0, spacing, karras } = options;
+  if (!Number.isInteger(steps) || steps < 1 || steps > config.num_train_timesteps) {
+    throw new UserError(`steps must be a whole number from 1 to ${config.num_train_timesteps}, not ${steps}`);
+  }
+  if (!(eta >= 0 && eta <= 1)) throw new UserError(`eta must be from 0 to 1, not ${eta}`);
+  if (eta !== 0 && sampler !== 'ddim') throw new UserError(`eta applies only to the ddim sampler, not to ${sampler}`);
+  if (spacing !== undefined && !SPACINGS.includes(spacing)) {
+    throw new UserError(`Unknown spacing ${JSON.stringify(spacing)}; choose ${SPACINGS.join(', ')}`);
+  }
+  if (karras && isDiscrete(SAMPLERS[sampler].solver)) {
+    throw new UserError(`Karras sigmas need euler or a dpm sampler, not ${sampler}`);
+  }
+}
+
+function isDiscrete(solver: SolverName): boolean {
+  return solver === 'ddim' || solver === 'ddpm' || solver === 'plms';
+}
+
+function extrapolatedQuantity(
+  config: SchedulerConfig,
+  solver: SolverName,
+  options: SamplingOptions,
+): 'noise' | 'image' {
+  // Asking for dpm++2m or dpm++3m by name asks for the algorithm too.
+  const followsConfig = solver === 'singlestep' || (solver === 'multistep' && options.sampler === undefined);
+  if (!followsConfig) return 'image';
+  if (config.algorithm_type?.startsWith('sde-')) {
+    const others = SAMPLER_NAMES.filter((name) => SAMPLERS[name].solver !== 'singlestep');
+    throw unsupported(`algorithm_type = ${config.algorithm_type}`, others);
+  }
+  return config.algorithm_type === 'dpmsolver' ? 'noise' : 'image';
+}
+
+function defaultSpacing(config: SchedulerConfig, solver: SolverName, options: SamplingOptions): Spacing {
+  // diffusers' single-step class has one spacing; a first-order multistep config, which runs here too, has its own.
+  const multistepConfig = config._class_name === 'DPMSolverMultistepScheduler' && options.sampler === undefined;
+  if (solver === 'singlestep' && !multistepConfig) return 'linspace';
+  return config.timestep_spacing ?? (isDiscrete(solver) ? 'leading' : 'linspace');
+}
+
+function endsClean(config: SchedulerConfig, solver: SolverName, extrapolates: 'noise' | 'image'): boolean {
+  if (solver === 'ddpm') return true;
+  if (isDiscrete(solver)) return config.set_alpha_to_one ?? solver === 'ddim';
+  if (extrapolates === 'image') return config.final_sigmas_type !== 'sigma_min';
+  if (config.final_sigmas_type === 'zero') {
+    throw new UserError(
+      'The scheduler config has algorithm_type = dpmsolver, which needs final_sigmas_type = sigma_min',
+    );
+  }
+  return false;
+}
+
+function timeGrid(config: SchedulerConfig, solver: SolverName, options: GridOptions): TimeGrid {
+  if (solver === 'euler') return eulerGrid(config, options);
+  if (!isDiscrete(solver)) return dpmGrid(config, options, solver === 'multistep');
+  const type = config.prediction_type;
+  return discreteGrid(config, options, type === 'epsilon' || (solver === 'plms' && type === 'sample'));
+}

@@ -1,0 +1,86 @@
+import { UserError } from '../errors.js';
+import { Generator } from '../tensor/random.js';
+import { type Denoiser, outputStride } from './denoiser.js';
+import type { SamplingPlan, SolverName } from './plan.js';
+import { ddim } from './solvers/ddim.js';
+import { ddpm } from './solvers/ddpm.js';
+import { multistep, singlestep } from './solvers/dpm-solver.js';
+import { euler } from './solvers/euler.js';
+import { plms } from './solvers/plms.js';
+import type { Prediction, Run, Trajectory } from './solvers/solver.js';
+
+export type { Denoiser } from './denoiser.js';
+export { planSampling, SAMPLER_NAMES, type SamplerName, type SamplingOptions, type SamplingPlan } from './plan.js';
+
+const SOLVERS: Record<SolverName, (run: Run) => Trajectory> = { ddim, ddpm, plms, euler, singlestep, multistep };
+
+export interface Batch {
+  /** One seed for each image. It gives the start noise and all later noise, so no image depends on the others. */
+  readonly seeds: readonly number[];
+  /** The number of values in one image. */
+  readonly imageSize: number;
+}
+
+export interface SamplingStep {
+  /** How many steps are done, from 1 to `steps`. */
+  readonly step: number;
+  readonly steps: number;
+  /** The batch, images back to back. It may be kept but not changed; the last one is the result. */
+  readonly x: Float32Array;
+}
+
+/** Runs the plan on one batch and yields after each step. Leaving the loop stops the run. */
+export async function* sample(
+  denoiser: Denoiser,
+  plan: SamplingPlan,
+  batch: Batch,
+): AsyncGenerator<SamplingStep, void> {
+  const { seeds, imageSize } = batch;
+  if (seeds.length === 0 || !Number.isInteger(imageSize) || imageSize < 1) {
+    throw new RangeError(`Cannot sample ${seeds.length} images of ${imageSize} values`);
+  }
+  const { steps } = plan;
+  const generators = seeds.map((seed) => new Generator(seed));
+  let step = 1;
+
+  const noise = (): Float32Array => {
+    const values = new Float32Array(seeds.length * imageSize);
+    for (const [image, generator] of generators.entries()) values.set(generator.normal(imageSize), image * imageSize);
+    return values;
+  };
+  const predict = async (x: Float32Array, i: number): Promise<Prediction> => {
+    const output = await denoiser(x, plan.timesteps[i]);
+    // Checked here because clipping would turn an infinity into a plausible value.
+    if (!allFinite(output)) {
+      throw new UserError(`The model gave NaN or infinity at step ${step} of ${steps} (timestep ${plan.timesteps[i]})`);
+    }
+    return splitVariance(output, batch);
+  };
+
+  for await (const x of SOLVERS[plan.solver]({ plan, imageSize, predict, noise })) {
+    if (!allFinite(x)) {
+      throw new UserError(
+        `The ${plan.sampler} sampler reached NaN or infinity at step ${step} of ${steps}; try another`,
+      );
+    }
+    yield { step, steps, x };
+    step++;
+  }
+}
+
+function splitVariance(both: Float32Array, { seeds, imageSize }: Batch): Prediction {
+  if (outputStride(both, seeds.length, imageSize) === imageSize) return { output: both };
+  const output = new Float32Array(both.length / 2);
+  const variance = new Float32Array(both.length / 2);
+  for (let start = 0; start < output.length; start += imageSize) {
+    const middle = 2 * start + imageSize;
+    output.set(both.subarray(middle - imageSize, middle), start);
+    variance.set(both.subarray(middle, middle + imageSize), start);
+  }
+  return { output, variance };
+}
+
+function allFinite(values: Float32Array): boolean {
+  for (let i = 0; i < values.length; i++) if (!Number.isFinite(values[i])) return false;
+  return true;
+}

@@ -1,0 +1,24 @@
+import { combine } from '../combine.js';
+import { limitImages, toImage, toNoise } from '../prediction.js';
+import type { Run, Trajectory } from './solver.js';
+
+/** Song, Meng and Ermon, "Denoising Diffusion Implicit Models", 2021. Each step goes from level s to level t. */
+export async function* ddim({ plan, imageSize, predict, noise }: Run): Trajectory {
+  const { config, levels, eta } = plan;
+  let x = noise();
+  for (let i = 0; i < plan.steps; i++) {
+    const [s, t] = [levels[i], levels[i + 1]];
+    const { output } = await predict(x, i);
+    const epsilon = toNoise(config.prediction_type, output, x, s);
+    const x0 = toImage(config.prediction_type, output, x, s);
+    limitImages(x0, imageSize, config);
+    if (eta === 0) {
+      x = combine([t.alpha, x0], [t.sigma, epsilon]);
+    } else {
+      const fresh = eta * (t.sigma / s.sigma) * Math.sqrt(Math.max(1 - (s.alpha / t.alpha) ** 2, 0));
+      const kept = Math.sqrt(Math.max(t.sigma ** 2 - fresh ** 2, 0));
+      x = combine([t.alpha, x0], [kept, epsilon], [fresh, noise()]);
+    }
+    yield x;
+  }
+}

@@ -1,0 +1,20 @@
+import type { SamplingPlan } from '../plan.js';
+
+/** Valid until the next prediction, since the denoiser may reuse its buffer. */
+export interface Prediction {
+  readonly output: Float32Array;
+  readonly variance?: Float32Array;
+}
+
+/** What a solver is given for one batch. */
+export interface Run {
+  readonly plan: SamplingPlan;
+  readonly imageSize: number;
+  /** Calls the denoiser at point `i` of the time grid. */
+  predict(x: Float32Array, i: number): Promise<Prediction>;
+  /** Standard normal noise for the batch, each image from its own generator. */
+  noise(): Float32Array;
+}
+
+/** Yields the batch after each step, as a new array each time. */
+export type Trajectory = AsyncGenerator<Float32Array, void>;

@@ -1,0 +1,46 @@
+import test from 'ava';
+import { UserError } from '../../errors.js';
+import { parseSchedulerConfig, parseSchedulerText } from '../../samplers/config.js';
+
+const DDIM = { _class_name: 'DDIMScheduler' };
+
+test('an unsupported value is refused in one line that names its key', (t) => {
+  const values = {
+    _class_name: 'FlowMatchEulerDiscreteScheduler',
+    beta_schedule: 'laplace',
+    prediction_type: 'flow_prediction',
+    timestep_spacing: 'two\nlines',
+    timestep_type: 'continuous',
+    interpolation_type: 'log_linear',
+    use_exponential_sigmas: true,
+    use_lu_lambdas: true,
+    predict_epsilon: false,
+    num_train_timesteps: '1000',
+    beta_end: 2,
+    solver_order: 4,
+    steps_offset: -1,
+    trained_betas: [0.1, 0.2],
+  };
+  for (const [key, value] of Object.entries(values)) {
+    const error = t.throws(() => parseSchedulerConfig({ ...DDIM, [key]: value }), { instanceOf: UserError });
+    t.regex(error.message, new RegExp(`^.*${key}.*$`));
+  }
+});
+
+test('what is not a scheduler config is refused', (t) => {
+  for (const text of ['null', '[]', '3', '{}', '{"_class_name": "DDI']) {
+    t.throws(() => parseSchedulerText(text), { instanceOf: UserError });
+  }
+});
+
+test('nulls, keys marked as defaults and retired keys read as omitted', (t) => {
+  const extras = { trained_betas: null, tensor_format: 'pt', clip_sample: false, _use_default_values: ['clip_sample'] };
+  t.deepEqual(parseSchedulerConfig({ ...DDIM, ...extras }), parseSchedulerConfig(DDIM));
+});
+
+test("Python's bare -Infinity is read", (t) => {
+  const config = parseSchedulerText(
+    '{"_class_name": "DPMSolverMultistepScheduler", "lambda_min_clipped": -Infinity\n}',
+  );
+  t.is(config.lambda_min_clipped, -Infinity);
+});

@@ -1,0 +1,62 @@
+import test from 'ava';
+import { UserError } from '../../errors.js';
+import { SPACINGS, type Spacing } from '../../samplers/config.js';
+import type { SamplingOptions } from '../../samplers/plan.js';
+import { alphaBars, levelOfAlphaBar } from '../../samplers/schedule.js';
+import { planFor } from './harness.js';
+
+for (const sampler of ['ddim', 'euler', 'dpm++2m']) {
+  test(`the grid of ${sampler} has exactly the steps asked for, falling and in range, for every count`, (t) => {
+    const wrong: string[] = [];
+    for (const spacing of SPACINGS) {
+      for (let steps = 1; steps <= 1000; steps++) {
+        const { timesteps, levels } = planFor({ steps_offset: 1 }, { sampler, steps, spacing });
+        const falling = timesteps.every((time, i) => time >= 0 && (i === 0 ? time <= 999 : time < timesteps[i - 1]));
+        if (!falling || timesteps.length !== steps || levels.length !== steps + 1) wrong.push(`${spacing} ${steps}`);
+      }
+    }
+    t.deepEqual(wrong, []);
+  });
+}
+
+test('with linspace spacing, a DDIM step ends at the next timestep of the grid', (t) => {
+  const { config, timesteps, levels } = planFor({}, { steps: 4, spacing: 'linspace' });
+  const table = alphaBars(config);
+  t.deepEqual(timesteps, [999, 666, 333, 0]);
+  t.deepEqual(levels, [table[999], table[666], table[333], table[0], 1].map(levelOfAlphaBar));
+});
+
+test('options override the config', (t) => {
+  const keys = { timestep_spacing: 'leading', use_karras_sigmas: true };
+  const plan = planFor(keys, { sampler: 'dpm-solver-2', steps: 4, spacing: 'trailing', karras: false });
+  t.deepEqual(plan.timesteps, [999, 749, 499, 249]);
+});
+
+test('bad options and unsupported solvers are refused in one line that names them', (t) => {
+  const multistep = 'DPMSolverMultistepScheduler';
+  const refusals: [object, Partial<SamplingOptions>, RegExp][] = [
+    ...[0, -1, 2.5, 1001, NaN].map((steps): [object, object, RegExp] => [{}, { steps }, /steps .* 1 to 1000/]),
+    [{}, { sampler: 'toString' }, /Unknown sampler "toString"; choose ddim/],
+    [{}, { eta: 1.5 }, /eta must/],
+    [{}, { eta: NaN }, /eta must/],
+    [{}, { sampler: 'euler', eta: 0.5 }, /only to the ddim/],
+    [{}, { karras: true }, /Karras .* not ddim/],
+    [{}, { spacing: 'even' as Spacing }, /Unknown spacing "even"/],
+    [{ _class_name: 'UniPCMultistepScheduler' }, {}, /UniPCMultistepScheduler.*name a sampler/],
+    [{ _class_name: 'PNDMScheduler' }, {}, /skip_prk_steps/],
+    [{ _class_name: multistep, algorithm_type: 'sde-dpmsolver++' }, {}, /algorithm_type = sde/],
+    [{ _class_name: multistep, algorithm_type: 'dpmsolver', final_sigmas_type: 'zero' }, {}, /final_sigmas_type/],
+    [{ _class_name: multistep, lambda_min_clipped: 50 }, {}, /lambda_min_clipped/],
+    [{ _class_name: multistep, sigma_min: 9, sigma_max: 1 }, { karras: true }, /sigma_min/],
+    [{ beta_start: 0.9, beta_end: 0.9 }, {}, /betas add no noise/],
+  ];
+  for (const [keys, options, message] of refusals) {
+    const error = t.throws(() => planFor(keys, { steps: 10, ...options }), { instanceOf: UserError, message });
+    t.false(error.message.includes('\n'));
+  }
+});
+
+test('a config whose own solver is missing runs with a named sampler', (t) => {
+  const keys = { _class_name: 'UniPCMultistepScheduler', solver_type: 'bh2' };
+  t.is(planFor(keys, { sampler: 'dpm++2m', steps: 5 }).sampler, 'dpm++2m');
+});
