@@ -1,0 +1,84 @@
+import { UserError } from '../errors.js';
+import { explainParseError } from './file-errors.js';
+import { type ImageBatch, imageAt, MAX_IMAGE_PIXELS } from './image-batch.js';
+import { InputFile } from './input-file.js';
+
+export type ImageFormat = 'png' | 'jpeg' | 'webp';
+
+const MAX_SIDE: Record<ImageFormat, number> = { png: MAX_IMAGE_PIXELS, jpeg: 65500, webp: 16383 };
+const LOSSY_QUALITY = 95;
+
+/** Loading libvips is slow, and many commands never need it. */
+async function loadSharp(): Promise<typeof import('sharp').default> {
+  return (await import('sharp')).default;
+}
+
+/** One upright 8-bit image without alpha. Colour profiles are ignored, as PIL and so the FID tools ignore them. */
+export async function decodeImage(path: string): Promise<ImageBatch> {
+  const sharp = await loadSharp();
+  try {
+    const file = new InputFile(path);
+    // Given a path, libvips would cache by name and return a replaced file's old pixels.
+    const image = sharp(file.read(0, file.size), {
+      failOn: 'error',
+      ignoreIcc: true,
+      limitInputPixels: MAX_IMAGE_PIXELS,
+    });
+    const isGrey = (await image.metadata()).channels <= 2;
+    const { data, info } = await image
+      .rotate()
+      .removeAlpha()
+      .toColourspace(isGrey ? 'b-w' : 'srgb')
+      .raw()
+      .toBuffer({ resolveWithObject: true });
+    const pixels = new Uint8Array(data.buffer, data.byteOffset, data.length);
+    return { count: 1, height: info.height, width: info.width, channels: info.channels, pixels };
+  } catch (error) {
+    throw explainParseError(path, 'PNG, JPEG, WebP, TIFF, GIF or AVIF image', error);
+  }
+}
+
+/** The grid's size in images and pixels: near square unless `columns` is given. Refuses one too large for `format`. */
+export function planGrid(
+  { count, height, width }: Pick<ImageBatch, 'count' | 'height' | 'width'>,
+  { columns: wanted = Math.ceil(Math.sqrt(count)), format }: { columns?: number; format: ImageFormat },
+): { columns: number; height: number; width: number } {
+  const columns = Math.min(wanted, count);
+  if (!Number.isInteger(columns) || columns < 1) throw new RangeError(`A grid cannot have ${columns} columns`);
+  const grid = { columns, height: Math.ceil(count / columns) * height, width: columns * width };
+  if (Math.max(grid.height, grid.width) > MAX_SIDE[format] || grid.height * grid.width > MAX_IMAGE_PIXELS) {
+    throw new UserError(
+      `A picture of ${grid.width}×${grid.height} pixels is too large for ${format}; write a folder or an .npz`,
+    );
+  }
+  return grid;
+}
+
+/** Images edge to edge in reading order, with spare cells black. A batch of one gives just that image. */
+export async function encodeGrid(
+  batch: ImageBatch,
+  { columns, format = 'png' }: { columns?: number; format?: ImageFormat } = {},
+): Promise<Buffer> {
+  const grid = planGrid(batch, { columns, format });
+  const channels = batch.channels as 1 | 3;
+  const rowBytes = batch.width * channels;
+  const canvas = new Uint8Array(grid.height * grid.width * channels);
+  for (let index = 0; index < batch.count; index++) {
+    const { pixels } = imageAt(batch, index);
+    const top = Math.floor(index / grid.columns) * batch.height;
+    for (let y = 0; y < batch.height; y++) {
+      canvas.set(
+        pixels.subarray(y * rowBytes, (y + 1) * rowBytes),
+        ((top + y) * grid.columns + (index % grid.columns)) * rowBytes,
+      );
+    }
+  }
+  const sharp = await loadSharp();
+  return (
+    sharp(canvas, { raw: { width: grid.width, height: grid.height, channels }, limitInputPixels: MAX_IMAGE_PIXELS })
+      .toColourspace(channels === 1 ? 'b-w' : 'srgb')
+      // For a PNG, a quality would turn on a lossy palette.
+      .toFormat(format, format === 'png' ? {} : { quality: LOSSY_QUALITY })
+      .toBuffer()
+  );
+}

@@ -1,0 +1,189 @@
+import { existsSync, statSync } from 'node:fs';
+import { mkdir, writeFile } from 'node:fs/promises';
+import { dirname, extname, join } from 'node:path';
+import { PassThrough } from 'node:stream';
+import pLimit from 'p-limit';
+import { checkOutputFile, checkOutputFolder, type StagedOutput, stageFolder, writeFileAtomic } from './atomic-write.js';
+import { explainSystemError, fileError } from './file-errors.js';
+import { CODEC_CONCURRENCY, concatBatches, type ImageBatch, imageAt, sameSize } from './image-batch.js';
+import { encodeGrid, type ImageFormat, planGrid } from './image-codec.js';
+import { isPlainRelativePath } from './input-file.js';
+import { writeNpz } from './npz.js';
+import { withPngSettings } from './png-settings.js';
+
+export { encodeGrid, type ImageFormat } from './image-codec.js';
+export { readPngSettings } from './png-settings.js';
+
+/** Nothing appears under the output's name until `finish`. Await each call before the next. */
+export interface ImageSink {
+  /** A PNG records its image's settings; a grid records `{ images: [...] }`. */
+  write(batch: ImageBatch, settingsPerImage?: readonly object[]): Promise<void>;
+  finish(): Promise<void>;
+  /** Removes what was written. Safe at any time, and does nothing after `finish`. */
+  abort(): Promise<void>;
+}
+
+export interface ImageSinkOptions {
+  /** How many images will be written. */
+  count: number;
+  /** For a grid; near square by default. */
+  columns?: number;
+}
+
+const PICTURE_FORMATS: Record<string, ImageFormat> = {
+  '.png': 'png',
+  '.jpg': 'jpeg',
+  '.jpeg': 'jpeg',
+  '.webp': 'webp',
+};
+
+function pictureSink(out: string, format: ImageFormat, { count, columns }: ImageSinkOptions): ImageSink {
+  checkOutputFile(out);
+  const batches: ImageBatch[] = [];
+  const settings: object[] = [];
+  return {
+    async write(batch, settingsPerImage = []) {
+      planGrid({ ...batch, count }, { columns, format });
+      batches.push({ ...batch, pixels: new Uint8Array(batch.pixels) });
+      for (const entry of settingsPerImage) settings.push(entry);
+    },
+    async finish() {
+      const picture = await encodeGrid(concatBatches(batches), { columns, format });
+      const record = count === 1 ? settings[0] : { images: settings };
+      writeFileAtomic(out, format === 'png' && settings.length > 0 ? withPngSettings(picture, record) : picture);
+    },
+    async abort() {
+      batches.length = 0;
+    },
+  };
+}
+
+function npzSink(out: string, count: number): ImageSink {
+  checkOutputFile(out);
+  const chunks = new PassThrough();
+  let written: Promise<void> | undefined;
+  return {
+    async write({ height, width, channels, pixels }) {
+      if (!written) {
+        written = writeNpz(out, new Map([['arr_0', { dtype: 'U8', shape: [count, height, width, channels], chunks }]]));
+        // Destroying the stream wakes a write that waits for room. The failure is thrown from there, or by finish.
+        written.catch(() => chunks.destroy());
+      }
+      await new Promise((resolve) => {
+        const done = (): void => {
+          chunks.off('close', done);
+          resolve(undefined);
+        };
+        chunks.once('close', done).write(new Uint8Array(pixels), done);
+      });
+      if (chunks.destroyed) await written;
+    },
+    async finish() {
+      chunks.end();
+      await written;
+    },
+    async abort() {
+      chunks.destroy();
+      await written?.catch(() => {});
+    },
+  };
+}
+
+function folderSink(out: string, count: number): ImageSink {
+  checkOutputFolder(out);
+  const digits = Math.max(6, String(count - 1).length);
+  const limit = pLimit(CODEC_CONCURRENCY);
+  const usedNames = new Set<string>();
+  let staged: StagedOutput | undefined;
+  let next = 0;
+
+  const fileName = (source: string | undefined): string => {
+    const index = next++;
+    if (source === undefined) return `${String(index).padStart(digits, '0')}.png`;
+    if (!isPlainRelativePath(source)) throw new RangeError(`The image name "${source}" leaves the output folder`);
+    // a.jpg and a.png would both become a.png, and some file systems ignore case.
+    const stem = source.slice(0, source.length - extname(source).length);
+    let name = `${stem}.png`;
+    for (let copy = 2; usedNames.has(name.toLowerCase()); copy++) name = `${stem}-${copy}.png`;
+    usedNames.add(name.toLowerCase());
+    return name;
+  };
+
+  const save = async (path: string, image: ImageBatch, settings: object | undefined): Promise<void> => {
+    const png = await encodeGrid(image);
+    await mkdir(dirname(path), { recursive: true });
+    await writeFile(path, settings ? withPngSettings(png, settings) : png);
+  };
+
+  return {
+    async write(batch, settingsPerImage = []) {
+      staged ??= stageFolder(out);
+      const { tempPath } = staged;
+      const paths = Array.from({ length: batch.count }, (_, i) => join(tempPath, fileName(batch.names?.[i])));
+      // No write may still be running when a failure leads to the clean-up.
+      const results = await Promise.allSettled(
+        paths.map((path, i) => limit(save, path, imageAt(batch, i), settingsPerImage[i])),
+      );
+      const failure = results.find((result) => result.status === 'rejected');
+      if (failure) throw explainSystemError(out, 'write', failure.reason);
+    },
+    finish: async () => staged?.commit(),
+    abort: async () => staged?.discard(),
+  };
+}
+
+/** Holds the caller to the promised count, and cleans up after any failure. */
+function guarded(out: string, sink: ImageSink, count: number, oneSize: boolean): ImageSink {
+  let first: ImageBatch | undefined;
+  let written = 0;
+  let closed = false;
+  const abort = async (): Promise<void> => {
+    closed = true;
+    await sink.abort();
+  };
+  const attempt = async (step: () => Promise<void>): Promise<void> => {
+    if (closed) throw new Error(`The output ${out} is already closed`);
+    try {
+      await step();
+    } catch (error) {
+      await abort();
+      throw error;
+    }
+  };
+  return {
+    write: (batch, settingsPerImage) =>
+      attempt(async () => {
+        if (batch.pixels.length !== batch.count * batch.height * batch.width * batch.channels) {
+          throw new RangeError(`${batch.pixels.length} bytes do not match the batch's sizes`);
+        }
+        first ??= batch;
+        if (oneSize && !sameSize(first, batch))
+          throw fileError(out, 'the images differ in size; write a folder instead');
+        written += batch.count;
+        if (written > count) throw new RangeError(`Expected ${count} images, got ${written}`);
+        await sink.write(batch, settingsPerImage);
+      }),
+    finish: () =>
+      attempt(async () => {
+        if (written !== count) throw new RangeError(`Expected ${count} images, got ${written}`);
+        await sink.finish();
+        closed = true;
+      }),
+    abort,
+  };
+}
+
+/** Chooses by the ending of `out`, and refuses at once an output that could not be written. */
+export function openImageSink(out: string, options: ImageSinkOptions): ImageSink {
+  const { count } = options;
+  if (!Number.isSafeInteger(count) || count < 1) throw new RangeError(`An output cannot hold ${count} images`);
+  // The ".5" of "cfg-1.5" is no ending, and neither is anything before a closing slash.
+  const ending = /[^\\/](\.[a-z][a-z\d]*)$/i.exec(out)?.[1].toLowerCase();
+  if (ending === '.npz') return guarded(out, npzSink(out, count), count, true);
+  if (ending && ending in PICTURE_FORMATS)
+    return guarded(out, pictureSink(out, PICTURE_FORMATS[ending], options), count, true);
+  if (ending && !(existsSync(out) && statSync(out).isDirectory())) {
+    throw fileError(out, `unknown ending "${ending}"; use .png, .jpg, .webp or .npz, or end a folder's name with "/"`);
+  }
+  return guarded(out, folderSink(out, count), count, false);
+}
