@@ -94,10 +94,10 @@ function isInside(folder: string, path: string): boolean {
   return route.split(sep)[0] !== '..' && !isAbsolute(route);
 }
 
-/** The Hub's cache keeps a repository's files in `blobs/` and links to them from `snapshots/`. */
-function hubBlobFolder(folder: string): string | undefined {
+/** A snapshot in the Hub's cache is made of links into the repository's `blobs/`, or the whole cache's. */
+function hubBlobFolders(folder: string): string[] {
   const repository = /^(.*[\\/]models--[^\\/]+)[\\/]snapshots[\\/]/.exec(folder)?.[1];
-  return repository && join(repository, 'blobs');
+  return repository ? [join(repository, 'blobs'), join(dirname(repository), 'blobs')] : [];
 }
 
 export function isPlainRelativePath(name: string): boolean {
@@ -111,7 +111,6 @@ export function companionPath(owner: string, name: string): string {
   const path = join(dirname(owner), name);
   const target = accessing(path, 'read', () => realpathSync(path));
   const folder = realpathSync(dirname(owner));
-  const blobs = hubBlobFolder(folder);
-  if (!isInside(folder, target) && !(blobs && isInside(blobs, target))) throw leaves();
+  if (![folder, ...hubBlobFolders(folder)].some((allowed) => isInside(allowed, target))) throw leaves();
   return path;
 }
