@@ -2,13 +2,17 @@ import { BinaryReader, WireType } from '@bufbuild/protobuf/wire';
 
 const utf8 = new TextDecoder('utf-8', { ignoreBOM: true });
 
+/** A field can take two bytes on disk and a hundred in memory. Large graphs have some 50,000 nodes. */
+const MAX_FIELDS = 1_000_000;
+
 /** One level of a protobuf message, split into fields. Nothing is copied: values are views of the input. */
 export class Message {
   private readonly fields = new Map<number, Uint8Array[]>();
 
   constructor(bytes: Uint8Array = new Uint8Array()) {
     const reader = new BinaryReader(bytes);
-    while (reader.pos < reader.len) {
+    for (let count = 0; reader.pos < reader.len; count++) {
+      if (count === MAX_FIELDS) throw new Error(`a message has more than ${MAX_FIELDS} fields`);
       const [field, wireType] = reader.tag();
       if (wireType === WireType.StartGroup || wireType === WireType.EndGroup)
         throw new Error('it is not protobuf data');

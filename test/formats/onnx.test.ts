@@ -99,3 +99,8 @@ test('refuses external data that is outside the folder, missing or short', (t) =
 // Protobuf has no end marker, so a cut between the last fields gives a valid, shorter model.
 test('survives corruption', (t) =>
   checkCorruption(t, fixture('inline.onnx'), (path) => plain(readOnnx(path)), { cutsMayParse: true }));
+
+test('refuses a flood of empty fields', (t) => {
+  const path = tempFile(t, 'a.onnx', Buffer.alloc(4_000_000, Uint8Array.of(0x12, 0)));
+  t.throws(() => readOnnx(path), refusal(/more than \d+ fields/));
+});
