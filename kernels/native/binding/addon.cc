@@ -1,0 +1,92 @@
+// The module's exports. kernels/binding.ts gives their types.
+#include <exception>
+
+#include "../dispatch.h"
+#include "call.h"
+
+namespace diffquant {
+namespace {
+
+constexpr Size kMostThreads = 1024;
+
+napi_value configure(Call& call) {
+  const auto tables = supportedKernels();
+  const KernelTable* kernels = tables[call.integer("isa", 0, static_cast<Size>(tables.size()) - 1)];
+  call.runtime().workers.resize(static_cast<int>(call.integer("threads", 1, kMostThreads)));
+  call.runtime().kernels = kernels;
+  return nullptr;
+}
+
+napi_value instructionSets(Call& call) {
+  napi_value names = nullptr, name = nullptr;
+  napi_create_array(call.env(), &names);
+  uint32_t index = 0;
+  for (const KernelTable* table : supportedKernels()) {
+    napi_create_string_utf8(call.env(), table->name, NAPI_AUTO_LENGTH, &name);
+    napi_set_element(call.env(), names, index++, name);
+  }
+  return names;
+}
+
+napi_value bytesToCacheLine(Call& call) {
+  const auto address = reinterpret_cast<uintptr_t>(call.array<uint8_t>("bytes", 1));
+  napi_value result = nullptr;
+  napi_create_uint32(call.env(), static_cast<uint32_t>((64 - address % 64) % 64), &result);
+  return result;
+}
+
+template <void (*kernel)(Call&)>
+napi_value withoutResult(Call& call) {
+  kernel(call);
+  return nullptr;
+}
+
+template <napi_value (*function)(Call&)>
+napi_value guarded(napi_env env, napi_callback_info info) {
+  try {
+    Call call(env, info);
+    return function(call);
+  } catch (const std::exception& error) {
+    napi_throw_range_error(env, nullptr, error.what());
+    return nullptr;
+  }
+}
+
+struct Export {
+  const char* name;
+  napi_callback function;
+};
+
+constexpr Export kExports[] = {
+    {"configure", guarded<configure>},
+    {"instructionSets", guarded<instructionSets>},
+    {"bytesToCacheLine", guarded<bytesToCacheLine>},
+    {"floatProduct", guarded<withoutResult<floatProduct>>},
+    {"integerProduct", guarded<withoutResult<integerProduct>>},
+    {"packFloats", guarded<withoutResult<packFloats>>},
+    {"stage", guarded<withoutResult<stage>>},
+    {"attention", guarded<withoutResult<attention>>},
+    {"map", guarded<withoutResult<map>>},
+    {"reduce", guarded<withoutResult<reduce>>},
+    {"fitGrid", guarded<withoutResult<fitGrid>>},
+    {"roundToGrid", guarded<withoutResult<roundToGrid>>},
+    {"writeCodes", guarded<withoutResult<writeCodes>>},
+    {"packCodes", guarded<withoutResult<packCodes>>},
+};
+
+}  // namespace
+}  // namespace diffquant
+
+NAPI_MODULE_INIT() {
+  using diffquant::Runtime;
+  auto* runtime = new Runtime;
+  runtime->kernels = &diffquant::kScalarKernels;
+  napi_set_instance_data(
+      env, runtime, [](napi_env, void* data, void*) { delete static_cast<Runtime*>(data); }, nullptr);
+  for (const auto& [name, callback] : diffquant::kExports) {
+    napi_value function = nullptr;
+    napi_create_function(env, name, NAPI_AUTO_LENGTH, callback, runtime, &function);
+    napi_set_named_property(env, exports, name, function);
+  }
+  return exports;
+}

@@ -1,0 +1,102 @@
+#include <algorithm>
+
+#include "call.h"
+
+namespace diffquant {
+
+void stage(Call& call) {
+  Stage job{};
+  job.batch = call.size("batch");
+  job.height = call.size("height");
+  job.width = call.size("width");
+  job.channels = call.size("channels");
+  job.norm = call.choice<Norm>("norm");
+  job.groups = call.size("groups");
+  job.epsilon = static_cast<float>(call.number("epsilon"));
+  job.activation = call.choice<Activation>("activation");
+  job.upsample = call.size("upsample");
+  job.padTop = call.integer("padTop", 0);
+  job.padLeft = call.integer("padLeft", 0);
+  job.outH = call.integer("outH", job.padTop + times({job.height, job.upsample}));
+  job.outW = call.integer("outW", job.padLeft + times({job.width, job.upsample}));
+  job.staging = call.choice<Staging>("staging");
+  job.largestCode = static_cast<int>(call.integer("largestCode", 1, 255));
+  const Size inputStride = call.integer("inputStride", 0);
+  const Size scaleStride = call.integer("scaleStride", 0), shiftStride = call.integer("shiftStride", 0);
+  const bool floats = job.staging == Staging::floats, perRow = job.staging == Staging::codesPerRow;
+  require(job.channels % job.groups == 0, "the groups do not divide the channels");
+  require(!perRow || (job.outH == job.height && job.outW == job.width), "rows with their own scales cannot be padded");
+  require(job.staging != Staging::codesPerSample || job.norm != Norm::layer, "a layer norm has no range per sample");
+
+  const Size rows = times({job.batch, job.height, job.width}), scales = floats ? 0 : perRow ? rows : job.batch;
+  job.outChannels = floats ? job.channels : roundUp(job.channels, kQuad);
+  const Size outLength = times({job.batch, job.outH, job.outW, job.outChannels});
+  job.input = call.rows("input", rows, inputStride, job.channels);
+  job.gain = call.optionalArray<float>("gain", job.channels);
+  job.bias = call.optionalArray<float>("bias", job.channels);
+  job.scale = call.optionalRows("scale", job.batch, scaleStride, job.channels);
+  job.shift = call.optionalRows("shift", job.batch, shiftStride, job.channels);
+  if (floats) {
+    job.out = call.array<float>("out", outLength);
+  } else {
+    job.out = call.array<uint8_t>("out", outLength);
+    job.outScales = call.array<float>("outScales", scales);
+    job.outZeros = call.array<int32_t>("outZeros", scales);
+  }
+  call.runtime().kernels->stage(job, call.runtime().workers);
+}
+
+void attention(Call& call) {
+  Attention job{};
+  job.batch = call.size("batch");
+  job.heads = call.size("heads");
+  job.queries = call.size("queries");
+  job.keys = call.size("keys");
+  job.headSize = call.size("headSize");
+  job.scale = static_cast<float>(call.number("scale"));
+  job.causal = call.flag("causal");
+  const Size qStride = call.integer("qStride", 0), kStride = call.integer("kStride", 0);
+  const Size vStride = call.integer("vStride", 0), width = times({job.heads, job.headSize});
+  job.q = call.rows("q", times({job.batch, job.queries}), qStride, width);
+  job.k = call.rows("k", times({job.batch, job.keys}), kStride, width);
+  job.v = call.rows("v", times({job.batch, job.keys}), vStride, width);
+  job.out = call.array<float>("out", times({job.batch, job.queries, width}));
+  call.runtime().kernels->attention(job, call.runtime().workers);
+}
+
+void map(Call& call) {
+  Map job{};
+  job.op = call.choice<MapOp>("op");
+  job.activation = call.choice<Activation>("activation");
+  const int32_t* layout = call.array<int32_t>("layout", 4 * kMaxRank);
+  for (Size* part : {job.shape, job.outStrides, job.aStrides, job.bStrides}) {
+    std::copy_n(layout, kMaxRank, part);
+    layout += kMaxRank;
+    require(*std::min_element(part, part + kMaxRank) >= (part == job.shape), "a length or a stride is out of range");
+  }
+  Size total = 1;
+  for (const Size length : job.shape) total = times({total, length});
+  const auto reach = [&](const Size* strides) {
+    Size length = 1;
+    for (int axis = 0; axis < kMaxRank; ++axis) length = extent(job.shape[axis], strides[axis], length);
+    return length;
+  };
+  job.out = call.array<float>("out", larger(total, reach(job.outStrides)));
+  job.a = call.array<float>("a", reach(job.aStrides));
+  job.b = call.array<float>("b", reach(job.bStrides));
+  call.runtime().kernels->map(job, call.runtime().workers);
+}
+
+void reduce(Call& call) {
+  Reduce job{};
+  job.op = call.choice<Reduction>("op");
+  job.outer = call.size("outer");
+  job.length = call.size("length");
+  const bool softmax = job.op == Reduction::softmax;
+  job.inner = call.integer("inner", 1, softmax ? 1 : kLargestSize);
+  job.input = call.array<float>("input", times({job.outer, job.length, job.inner}));
+  job.out = call.array<float>("out", times({job.outer, softmax ? job.length : job.inner}));
+  call.runtime().kernels->reduce(job, call.runtime().workers);
+}
+
+}  // namespace diffquant

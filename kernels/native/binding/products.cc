@@ -1,0 +1,98 @@
+#include "call.h"
+
+namespace diffquant {
+namespace {
+
+Window readWindow(Call& call) {
+  Window window{};
+  window.batch = call.size("batch");
+  window.height = call.size("height");
+  window.width = call.size("width");
+  window.channels = call.size("channels");
+  window.pixelStride = call.integer("pixelStride", 0);
+  window.kernelH = call.size("kernelH");
+  window.kernelW = call.size("kernelW");
+  window.strideH = call.size("strideH");
+  window.strideW = call.size("strideW");
+  window.dilationH = call.size("dilationH");
+  window.dilationW = call.size("dilationW");
+  const Size spareH = window.height - extent(window.kernelH, window.dilationH, 1);
+  const Size spareW = window.width - extent(window.kernelW, window.dilationW, 1);
+  require(spareH >= 0 && spareW >= 0, "the kernel is larger than the input");
+  window.outH = spareH / window.strideH + 1;
+  window.outW = spareW / window.strideW + 1;
+  return window;
+}
+
+Size inputLength(const Window& window) {
+  return extent(times({window.batch, window.height, window.width}), window.pixelStride, window.channels);
+}
+
+Size depthOf(const Window& window) { return times({window.kernelH, window.kernelW, window.channels}); }
+Size rowsOf(const Window& window) { return times({window.batch, window.outH, window.outW}); }
+
+// Reads the last of the options and the first of the arrays.
+Epilogue readEpilogue(Call& call, const Window& window) {
+  Epilogue epilogue{};
+  const Size columns = epilogue.columns = call.size("columns");
+  epilogue.activation = call.choice<Activation>("activation");
+  epilogue.outStride = call.integer("outStride", columns);
+  const Size shiftStride = call.integer("shiftStride", 0), gateStride = call.integer("gateStride", 0);
+  const Size residualStride = call.integer("residualStride", 0);
+  epilogue.out = call.array<float>("out", extent(rowsOf(window), epilogue.outStride, columns));
+  epilogue.bias = call.optionalArray<float>("bias", columns);
+  epilogue.shift = call.optionalRows("shift", window.batch, shiftStride, columns);
+  epilogue.gate = call.optionalRows("gate", window.batch, gateStride, columns);
+  epilogue.residual = call.optionalRows("residual", rowsOf(window), residualStride, columns);
+  return epilogue;
+}
+
+}  // namespace
+
+void floatProduct(Call& call) {
+  FloatProduct job{};
+  job.window = readWindow(call);
+  job.epilogue = readEpilogue(call, job.window);
+  job.input = call.array<float>("input", inputLength(job.window));
+  job.weights = call.array<float>("weights", times({roundUp(job.epilogue.columns, kLanes), depthOf(job.window)}));
+  call.runtime().kernels->floatProduct(job, call.runtime().workers);
+}
+
+void integerProduct(Call& call) {
+  IntegerProduct job{};
+  const Window& window = job.window = readWindow(call);
+  PackedCodes& weights = job.weights;
+  job.scalesPerRow = call.flag("scalesPerRow");
+  job.largestInput = static_cast<int>(call.integer("largestInput", 1, 255));
+  weights.nibbles = call.flag("nibbles");
+  weights.largest = static_cast<int>(call.integer("largestWeight", 1, weights.nibbles ? 8 : 128));
+  weights.groupSize = call.size("groupSize");
+  require(window.channels % kQuad == 0 && weights.groupSize % kQuad == 0, "widths must be padded to multiples of 4");
+  require(depthOf(window) <= INT32_MAX / (255 * 128), "the sum could overflow 32 bits");
+  job.epilogue = readEpilogue(call, window);
+
+  const Size columns = roundUp(job.epilogue.columns, kLanes), scales = job.scalesPerRow ? rowsOf(window) : window.batch;
+  const Size groups = window.kernelH * window.kernelW * divideUp(window.channels, weights.groupSize);
+  job.input = call.array<uint8_t>("input", inputLength(window));
+  job.inputScales = call.array<float>("inputScales", scales);
+  job.inputZeros = call.array<int32_t>("inputZeros", scales);
+  weights.data = call.array<uint8_t>("weights", times({columns, depthOf(window)}) / (weights.nibbles ? 2 : 1));
+  weights.multipliers = call.array<int8_t>("multipliers", weights.nibbles ? times({columns, groups}) : 0);
+  weights.sums = call.array<int32_t>("sums", columns);
+  weights.scales = call.array<float>("scales", columns);
+  call.runtime().kernels->integerProduct(job, call.runtime().workers);
+}
+
+void packFloats(Call& call) {
+  PackFloats job{};
+  job.columns = call.size("columns");
+  job.depth = call.size("depth");
+  job.columnStride = call.integer("columnStride", 0);
+  job.depthStride = call.integer("depthStride", 0);
+  require(job.columnStride == 1 || job.depthStride == 1, "one axis must be contiguous");
+  job.input = call.array<float>("input", extent(job.columns, job.columnStride, extent(job.depth, job.depthStride, 1)));
+  job.out = call.array<float>("out", times({roundUp(job.columns, kLanes), job.depth}));
+  call.runtime().kernels->packFloats(job, call.runtime().workers);
+}
+
+}  // namespace diffquant

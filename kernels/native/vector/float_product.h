@@ -1,0 +1,62 @@
+#pragma once
+
+#include "epilogue.h"
+
+namespace diffquant {
+namespace {
+
+// A slab of this many steps of a block's weights takes 288 KB, which leaves room in a 512 KB L2 cache.
+constexpr Size kSlabSteps = 1152;
+
+inline void floatProduct(const FloatProduct& job, Workers& workers) {
+  const Window& window = job.window;
+  const Size depth = window.kernelH * window.kernelW * window.channels;
+  const Segments segments = cutSegments(window, sizeof(float), 0, kSlabSteps, workers);
+  const Partition partition(window, job.epilogue.columns, window.channels * sizeof(float), workers.count());
+  workers.reserve(kChunkRows * kBlockColumns * sizeof(float));
+  parallelFor(workers, partition.tasks(), partition.work(depth), [&](Size task, int thread) {
+    const Piece piece = partition.piece(task);
+    const ChunkRows rows(window, job.input, sizeof(float), piece);
+    Tile tile{};
+    tile.panelCount = piece.panels;
+    tile.panelStride = depth * kPanelStepBytes;
+    tile.weights = reinterpret_cast<const uint8_t*>(job.weights + piece.block * kBlockColumns * depth);
+    for (Size first = 0, end = 0; first < segments.count; first = end) {
+      Size steps = 0;
+      while (end < segments.count && steps + segments.list[end].steps <= kSlabSteps)
+        steps += segments.list[end++].steps;
+      tile.segments = segments.list + first;
+      tile.segmentCount = end - first;
+      tile.resume = first > 0;
+      const bool finishing = end == segments.count;
+      for (Size row = 0; row < piece.rows; row += kTileRows) {
+        rows.select(tile, row, piece.rows);
+        tile.sums =
+            static_cast<float*>(workers.scratch(thread)) + (tile.resume || !finishing ? row : 0) * kBlockColumns;
+        if (finishing) prefetchOutput(job.epilogue, piece, piece.firstRow + row, tile.rowCount);
+        multiplyTile<FloatStep>(tile);
+        if (!finishing) continue;
+        finishTile(job.epilogue, piece.block, piece.firstRow + row, tile.rowCount, rows.sample + row,
+                   [&](Size r) { return [sums = tile.sums + r * kBlockColumns](Size at) { return load(sums + at); }; });
+      }
+      tile.weights += steps * kPanelStepBytes;
+    }
+  });
+}
+
+inline void packFloats(const PackFloats& job, Workers& workers) {
+  parallelFor(workers, divideUp(job.columns, kLanes), job.columns * job.depth, [&](Size panel, int) {
+    const Size width = smaller(kLanes, job.columns - panel * kLanes);
+    const float* from = job.input + panel * kLanes * job.columnStride;
+    float* to = job.out + panel * kLanes * job.depth;
+    if (job.columnStride == 1) {
+      for (Size k = 0; k < job.depth; ++k) store(to + k * kLanes, load(from + k * job.depthStride, width));
+      return;
+    }
+    if (width < kLanes) std::memset(to, 0, job.depth * kPanelStepBytes);
+    transpose(from, job.columnStride, to, kLanes, width, job.depth);
+  });
+}
+
+}  // namespace
+}  // namespace diffquant

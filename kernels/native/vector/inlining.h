@@ -1,0 +1,26 @@
+// Sums stay in registers only if the small loops and functions around them disappear.
+#pragma once
+
+#include "../jobs.h"
+
+#if defined(DIFFQUANT_COMPACT)
+// Sixteen unrolled copies of everything would make the scalar kernels take a minute to compile.
+#define INLINE inline
+#define NOINLINE
+#define LAMBDA_INLINE
+#define UNROLL
+#define PREFETCH(address) static_cast<void>(address)
+#elif defined(_MSC_VER) && !defined(__clang__)
+#define INLINE __forceinline
+#define NOINLINE __declspec(noinline)
+#define LAMBDA_INLINE
+#define UNROLL
+#define PREFETCH(address) _mm_prefetch(reinterpret_cast<const char*>(address), _MM_HINT_T1)
+#include <xmmintrin.h>
+#else
+#define INLINE inline __attribute__((always_inline))
+#define NOINLINE __attribute__((noinline))
+#define LAMBDA_INLINE __attribute__((always_inline))
+#define UNROLL _Pragma("GCC unroll 16")
+#define PREFETCH(address) __builtin_prefetch(address, 0, 2)
+#endif

@@ -1,0 +1,166 @@
+// Norm, modulation, activation, padding and quantization in one pass over the pixels.
+#pragma once
+
+#include "stage_statistics.h"
+
+namespace diffquant {
+namespace {
+
+// Rounds to codes of 0..largestCode, stored with the instruction set's offset.
+class Encoder {
+ public:
+  INLINE Encoder(Floats inverseStep, Floats zero, int largestCode)
+      : inverse_(inverseStep),
+        offset_(zero + splat(kBase)),
+        low_(splat(kBase)),
+        high_(splat(kBase + static_cast<float>(largestCode))) {}
+
+  INLINE void write(uint8_t* to, Floats y, Size lanes) const {
+    const Ints codes = toBits(clamp(fma(y, inverse_, offset_), low_, high_));
+    if (lanes == kLanes) return storeLowBytes(to, codes);
+    uint8_t bytes[kLanes];
+    storeLowBytes(bytes, codes);
+    for (Size at = 0; at < lanes; at += kQuad) std::memcpy(to + at, bytes + at, kQuad);
+  }
+
+ private:
+  static constexpr float kBase = kRounder + Isa::kInputCodeOffset;
+  const Floats inverse_, offset_, low_, high_;
+};
+
+// A run of pixels that is contiguous in both the input and the output.
+struct PixelRun {
+  Size sample, firstRow, count;
+  const float* input;
+  uint8_t* out;
+  Size outStride;
+};
+
+// Rows go through each phase four at a time, which hides the latency of the sums across lanes.
+constexpr Size kRowsAtOnce = 4;
+
+INLINE void layerMoments(const float* x, Size channels, float epsilon, Floats& mean, Floats& inverse) {
+  const Floats origin = splat(x[0]), share = splat(1 / static_cast<float>(channels));
+  Floats sum = splat(0), squares = splat(0);
+  forLanes(channels, [&](Size at, Size lanes) LAMBDA_INLINE {
+    Floats distance = load(x + at, lanes) - origin;
+    if (lanes < kLanes) distance = firstLanesOr(distance, lanes, splat(0));
+    sum = sum + distance;
+  });
+  mean = fma(fold<Isa::add>(sum), share, origin);
+  forLanes(channels, [&](Size at, Size lanes) LAMBDA_INLINE {
+    Floats distance = load(x + at, lanes) - mean;
+    if (lanes < kLanes) distance = firstLanesOr(distance, lanes, splat(0));
+    squares = fma(distance, distance, squares);
+  });
+  const Floats variance = fma(fold<Isa::add>(squares), share, splat(epsilon));
+  inverse = fma(variance, splat(0), splat(1) / sqrt(variance));
+}
+
+template <Staging kStaging, class Kind>
+NOINLINE void stageRun(const Stage& job, const StagePlan& plan, const PixelRun run, float* scratch, Kind activation) {
+  const Size channels = job.channels, padded = roundUp(channels, kLanes), stride = job.input.stride;
+  const float *factors = plan.factors(run.sample), *offsets = plan.offsets(run.sample);
+  const bool layerNorm = job.norm == Norm::layer;
+  for (Size first = 0; first < run.count; first += kRowsAtOnce) {
+    const Size rows = smaller(kRowsAtOnce, run.count - first);
+    Floats means[kRowsAtOnce], inverses[kRowsAtOnce];
+    CodeRange ranges[kRowsAtOnce];
+    for (Size r = 0; layerNorm && r < rows; ++r) {
+      layerMoments(run.input + (first + r) * stride, channels, job.epsilon, means[r], inverses[r]);
+    }
+    for (Size r = 0; r < rows; ++r) {
+      const float* x = run.input + (first + r) * stride;
+      uint8_t* out = run.out + (first + r) * run.outStride;
+      const Floats mean = layerNorm ? means[r] : splat(0), inverse = layerNorm ? inverses[r] : splat(1);
+      const auto value = [&](Size at, Size lanes) LAMBDA_INLINE {
+        Floats y = load(x + at, lanes);
+        if (layerNorm) y = (y - mean) * inverse;
+        if (factors) y = fma(y, load(factors + at), load(offsets + at));
+        return activate(y, activation);
+      };
+      if constexpr (kStaging == Staging::floats) {
+        forLanes(channels, [&](Size at, Size lanes)
+                               LAMBDA_INLINE { store(reinterpret_cast<float*>(out) + at, value(at, lanes), lanes); });
+      } else if constexpr (kStaging == Staging::codesPerSample) {
+        const Encoder encoder(plan.inverseStep(run.sample), plan.zeroCode(run.sample), job.largestCode);
+        forLanes(channels,
+                 [&](Size at, Size lanes) LAMBDA_INLINE { encoder.write(out + at, value(at, lanes), lanes); });
+      } else {
+        Floats low = splat(0), high = splat(0), sum = splat(0);
+        forLanes(channels, [&](Size at, Size lanes) LAMBDA_INLINE {
+          Floats y = value(at, lanes);
+          if (lanes < kLanes) y = firstLanesOr(y, lanes, splat(0));
+          store(scratch + r * padded + at, y);
+          low = min(low, y);
+          high = max(high, y);
+          sum = sum + y;
+        });
+        const Floats poison = fold<Isa::add>(sum) * splat(0);
+        ranges[r] = CodeRange::over(fold<Isa::min>(low), fold<Isa::max>(high), poison, job.largestCode);
+      }
+    }
+    for (Size r = 0; kStaging == Staging::codesPerRow && r < rows; ++r) {
+      ranges[r].record(job, run.firstRow + first + r);
+      const Encoder encoder(ranges[r].inverse, ranges[r].zero, job.largestCode);
+      uint8_t* out = run.out + (first + r) * run.outStride;
+      const float* y = scratch + r * padded;
+      forLanes(channels, [&](Size at, Size lanes) LAMBDA_INLINE { encoder.write(out + at, load(y + at), lanes); });
+    }
+  }
+}
+
+// Copies a run into the pixels that upsampling repeats, and writes the padding that borders it.
+inline void surroundRun(const Stage& job, const PixelRun& run, Size y, Size x, Size pixelBytes) {
+  const Size lineBytes = job.outW * pixelBytes, factor = job.upsample;
+  for (Size at = 0; factor > 1 && at < run.count; ++at) {
+    uint8_t* pixel = run.out + at * run.outStride;
+    for (Size copy = 1; copy < factor; ++copy) std::memcpy(pixel + copy * pixelBytes, pixel, pixelBytes);
+  }
+  const int zero = job.staging == Staging::codesPerSample ? job.outZeros[run.sample] : 0;
+  const bool leftmost = x == 0, rightmost = x + run.count == job.width;
+  const Size before = leftmost ? job.padLeft * pixelBytes : 0, inside = run.count * run.outStride;
+  const Size after = rightmost ? lineBytes - (job.padLeft + job.width * factor) * pixelBytes : 0;
+  uint8_t* start = run.out - before;
+  const Size span = before + inside + after;
+  if (before) std::memset(start, zero, before);
+  if (after) std::memset(run.out + inside, zero, after);
+  for (Size copy = 1; copy < factor; ++copy) std::memcpy(start + copy * lineBytes, start, span);
+  for (Size line = 1; y == 0 && line <= job.padTop; ++line) std::memset(start - line * lineBytes, zero, span);
+  for (Size line = 0; y == job.height - 1 && line < job.outH - job.padTop - job.height * factor; ++line) {
+    std::memset(start + (factor + line) * lineBytes, zero, span);
+  }
+}
+
+inline void stage(const Stage& job, Workers& workers) {
+  const StagePlan plan(job, workers);
+  const Size pixelBytes = job.outChannels * (job.staging == Staging::floats ? sizeof(float) : 1);
+  const Size runs = divideUp(job.width, roundUp(divideUp(kParallelWork, job.channels), kRowsAtOnce));
+  const Size allRuns = job.batch * job.height * runs, work = job.batch * job.height * job.width * job.channels;
+  const Size tasks = smaller(allRuns, divideUp(2 * work, kParallelWork));
+  workers.reserve(kRowsAtOnce * roundUp(job.channels, kLanes) * sizeof(float));
+  parallelFor(workers, tasks, work, [&](Size task, int thread) {
+    auto* scratch = static_cast<float*>(workers.scratch(thread));
+    for (Size index = allRuns * task / tasks; index < allRuns * (task + 1) / tasks; ++index) {
+      const Size line = index / runs, sample = line / job.height, y = line % job.height;
+      const Size x = job.width * (index % runs) / runs, firstRow = line * job.width + x;
+      const Size target =
+          (sample * job.outH + job.padTop + y * job.upsample) * job.outW + job.padLeft + x * job.upsample;
+      const PixelRun run{sample,
+                         firstRow,
+                         job.width * (index % runs + 1) / runs - x,
+                         job.input.data + firstRow * job.input.stride,
+                         static_cast<uint8_t*>(job.out) + target * pixelBytes,
+                         job.upsample * pixelBytes};
+      withActivation(job.activation, [&](auto activation) {
+        withConstant<0, static_cast<int>(Staging::count) - 1>(static_cast<int>(job.staging), [&](auto staging) {
+          stageRun<static_cast<Staging>(decltype(staging)::value)>(job, plan, run, scratch, activation);
+        });
+      });
+      surroundRun(job, run, y, x, pixelBytes);
+    }
+  });
+}
+
+}  // namespace
+}  // namespace diffquant

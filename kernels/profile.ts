@@ -1,0 +1,62 @@
+import type { AttentionOptions, Kernels, ProductOptions } from './binding.js';
+import { native } from './runtime.js';
+
+export interface ProfileRow {
+  /** The kernel and the shape it worked on. */
+  operator: string;
+  calls: number;
+  seconds: number;
+  /** Multiply-adds in all those calls; 0 for operators that only move memory. */
+  macs: number;
+}
+
+type Described = [operator: string, macs: number];
+type Describers = { [Name in keyof Kernels]?: (options: Parameters<Kernels[Name]>[0]) => Described };
+type AnyKernel = (options: never, ...arrays: never[]) => void;
+
+function describeProduct(type: string, job: ProductOptions): Described {
+  const outH = Math.floor((job.height - (job.kernelH - 1) * job.dilationH - 1) / job.strideH) + 1;
+  const outW = Math.floor((job.width - (job.kernelW - 1) * job.dilationW - 1) / job.strideW) + 1;
+  const [rows, taps] = [job.batch * outH * outW, job.kernelH * job.kernelW];
+  const kind = taps === 1 ? 'linear' : `conv ${job.kernelH}x${job.kernelW}`;
+  return [`${type} ${kind} ${rows}x${job.channels}x${job.columns}`, rows * taps * job.channels * job.columns];
+}
+
+function describeAttention({ batch, heads, queries, keys, headSize }: AttentionOptions): Described {
+  return [`attention ${batch * heads}x${queries}x${keys}x${headSize}`, 2 * batch * heads * queries * keys * headSize];
+}
+
+const DESCRIBERS: Describers = {
+  floatProduct: (job) => describeProduct('fp32', job),
+  integerProduct: (job) => describeProduct(job.nibbles ? 'int4' : 'int8', job),
+  attention: describeAttention,
+  stage: (job) => [
+    `${job.norm ? 'norm' : 'stage'}${job.staging ? '+quantize' : ''} ${job.batch * job.height * job.width}x${job.channels}`,
+    0,
+  ],
+  map: () => ['element-wise', 0],
+  reduce: () => ['reduction', 0],
+  packFloats: () => ['pack weights', 0],
+  packCodes: () => ['pack weights', 0],
+};
+
+/** Times every kernel call until the returned function is called, which gives the totals, slowest first. */
+export function startProfile(): () => ProfileRow[] {
+  const kernels = native() as unknown as Record<string, AnyKernel>;
+  const originals = { ...kernels };
+  const rows = new Map<string, ProfileRow>();
+  for (const [name, describe] of Object.entries(DESCRIBERS)) {
+    kernels[name] = (options, ...arrays) => {
+      const began = performance.now();
+      originals[name](options, ...arrays);
+      const seconds = (performance.now() - began) / 1000;
+      const [operator, macs] = describe(options);
+      const row = rows.get(operator) ?? { operator, calls: 0, seconds: 0, macs: 0 };
+      rows.set(operator, { operator, calls: row.calls + 1, seconds: row.seconds + seconds, macs: row.macs + macs });
+    };
+  }
+  return () => {
+    Object.assign(kernels, originals);
+    return [...rows.values()].sort((a, b) => b.seconds - a.seconds);
+  };
+}
