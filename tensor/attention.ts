@@ -1,0 +1,35 @@
+import { native } from '../kernels/runtime.js';
+import { rowsOf } from './layout.js';
+import { sameShape, Tensor } from './tensor.js';
+
+export interface AttentionSettings {
+  readonly heads: number;
+  /** Multiplies the scores; one over the square root of the head size by default. */
+  readonly scale?: number;
+  /** Hides later keys from each query. */
+  readonly causal?: boolean;
+}
+
+/** Multi-head attention over [batch, ...tokens, heads * headSize]. The three may be chunks of one tensor. */
+export function attention(q: Tensor, k: Tensor, v: Tensor, { heads, scale, causal }: AttentionSettings): Tensor {
+  const [batch, width] = [q.length(0), q.length(-1)];
+  if (!sameShape(k.shape, v.shape) || k.length(0) !== batch || k.length(-1) !== width) {
+    throw new RangeError(`attention cannot combine [${q.shape}], [${k.shape}] and [${v.shape}]`);
+  }
+  const [queries, keys, values] = [rowsOf(q), rowsOf(k), rowsOf(v)];
+  const out = Tensor.empty(q.shape);
+  const options = {
+    batch,
+    heads,
+    queries: q.size / (batch * width),
+    keys: k.size / (batch * width),
+    headSize: width / heads,
+    scale: scale ?? Math.sqrt(heads / width),
+    causal: causal ? 1 : 0,
+    qStride: queries.stride,
+    kStride: keys.stride,
+    vStride: values.stride,
+  };
+  native().attention(options, queries.data, keys.data, values.data, out.data);
+  return out;
+}

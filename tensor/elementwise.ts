@@ -1,0 +1,70 @@
+import { ACTIVATIONS, MAP_OPS, MAX_RANK } from '../kernels/binding.js';
+import { native } from '../kernels/runtime.js';
+import { type Shape, Tensor } from './tensor.js';
+
+export type Activation = (typeof ACTIVATIONS)[number];
+export type UnaryOp = 'sigmoid' | 'tanh' | 'erf' | 'exp' | 'sqrt';
+export type BinaryOp = 'add' | 'sub' | 'mul' | 'div' | 'min' | 'max';
+
+const layout = new Int32Array(4 * MAX_RANK);
+
+/** Axes from the widest stride to the narrowest. */
+function memoryOrder({ strides }: Tensor): number[] {
+  return strides.map((_, axis) => axis).sort((a, b) => strides[b] - strides[a]);
+}
+
+/** Walks `out` in memory order, merging the axes that all three operands step through evenly. */
+function run(op: (typeof MAP_OPS)[number], activation: Activation, out: Tensor, a: Tensor, b: Tensor): Tensor {
+  if (out.size === 0) return out;
+  const operands = [out, a, b];
+  layout.fill(0).fill(1, 0, MAX_RANK);
+  let slot = MAX_RANK;
+  for (const axis of memoryOrder(out).reverse()) {
+    if (out.shape[axis] === 1) continue;
+    const continues = (operand: Tensor, index: number): boolean =>
+      operand.strides[axis] === layout[(index + 1) * MAX_RANK + slot] * layout[slot];
+    if (slot === MAX_RANK || !operands.every(continues)) {
+      if (slot-- === 0) throw new RangeError(`[${out.shape}] has more than ${MAX_RANK} separate axes`);
+      for (let index = 0; index < 3; index++) layout[(index + 1) * MAX_RANK + slot] = operands[index].strides[axis];
+    }
+    layout[slot] *= out.shape[axis];
+  }
+  const options = { op: MAP_OPS.indexOf(op), activation: ACTIVATIONS.indexOf(activation) };
+  native().map(options, layout, out.data, a.data, b.data);
+  return out;
+}
+
+/** Has the memory order of `model`, so that a channels-last tensor stays channels-last. */
+export function emptyLike(model: Tensor, shape: Shape = model.shape): Tensor {
+  if (model.isDense || model.strides.some((stride, axis) => stride === 0 && model.shape[axis] > 1)) {
+    return Tensor.empty(shape);
+  }
+  const order = memoryOrder(model);
+  return Tensor.empty(order.map((axis) => shape[axis])).permute(order.map((_, axis) => order.indexOf(axis)));
+}
+
+export function broadcastShape(a: Shape, b: Shape): Shape {
+  const [long, short] = a.length >= b.length ? [a, b] : [b, a];
+  return long.map((length, axis) => (length === 1 ? (short[axis - long.length + short.length] ?? 1) : length));
+}
+
+export function copyInto(target: Tensor, source: Tensor): Tensor {
+  const from = source.expand(target.shape);
+  return run('activate', 'none', target, from, from);
+}
+
+export function activate(activation: Activation, x: Tensor): Tensor {
+  return run('activate', activation, emptyLike(x), x, x);
+}
+
+export function unary(op: UnaryOp, x: Tensor): Tensor {
+  return run(op, 'none', emptyLike(x), x, x);
+}
+
+/** Broadcasts as NumPy does. */
+export function binary(op: BinaryOp, a: Tensor, b: Tensor | number): Tensor {
+  const other = typeof b === 'number' ? Tensor.of([b], []) : b;
+  const shape = broadcastShape(a.shape, other.shape);
+  const [left, right] = [a.expand(shape), other.expand(shape)];
+  return run(op, 'none', emptyLike(other.size > a.size ? right : left), left, right);
+}

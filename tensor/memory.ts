@@ -1,0 +1,108 @@
+import { native } from '../kernels/runtime.js';
+
+const CACHE_LINE = 64;
+
+/** Cache-line-aligned memory: `bytes` usable bytes from `offset` on. */
+interface Block {
+  readonly buffer: ArrayBuffer;
+  readonly offset: number;
+  readonly bytes: number;
+}
+
+interface ArrayType<Values> {
+  readonly BYTES_PER_ELEMENT: number;
+  new (buffer: ArrayBuffer, offset: number, length: number): Values;
+}
+
+interface Holder {
+  readonly data: ArrayBufferView;
+}
+
+const freeBlocks = new Map<number, Block[]>();
+const scopes: Block[][] = [];
+
+function newBlock(bytes: number): Block {
+  const buffer = new ArrayBuffer(bytes + CACHE_LINE);
+  return { buffer, offset: native().bytesToCacheLine(undefined, new Uint8Array(buffer)), bytes };
+}
+
+/** Four sizes to an octave: few enough that blocks are reused, close enough that little is wasted. */
+function sizeClass(bytes: number): number {
+  const step = 2 ** Math.max(8, Math.floor(Math.log2(bytes)) - 2);
+  return Math.ceil(bytes / step) * step;
+}
+
+function recycle(block: Block): void {
+  const list = freeBlocks.get(block.bytes);
+  if (list) list.push(block);
+  else freeBlocks.set(block.bytes, [block]);
+}
+
+/** Zeroed, aligned memory that the garbage collector owns. */
+export function allocateLasting<Values>(type: ArrayType<Values>, length: number): Values {
+  const { buffer, offset } = newBlock(length * type.BYTES_PER_ELEMENT);
+  return new type(buffer, offset, length);
+}
+
+/** Aligned memory with any contents. Inside a `scope` it is borrowed until the scope ends. */
+export function allocate<Values>(type: ArrayType<Values>, length: number): Values {
+  const borrowed = scopes.at(-1);
+  if (!borrowed) return allocateLasting(type, length);
+  const bytes = sizeClass(length * type.BYTES_PER_ELEMENT);
+  // The block freed last is the likeliest to be in cache.
+  const block = freeBlocks.get(bytes)?.pop() ?? newBlock(bytes);
+  borrowed.push(block);
+  return new type(block.buffer, block.offset, length);
+}
+
+function holds(value: unknown, block: Block): boolean {
+  if (Array.isArray(value)) return value.some((item) => holds(item, block));
+  return (value as Partial<Holder> | undefined)?.data?.buffer === block.buffer;
+}
+
+/**
+ * Runs `body` and takes back the memory it allocated, except that of the tensor or tensors it returns. Those pass to
+ * the enclosing scope, or to the garbage collector if there is none. `body` must be synchronous.
+ */
+export function scope<Result>(body: () => Result): Result {
+  const borrowed: Block[] = [];
+  let result: Result | undefined;
+  scopes.push(borrowed);
+  try {
+    result = body();
+    return result;
+  } finally {
+    scopes.pop();
+    for (const block of borrowed) {
+      if (holds(result, block)) scopes.at(-1)?.push(block);
+      else recycle(block);
+    }
+  }
+}
+
+/** Returns a tensor's memory early, if the current scope owns it. No view of that memory may be used afterwards. */
+export function release(tensor: Holder): void {
+  const borrowed = scopes.at(-1) ?? [];
+  const index = borrowed.findLastIndex((block) => block.buffer === tensor.data.buffer);
+  if (index >= 0) recycle(borrowed.splice(index, 1)[0]);
+}
+
+/** Passes a tensor through each item's `step` in turn, holding only the latest result. `first` stays the caller's. */
+export function chain<Value extends Holder, Item>(
+  first: Value,
+  items: Iterable<Item>,
+  step: (value: Value, item: Item) => Value,
+): Value {
+  let value = first;
+  for (const item of items) {
+    const previous = value;
+    value = scope(() => step(previous, item));
+    if (previous.data.buffer !== first.data.buffer && previous.data.buffer !== value.data.buffer) release(previous);
+  }
+  return value;
+}
+
+/** Lets the garbage collector have the idle blocks. Call it when the work changes shape. */
+export function dropIdleMemory(): void {
+  freeBlocks.clear();
+}

@@ -1,0 +1,118 @@
+import { ACTIVATIONS, type EpilogueArrays, LANES, type ProductOptions, QUAD } from '../kernels/binding.js';
+import { native } from '../kernels/runtime.js';
+import type { Activation } from './elementwise.js';
+import type { PackedIntegers } from './integer-matrix.js';
+import { dense, rowPerSample, rowsOf } from './layout.js';
+import { allocate, allocateLasting, scope } from './memory.js';
+import { type Codes, roundUp } from './stage.js';
+import { type Shape, sameShape, sizeOf, Tensor } from './tensor.js';
+import { isPointwise, outputShape, POINTWISE, tapsOf, type Window } from './window.js';
+
+/** What happens to a product on its way out: activation(product + bias + shift) * gate + residual. */
+export interface Epilogue {
+  readonly bias?: Tensor;
+  /** [batch, columns], or one row for all. */
+  readonly shift?: Tensor;
+  readonly activation?: Activation;
+  readonly gate?: Tensor;
+  /** Has the output's shape. */
+  readonly residual?: Tensor;
+}
+
+/** A [columns, depth] matrix in panels of 16 columns. For a convolution, depth runs over taps and then channels. */
+export interface PackedFloats {
+  readonly columns: number;
+  readonly depth: number;
+  readonly data: Float32Array;
+}
+
+interface Operand {
+  readonly shape: Shape;
+  readonly channels: number;
+  readonly pixelStride: number;
+}
+
+export function packFloats(matrix: Tensor, lifetime: 'lasting' | 'scoped' = 'scoped'): PackedFloats {
+  const source = matrix.strides.includes(1) ? matrix : new Tensor(dense(matrix).data, matrix.shape);
+  const [[columns, depth], [columnStride, depthStride]] = [source.shape, source.strides];
+  const data = (lifetime === 'lasting' ? allocateLasting : allocate)(Float32Array, roundUp(columns, LANES) * depth);
+  native().packFloats({ columns, depth, columnStride, depthStride }, source.data, data);
+  return { columns, depth, data };
+}
+
+function checkDepth(shape: Shape, window: Window, depth: number): void {
+  if (shape[shape.length - 1] * tapsOf(window) !== depth || (!isPointwise(window) && shape.length !== 4)) {
+    throw new RangeError(`expected ${depth / tapsOf(window)} channels last, got [${shape}]`);
+  }
+}
+
+function describe(input: Operand, window: Window, epilogue: Epilogue, out: Tensor): [ProductOptions, EpilogueArrays] {
+  const { shape, channels, pixelStride } = input;
+  const [batch, columns] = [shape[0], out.length(-1)];
+  if (epilogue.residual && !sameShape(epilogue.residual.shape, out.shape)) {
+    throw new RangeError(`cannot add [${epilogue.residual.shape}] to [${out.shape}]`);
+  }
+  const pointwise = isPointwise(window);
+  const [shift, gate] = [rowPerSample(epilogue.shift, batch, columns), rowPerSample(epilogue.gate, batch, columns)];
+  const residual = epilogue.residual && rowsOf(epilogue.residual);
+  const options = {
+    batch,
+    height: pointwise ? 1 : shape[1],
+    width: pointwise ? sizeOf(shape.slice(1, -1)) : shape[2],
+    channels,
+    pixelStride,
+    kernelH: window.kernel[0],
+    kernelW: window.kernel[1],
+    strideH: window.stride[0],
+    strideW: window.stride[1],
+    dilationH: window.dilation[0],
+    dilationW: window.dilation[1],
+    columns,
+    activation: ACTIVATIONS.indexOf(epilogue.activation ?? 'none'),
+    outStride: out.strides[out.rank - 2],
+    shiftStride: shift?.stride ?? 0,
+    gateStride: gate?.stride ?? 0,
+    residualStride: residual?.stride ?? 0,
+  };
+  return [options, [out.data, rowPerSample(epilogue.bias, 1, columns)?.data, shift?.data, gate?.data, residual?.data]];
+}
+
+/** Convolves a channels-last input that already has its padding. `out` may be a matrix view, or the residual itself. */
+export function floatProduct(
+  x: Tensor,
+  weights: PackedFloats,
+  window: Window = POINTWISE,
+  epilogue: Epilogue = {},
+  out: Tensor = Tensor.empty(outputShape(x.shape, window, weights.columns)),
+): Tensor {
+  checkDepth(x.shape, window, weights.depth);
+  const input = rowsOf(x);
+  const operand = { shape: x.shape, channels: x.length(-1), pixelStride: input.stride };
+  const [options, arrays] = describe(operand, window, epilogue, out);
+  native().floatProduct(options, ...arrays, input.data, weights.data);
+  return out;
+}
+
+export function integerProduct(x: Codes, weights: PackedIntegers, window: Window, epilogue: Epilogue = {}): Tensor {
+  const { rows, taps, channels: inputs, bits, groupSize } = weights.grid;
+  checkDepth(x.shape, window, taps * inputs);
+  const channels = roundUp(inputs, QUAD);
+  const out = Tensor.empty(outputShape(x.shape, window, rows));
+  const [options, arrays] = describe({ shape: x.shape, channels, pixelStride: channels }, window, epilogue, out);
+  const nibbles = bits <= 4;
+  const codeOptions = Object.assign(options, {
+    scalesPerRow: x.perRow ? 1 : 0,
+    largestInput: x.largestCode,
+    nibbles: nibbles ? 1 : 0,
+    largestWeight: weights.largest,
+    groupSize: groupSize || channels,
+  });
+  const { data, multipliers, sums, scales } = weights;
+  native().integerProduct(codeOptions, ...arrays, x.data, x.scales, x.zeros, data, multipliers, sums, scales);
+  return out;
+}
+
+/** [m, k] times [k, n]. Either may be a transposed view. */
+export function matmul(a: Tensor, b: Tensor): Tensor {
+  return scope(() => floatProduct(a, packFloats(b.permute([1, 0]))));
+}
