@@ -1,0 +1,98 @@
+import { scope } from '../tensor/memory.js';
+import { type Epilogue, floatProduct, type PackedFloats, packFloats } from '../tensor/product.js';
+import { type Prologue, stage } from '../tensor/stage.js';
+import { Tensor } from '../tensor/tensor.js';
+import type { Window } from '../tensor/window.js';
+
+export const LAYER_ROLES = [
+  'first',
+  'last',
+  'time-embedding',
+  'modulation',
+  'attention-input',
+  'attention-output',
+  'feed-forward',
+  'hidden',
+] as const;
+export type LayerRole = (typeof LAYER_ROLES)[number];
+
+/** The work just before and after a layer. It is handed to the layer so that its kernels can absorb it. */
+export interface Fusion {
+  readonly before?: Prologue;
+  readonly after?: Omit<Epilogue, 'bias'>;
+}
+
+/** Computes a layer. Replacing it is how a layer is quantized or observed. */
+export interface LayerKernel {
+  forward(x: Tensor, fusion: Fusion): Tensor;
+  /** Reads and packs the weights now, rather than on first use. */
+  prepare?(): void;
+}
+
+export interface LayerDefinition {
+  readonly name: string;
+  readonly role: LayerRole;
+  readonly inputs: number;
+  readonly outputs: number;
+  /** POINTWISE for a linear layer. */
+  readonly window: Window;
+  readonly bias?: Tensor;
+  /** The stored tensors that hold nothing but this layer's weight. */
+  readonly weightKeys: readonly string[];
+  /** [outputs][taps][inputs], read afresh on each call. */
+  readWeight(): Float32Array;
+}
+
+export class FloatKernel implements LayerKernel {
+  private packed?: PackedFloats;
+
+  constructor(private readonly definition: LayerDefinition) {}
+
+  prepare(): PackedFloats {
+    if (!this.packed) {
+      const { outputs } = this.definition;
+      const weight = this.definition.readWeight();
+      this.packed = packFloats(Tensor.of(weight, [outputs, weight.length / outputs]), 'lasting');
+    }
+    return this.packed;
+  }
+
+  forward(x: Tensor, { before, after }: Fusion): Tensor {
+    const { window, bias } = this.definition;
+    return floatProduct(stage(x, before, window.padding), this.prepare(), window, { bias, ...after });
+  }
+}
+
+/** A linear layer over [batch, ..., inputs], or a convolution over [batch, height, width, inputs]. */
+export class Layer {
+  kernel: LayerKernel;
+
+  constructor(readonly definition: LayerDefinition) {
+    this.kernel = new FloatKernel(definition);
+  }
+
+  get name(): string {
+    return this.definition.name;
+  }
+
+  forward(x: Tensor, fusion: Fusion = {}): Tensor {
+    return scope(() => this.kernel.forward(x, fusion));
+  }
+}
+
+/** Runs `body` with each layer's calls going through `intercept`, which gets the layer's own kernel to pass them to. */
+export function intercepting<Result>(
+  layers: readonly Layer[],
+  intercept: (layer: Layer, kernel: LayerKernel, x: Tensor, fusion: Fusion) => Tensor,
+  body: () => Result,
+): Result {
+  const kernels = layers.map((layer) => layer.kernel);
+  for (const [index, layer] of layers.entries()) {
+    layer.kernel = { forward: (x, fusion) => intercept(layer, kernels[index], x, fusion) };
+  }
+  try {
+    return body();
+  } finally {
+    for (const [index, layer] of layers.entries()) layer.kernel = kernels[index];
+  }
+}

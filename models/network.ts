@@ -1,0 +1,42 @@
+import type { Tensor } from '../tensor/tensor.js';
+import type { Layer } from './layer.js';
+
+export interface ImageShape {
+  readonly channels: number;
+  readonly height: number;
+  readonly width: number;
+}
+
+export interface DenoiserInput {
+  /** [batch, channels, height, width] */
+  readonly sample: Tensor;
+  /** [batch] */
+  readonly timesteps: Tensor;
+  /** [batch], for a class-conditioned network. */
+  readonly labels?: Tensor;
+  /** [batch, tokens, width], for a text-conditioned network. */
+  readonly context?: Tensor;
+}
+
+/** A denoiser, whatever file it came from. */
+export interface Network {
+  /** The diffusers class, or "onnx". */
+  readonly family: string;
+  /** Every swappable layer, in the order of a forward pass. */
+  readonly layers: readonly Layer[];
+  readonly input: ImageShape;
+  /** 0 if the network takes no labels. */
+  readonly classes: number;
+  /** The label that means "no class", if the network was trained with one. */
+  readonly nullClass?: number;
+  /** The width of the context, if the network takes one. */
+  readonly contextWidth?: number;
+  /** Gives [batch, channels, height, width], with twice the channels for a learned variance. Call it in a scope. */
+  forward(input: DenoiserInput): Tensor;
+}
+
+export interface LoadedNetwork {
+  readonly network: Network;
+  /** Writes into `folder` all that is needed to load the network again, except the weights of the `replaced` layers. */
+  saveRemainder(folder: string, replaced: readonly Layer[]): Promise<void>;
+}

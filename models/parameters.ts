@@ -1,0 +1,137 @@
+import { UserError } from '../errors.js';
+import { type StoredTensor, toFloat32 } from '../formats/stored-tensor.js';
+import { channelsLast, toArray } from '../tensor/layout.js';
+import type { Norm } from '../tensor/stage.js';
+import { type Shape, sameShape, Tensor } from '../tensor/tensor.js';
+import { POINTWISE, tapsOf, type Window } from '../tensor/window.js';
+import { Layer, type LayerRole } from './layer.js';
+
+const NAMED_KEYS = 3;
+
+export interface LayerOptions {
+  readonly role?: LayerRole;
+  /** True by default. */
+  readonly bias?: boolean;
+  /** Sibling layers with one input, whose outputs this layer gives side by side in a single product. */
+  readonly joins?: readonly string[];
+}
+
+function listKeys(keys: readonly string[]): string {
+  const more = keys.length > NAMED_KEYS ? ` and ${keys.length - NAMED_KEYS} more` : '';
+  return `${keys.slice(0, NAMED_KEYS).join(', ')}${more}`;
+}
+
+function joined(parts: Float32Array[]): Float32Array {
+  if (parts.length === 1) return parts[0];
+  const whole = new Float32Array(parts.length * parts[0].length);
+  for (const [index, part] of parts.entries()) whole.set(part, index * part.length);
+  return whole;
+}
+
+/** A checkpoint's tensors, and what a network has asked of them so far. */
+export class Checkpoint {
+  readonly layers: Layer[] = [];
+  /** The tensors that the network depends on. */
+  readonly needed = new Map<string, StoredTensor>();
+  private readonly missing: string[] = [];
+  private readonly ignored = new Set<string>();
+
+  /** The weights of the layers named in `replaced` may be absent: their kernels come from elsewhere. */
+  constructor(
+    readonly origin: string,
+    readonly stored: ReadonlyMap<string, StoredTensor>,
+    readonly replaced: ReadonlySet<string> = new Set(),
+  ) {}
+
+  get root(): Parameters {
+    return new Parameters(this, '');
+  }
+
+  /** Trailing axes of length 1 do not count, so a 1x1 convolution's weight also serves a linear layer. */
+  take(key: string, shape: Shape): StoredTensor | undefined {
+    const tensor = this.stored.get(key);
+    if (!tensor) {
+      this.missing.push(key);
+      return undefined;
+    }
+    const trimmed = (lengths: Shape): Shape => lengths.slice(0, lengths.findLastIndex((length) => length !== 1) + 1);
+    if (!sameShape(trimmed(tensor.shape), trimmed(shape))) {
+      throw new UserError(`${this.origin}: ${key} has shape [${tensor.shape}], but the config calls for [${shape}]`);
+    }
+    this.needed.set(key, tensor);
+    return tensor;
+  }
+
+  ignore(key: string): void {
+    this.ignored.add(key);
+  }
+
+  /** Fails unless the network and the checkpoint have exactly the same tensors. */
+  finish(): void {
+    const unused = [...this.stored.keys()].filter((key) => !this.needed.has(key) && !this.ignored.has(key));
+    const problems = [
+      ...(this.missing.length > 0 ? [`missing ${listKeys(this.missing)}`] : []),
+      ...(unused.length > 0 ? [`unused ${listKeys(unused)}`] : []),
+    ];
+    if (problems.length > 0) {
+      throw new UserError(`${this.origin}: the weights do not fit the config: ${problems.join('; ')}`);
+    }
+  }
+}
+
+/** One module's part of a checkpoint, under the names that diffusers gives it. */
+export class Parameters {
+  constructor(
+    readonly checkpoint: Checkpoint,
+    readonly prefix: string,
+  ) {}
+
+  at(...path: (string | number)[]): Parameters {
+    return new Parameters(this.checkpoint, `${this.prefix}${path.join('.')}.`);
+  }
+
+  tensor(name: string, shape: Shape): Tensor {
+    const stored = this.checkpoint.take(this.prefix + name, shape);
+    // A missing tensor is reported by `finish`, together with all the others, before anything runs.
+    return new Tensor(stored ? toFloat32(stored) : new Float32Array(0), shape);
+  }
+
+  /** A layer norm, or with `groups` a group norm, with its gain and bias. */
+  norm(name: string, channels: number, epsilon: number, groups?: number): Norm {
+    if (groups && channels % groups !== 0) {
+      throw new UserError(`${this.checkpoint.origin}: ${groups} norm groups do not divide ${channels} channels`);
+    }
+    const [gain, bias] = [this.tensor(`${name}.weight`, [channels]), this.tensor(`${name}.bias`, [channels])];
+    return { groups, epsilon, gain, bias };
+  }
+
+  linear(name: string, inputs: number, outputs: number, options: LayerOptions = {}): Layer {
+    return this.conv(name, inputs, outputs, POINTWISE, options);
+  }
+
+  conv(name: string, inputs: number, outputs: number, window: Window, options: LayerOptions = {}): Layer {
+    const { role = 'hidden', bias = true, joins = [name] } = options;
+    const { checkpoint, prefix } = this;
+    const shape = [outputs / joins.length, inputs, ...window.kernel];
+    const weightKeys = checkpoint.replaced.has(prefix + name) ? [] : joins.map((part) => `${prefix}${part}.weight`);
+    const weights = weightKeys.flatMap((key) => checkpoint.take(key, shape) ?? []);
+    const biases = bias ? joins.map((part) => this.tensor(`${part}.bias`, [shape[0]]).data) : undefined;
+    const readPart = (stored: StoredTensor): Float32Array =>
+      tapsOf(window) === 1 ? toFloat32(stored) : toArray(channelsLast(Tensor.of(toFloat32(stored), shape)));
+    const layer = new Layer({
+      name: prefix + name,
+      role,
+      inputs,
+      outputs,
+      window,
+      bias: biases?.every((part) => part.length === shape[0]) ? Tensor.of(joined(biases)) : undefined,
+      weightKeys,
+      readWeight: () => {
+        if (weights.length === 0) throw new Error(`${prefix}${name} has no float weights`);
+        return joined(weights.map(readPart));
+      },
+    });
+    checkpoint.layers.push(layer);
+    return layer;
+  }
+}

@@ -1,0 +1,114 @@
+import { type Activation, binary } from '../tensor/elementwise.js';
+import type { Norm } from '../tensor/stage.js';
+import type { Tensor } from '../tensor/tensor.js';
+import { squareWindow } from '../tensor/window.js';
+import type { Layer } from './layer.js';
+import type { Parameters } from './parameters.js';
+import { SelfAttention } from './self-attention.js';
+
+export const SAME_3X3 = squareWindow(3, 1, 1);
+
+/** What a UNet's blocks are conditioned on. */
+export interface Conditions {
+  /** [batch, width] */
+  readonly time?: Tensor;
+  /** [batch, tokens, width] */
+  readonly context?: Tensor;
+}
+
+/** Maps one channels-last image to another. */
+export interface ImageBlock {
+  forward(x: Tensor, conditions: Conditions): Tensor;
+}
+
+export interface BlockStyle {
+  readonly groups: number;
+  readonly epsilon: number;
+  readonly activation: Activation;
+  /** The width of the time embedding, if there is one. */
+  readonly timeWidth?: number;
+  /** Whether time modulates the second norm, rather than being added before it. */
+  readonly scaleShift?: boolean;
+  /** Divides the block's output. */
+  readonly outputScale?: number;
+}
+
+function rescaled(x: Tensor, outputScale = 1): Tensor {
+  return outputScale === 1 ? x : binary('div', x, outputScale);
+}
+
+export class ResnetBlock implements ImageBlock {
+  private readonly timeProjection?: Layer;
+  private readonly norm1: Norm;
+  private readonly conv1: Layer;
+  private readonly shortcut?: Layer;
+  private readonly norm2: Norm;
+  private readonly conv2: Layer;
+
+  constructor(
+    parameters: Parameters,
+    inputs: number,
+    outputs: number,
+    private readonly style: BlockStyle,
+  ) {
+    const { groups, epsilon, timeWidth, scaleShift } = style;
+    if (timeWidth) {
+      const projected = scaleShift ? 2 * outputs : outputs;
+      this.timeProjection = parameters.linear('time_emb_proj', timeWidth, projected, { role: 'modulation' });
+    }
+    this.norm1 = parameters.norm('norm1', inputs, epsilon, groups);
+    this.conv1 = parameters.conv('conv1', inputs, outputs, SAME_3X3);
+    if (inputs !== outputs) this.shortcut = parameters.linear('conv_shortcut', inputs, outputs);
+    this.norm2 = parameters.norm('norm2', outputs, epsilon, groups);
+    this.conv2 = parameters.conv('conv2', outputs, outputs, SAME_3X3);
+  }
+
+  forward(x: Tensor, { time }: Conditions): Tensor {
+    const { activation, scaleShift, outputScale } = this.style;
+    const projected = time && this.timeProjection?.forward(time, { before: { activation } });
+    const [scale, shift] = projected && scaleShift ? projected.chunk(2) : [];
+    const hidden = this.conv1.forward(x, {
+      before: { norm: this.norm1, activation },
+      after: { shift: scaleShift ? undefined : projected },
+    });
+    const residual = this.shortcut?.forward(x) ?? x;
+    const out = this.conv2.forward(hidden, {
+      before: { norm: this.norm2, scale, shift, activation },
+      after: { residual },
+    });
+    return rescaled(out, outputScale);
+  }
+}
+
+/** Self-attention over the pixels. A style with 0 groups has no norm. */
+export class AttentionBlock implements ImageBlock {
+  private readonly norm?: Norm;
+  private readonly attention: SelfAttention;
+
+  constructor(
+    parameters: Parameters,
+    channels: number,
+    heads: number,
+    private readonly style: BlockStyle,
+  ) {
+    if (style.groups) this.norm = parameters.norm('group_norm', channels, style.epsilon, style.groups);
+    this.attention = new SelfAttention(parameters, channels, heads);
+  }
+
+  forward(x: Tensor): Tensor {
+    const out = this.attention.forward(x, { before: { norm: this.norm }, after: { residual: x } });
+    return rescaled(out, this.style.outputScale);
+  }
+}
+
+/** Halves the size. With a padding of 0, diffusers pads the bottom and right edges only. */
+export function downsampler(parameters: Parameters, channels: number, padding: number): ImageBlock {
+  const window = padding ? squareWindow(3, 2, padding) : { ...squareWindow(3, 2), padding: [0, 0, 1, 1] as const };
+  const conv = parameters.conv('downsamplers.0.conv', channels, channels, window);
+  return { forward: (x) => conv.forward(x) };
+}
+
+export function upsampler(parameters: Parameters, channels: number): ImageBlock {
+  const conv = parameters.conv('upsamplers.0.conv', channels, channels, SAME_3X3);
+  return { forward: (x) => conv.forward(x, { before: { upsample: 2 } }) };
+}
