@@ -1,0 +1,37 @@
+import { intercepting, type Layer } from '../models/layer.js';
+import type { DenoiserInput, Network } from '../models/network.js';
+import { scope } from '../tensor/memory.js';
+import { tapsOf } from '../tensor/window.js';
+
+/** One layer's share of a forward pass, for each sample. */
+export interface LayerWork {
+  readonly calls: number;
+  readonly rows: number;
+  /** Multiply-adds of all layers, from the start of the pass to the end of this one's last call. */
+  readonly macsSoFar: number;
+}
+
+export interface Census {
+  readonly macs: number;
+  of(layer: Layer): LayerWork;
+}
+
+/** Runs the network once to learn what each layer computes. */
+export function takeCensus(network: Network, input: DenoiserInput): Census {
+  const work = new Map<Layer, LayerWork>();
+  const of = (layer: Layer): LayerWork => work.get(layer) ?? { calls: 0, rows: 0, macsSoFar: 0 };
+  let macs = 0;
+  intercepting(
+    network.layers,
+    (layer, kernel, x, fusion) => {
+      const y = kernel.forward(x, fusion);
+      const { inputs, outputs, window } = layer.definition;
+      const rows = y.size / outputs / input.sample.length(0);
+      macs += rows * inputs * outputs * tapsOf(window);
+      work.set(layer, { calls: of(layer).calls + 1, rows: of(layer).rows + rows, macsSoFar: macs });
+      return y;
+    },
+    () => scope(() => void network.forward(input)),
+  );
+  return { macs, of };
+}
