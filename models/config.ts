@@ -11,6 +11,7 @@ const ACTIVATION_NAMES = {
   relu: 'relu',
   gelu: 'gelu',
   'gelu-approximate': 'geluTanh',
+  quick_gelu: 'quickGelu',
 } as const satisfies Record<string, Activation>;
 
 type ActivationName = keyof typeof ACTIVATION_NAMES;
@@ -18,6 +19,17 @@ type ActivationName = keyof typeof ACTIVATION_NAMES;
 export const width = z.int().min(1).max(LARGEST_WIDTH);
 export const blockCount = z.int().min(1).max(MOST_BLOCKS);
 export const sampleSize = z.union([width.transform((side): [number, number] => [side, side]), z.tuple([width, width])]);
+
+/** One value for all of a UNet's levels, or a list with one for each. */
+export type PerLevel = number | readonly number[];
+
+export function perLevel(value: z.ZodType<number>): z.ZodType<PerLevel> {
+  return z.union([value, z.array(value)]);
+}
+
+export function atLevel(option: PerLevel, level: number): number {
+  return typeof option === 'number' ? option : option[level];
+}
 
 export function activationOption(names: readonly ActivationName[], fallback: ActivationName): z.ZodType<Activation> {
   return z
@@ -41,4 +53,23 @@ export function parseConfig<Schema extends z.ZodType>(
   origin: string,
 ): z.output<Schema> {
   return parseWith(schema, Object.fromEntries(Object.entries(config).filter(([key]) => !key.startsWith('_'))), origin);
+}
+
+/** Every list among the options `keys` must have one entry for each of `block_out_channels`. */
+export function oneEntryPerLevel<const Key extends string>(
+  ...keys: Key[]
+): (config: Record<NoInfer<Key>, unknown> & { block_out_channels: number[] }, context: z.RefinementCtx) => void {
+  return (config, context) => {
+    const levels = config.block_out_channels.length;
+    for (const key of keys) {
+      const value = config[key];
+      if (Array.isArray(value) && value.length !== levels) {
+        context.addIssue({
+          code: 'custom',
+          path: [key],
+          message: `it needs ${levels} entries, as block_out_channels has`,
+        });
+      }
+    }
+  };
 }

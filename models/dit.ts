@@ -1,4 +1,4 @@
-// The diffusion transformer of Peebles and Xie (2023), as diffusers' DiTTransformer2DModel.
+// The diffusion transformer of Peebles and Xie (2023), as diffusers' DiTTransformer2DModel, once Transformer2DModel.
 import { z } from 'zod';
 import { type Activation, binary } from '../tensor/elementwise.js';
 import { lookup } from '../tensor/embedding.js';
@@ -36,8 +36,22 @@ const configSchema = z
     dropout: ignored,
     norm_num_groups: ignored,
     upcast_attention: ignored,
+    // Written by Transformer2DModel, which served other architectures too.
+    cross_attention_dim: only(null),
+    num_vector_embeds: only(null),
+    only_cross_attention: only(false),
+    double_self_attention: only(false),
+    attention_type: only('default'),
+    caption_channels: only(null),
+    interpolation_scale: only(null, 1),
+    use_additional_conditions: only(null, false),
+    use_linear_projection: ignored,
   })
-  .refine((config) => config.sample_size % config.patch_size === 0, 'patch_size must divide sample_size');
+  .refine((config) => config.sample_size % config.patch_size === 0, 'patch_size must divide sample_size')
+  .refine(
+    (config) => (config.num_attention_heads * config.attention_head_dim) % 4 === 0,
+    'num_attention_heads times attention_head_dim must be a multiple of 4',
+  );
 
 type Config = z.output<typeof configSchema>;
 
@@ -91,12 +105,9 @@ class Block {
   ) {
     const width = config.num_attention_heads * config.attention_head_dim;
     this.modulation = parameters.linear('norm1.linear', width, 6 * width, { role: 'modulation' });
-    this.attention = new SelfAttention(
-      parameters.at('attn1'),
-      width,
-      config.num_attention_heads,
-      config.attention_bias,
-    );
+    this.attention = new SelfAttention(parameters.at('attn1'), width, config.num_attention_heads, {
+      bias: config.attention_bias,
+    });
     this.norm3 = config.norm_elementwise_affine
       ? parameters.norm('norm3', width, config.norm_eps)
       : { epsilon: config.norm_eps };
@@ -121,13 +132,13 @@ class Block {
   }
 }
 
-/** [side, side, width]: sines and cosines of the column, then of the row. */
-function positionTable(side: number, width: number): Tensor {
+/** [side, side, width]: sines and cosines of the column, then of the row, on a grid that spans `trainedSide`. */
+function positionTable(side: number, trainedSide: number, width: number): Tensor {
   const quarter = width / 4;
   const values = Float32Array.from({ length: side * side * width }, (_, index) => {
     const [token, channel] = [Math.floor(index / width), index % width];
     const position = channel < 2 * quarter ? token % side : Math.floor(token / side);
-    const angle = position / 10000 ** ((channel % quarter) / quarter);
+    const angle = (position * trainedSide) / side / 10000 ** ((channel % quarter) / quarter);
     return channel % (2 * quarter) < quarter ? Math.sin(angle) : Math.cos(angle);
   });
   return Tensor.of(values, [side, side, width]);
@@ -176,7 +187,9 @@ export class DiT implements Network {
     const condition = this.embedding.forward(timesteps, labels); // [batch, width]
     const patches = this.patchify.forward(channelsLast(sample)); // [batch, side, side, width]
     const side = patches.length(1);
-    if (this.positions?.length(0) !== side) this.positions = positionTable(side, patches.length(-1));
+    if (this.positions?.length(0) !== side) {
+      this.positions = positionTable(side, this.input.height / this.patch, patches.length(-1));
+    }
     const x = chain(binary('add', patches, this.positions), this.blocks, (tokens, block) =>
       block.forward(tokens, block.ownEmbedding?.forward(timesteps, labels) ?? condition),
     );

@@ -19,3 +19,9 @@ export function withCurrentKeys(stored: ReadonlyMap<string, StoredTensor>): Map<
   }
   return renamed;
 }
+
+/** transformers 5 no longer nests a text encoder's keys under `text_model`. */
+export function textEncoderPrefix(stored: ReadonlyMap<string, StoredTensor>): string {
+  const prefix = 'text_model.';
+  return [...stored.keys()].some((key) => key.startsWith(prefix)) ? prefix : '';
+}

@@ -6,15 +6,19 @@ import { readSafetensors, writeSafetensors } from '../formats/safetensors.js';
 import { DiT } from './dit.js';
 import { withCurrentKeys } from './key-renaming.js';
 import type { LoadedNetwork, Network } from './network.js';
+import { isOnnxNetwork, loadOnnxNetwork } from './onnx/denoiser.js';
 import { Checkpoint } from './parameters.js';
 import { UNet } from './unet.js';
+import { ConditionalUNet } from './unet-conditional.js';
 
 // Not diffusers' own file name, so that no other tool mistakes the remainder for a whole model.
 const REMAINDER = 'remainder.safetensors';
 
 const FAMILIES: Record<string, new (config: object, checkpoint: Checkpoint) => Network> = {
   DiTTransformer2DModel: DiT,
+  Transformer2DModel: DiT,
   UNet2DModel: UNet,
+  UNet2DConditionModel: ConditionalUNet,
 };
 
 const familySchema = z.looseObject({ _class_name: z.enum(Object.keys(FAMILIES)) });
@@ -31,6 +35,7 @@ export function buildNetwork(json: unknown, checkpoint: Checkpoint): Network {
  * layers their kernels. Weights are read when a layer is first used.
  */
 export function loadNetwork(folder: string, replaced?: ReadonlySet<string>): LoadedNetwork {
+  if (isOnnxNetwork(folder, replaced)) return loadOnnxNetwork(folder, replaced);
   const config = readJson(join(folder, 'config.json'));
   const stored = replaced ? readSafetensors(join(folder, REMAINDER)).tensors : withCurrentKeys(openWeights(folder));
   const checkpoint = new Checkpoint(folder, stored, replaced);

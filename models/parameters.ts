@@ -96,11 +96,15 @@ export class Parameters {
     return new Tensor(stored ? toFloat32(stored) : new Float32Array(0), shape);
   }
 
+  checkDivides(count: number, parts: string, channels: number): void {
+    if (channels % count !== 0) {
+      throw new UserError(`${this.checkpoint.origin}: ${count} ${parts} do not divide ${channels} channels`);
+    }
+  }
+
   /** A layer norm, or with `groups` a group norm, with its gain and bias. */
   norm(name: string, channels: number, epsilon: number, groups?: number): Norm {
-    if (groups && channels % groups !== 0) {
-      throw new UserError(`${this.checkpoint.origin}: ${groups} norm groups do not divide ${channels} channels`);
-    }
+    if (groups) this.checkDivides(groups, 'norm groups', channels);
     const [gain, bias] = [this.tensor(`${name}.weight`, [channels]), this.tensor(`${name}.bias`, [channels])];
     return { groups, epsilon, gain, bias };
   }

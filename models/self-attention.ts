@@ -1,26 +1,34 @@
-import { attention } from '../tensor/attention.js';
+import { type AttentionSettings, attention } from '../tensor/attention.js';
 import type { Tensor } from '../tensor/tensor.js';
 import type { Fusion, Layer } from './layer.js';
 import type { Parameters } from './parameters.js';
 
+export interface SelfAttentionOptions {
+  /** Whether the queries, keys and values have a bias. True by default. */
+  readonly bias?: boolean;
+  readonly causal?: boolean;
+  /** The checkpoint's names for the projections, where they are not diffusers'. */
+  readonly names?: { readonly inputs: readonly [string, string, string]; readonly output: string };
+}
+
+const DIFFUSERS_NAMES = { inputs: ['to_q', 'to_k', 'to_v'], output: 'to_out.0' } as const;
+
 export class SelfAttention {
   private readonly toQkv: Layer;
   private readonly toOut: Layer;
+  private readonly settings: AttentionSettings;
 
-  constructor(
-    parameters: Parameters,
-    width: number,
-    private readonly heads: number,
-    bias = true,
-  ) {
-    const joins = ['to_q', 'to_k', 'to_v'];
-    this.toQkv = parameters.linear('to_qkv', width, 3 * width, { role: 'attention-input', joins, bias });
-    this.toOut = parameters.linear('to_out.0', width, width, { role: 'attention-output' });
+  constructor(parameters: Parameters, width: number, heads: number, options: SelfAttentionOptions = {}) {
+    const { bias, causal, names = DIFFUSERS_NAMES } = options;
+    parameters.checkDivides(heads, 'attention heads', width);
+    this.settings = { heads, causal };
+    this.toQkv = parameters.linear('to_qkv', width, 3 * width, { role: 'attention-input', joins: names.inputs, bias });
+    this.toOut = parameters.linear(names.output, width, width, { role: 'attention-output' });
   }
 
   /** Over all the axes of [batch, ..., width] between the first and the last. */
   forward(x: Tensor, { before, after }: Fusion): Tensor {
     const [q, k, v] = this.toQkv.forward(x, { before }).chunk(3);
-    return this.toOut.forward(attention(q, k, v, { heads: this.heads }), { after });
+    return this.toOut.forward(attention(q, k, v, this.settings), { after });
   }
 }

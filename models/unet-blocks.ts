@@ -1,5 +1,6 @@
 import { type Activation, binary } from '../tensor/elementwise.js';
-import type { Norm } from '../tensor/stage.js';
+import { chain } from '../tensor/memory.js';
+import { type Norm, stage } from '../tensor/stage.js';
 import type { Tensor } from '../tensor/tensor.js';
 import { squareWindow } from '../tensor/window.js';
 import type { Layer } from './layer.js';
@@ -14,11 +15,21 @@ export interface Conditions {
   readonly time?: Tensor;
   /** [batch, tokens, width] */
   readonly context?: Tensor;
+  /** The skip connection that the result will be joined to, whose size an upsampler must meet. */
+  readonly nextSkip?: Tensor;
 }
 
 /** Maps one channels-last image to another. */
 export interface ImageBlock {
   forward(x: Tensor, conditions: Conditions): Tensor;
+}
+
+export function present(...blocks: (ImageBlock | undefined)[]): ImageBlock[] {
+  return blocks.filter((block) => block !== undefined);
+}
+
+export function runBlocks(x: Tensor, blocks: readonly ImageBlock[], conditions: Conditions = {}): Tensor {
+  return chain(x, blocks, (y, block) => block.forward(y, conditions));
 }
 
 export interface BlockStyle {
@@ -101,6 +112,18 @@ export class AttentionBlock implements ImageBlock {
   }
 }
 
+/** Two residual blocks, with the attention that `attentionAt` builds, if any, between them. */
+export function middleBlocks(
+  parameters: Parameters,
+  channels: number,
+  style: BlockStyle,
+  attentionAt: (parameters: Parameters) => ImageBlock | undefined,
+): ImageBlock[] {
+  const resnet = (index: number): ImageBlock =>
+    new ResnetBlock(parameters.at('mid_block.resnets', index), channels, channels, style);
+  return present(resnet(0), attentionAt(parameters.at('mid_block.attentions.0')), resnet(1));
+}
+
 /** Halves the size. With a padding of 0, diffusers pads the bottom and right edges only. */
 export function downsampler(parameters: Parameters, channels: number, padding: number): ImageBlock {
   const window = padding ? squareWindow(3, 2, padding) : { ...squareWindow(3, 2), padding: [0, 0, 1, 1] as const };
@@ -110,5 +133,12 @@ export function downsampler(parameters: Parameters, channels: number, padding: n
 
 export function upsampler(parameters: Parameters, channels: number): ImageBlock {
   const conv = parameters.conv('upsamplers.0.conv', channels, channels, SAME_3X3);
-  return { forward: (x) => conv.forward(x, { before: { upsample: 2 } }) };
+  return {
+    forward(x, { nextSkip }) {
+      const [, height, width] = nextSkip?.shape ?? x.shape.map((length) => 2 * length);
+      if (height === 2 * x.length(1) && width === 2 * x.length(2)) return conv.forward(x, { before: { upsample: 2 } });
+      // Nearest-neighbour resizing from n to 2n - 1 is doubling without the last line.
+      return conv.forward(stage(x, { upsample: 2 }).narrow(1, 0, height).narrow(2, 0, width));
+    },
+  };
 }

@@ -1,7 +1,9 @@
+import { binary } from '../tensor/elementwise.js';
 import { channelsFirst, channelsLast, concat } from '../tensor/layout.js';
-import { chain, release, scope } from '../tensor/memory.js';
+import { release, scope } from '../tensor/memory.js';
 import type { Prologue } from '../tensor/stage.js';
 import type { Tensor } from '../tensor/tensor.js';
+import { atLevel, type PerLevel } from './config.js';
 import type { Layer } from './layer.js';
 import type { Parameters } from './parameters.js';
 import {
@@ -9,23 +11,26 @@ import {
   type Conditions,
   downsampler,
   type ImageBlock,
+  middleBlocks,
+  present,
   ResnetBlock,
+  runBlocks,
   SAME_3X3,
   upsampler,
 } from './unet-blocks.js';
 
+export type UNetPath = 'down' | 'mid' | 'up';
+
 /** Builds the attention that follows a residual block, if that place has any. Levels count from the finest. */
-export type AttentionAt = (
-  parameters: Parameters,
-  path: 'down' | 'mid' | 'up',
-  level: number,
-) => ImageBlock | undefined;
+export type AttentionAt = (parameters: Parameters, path: UNetPath, level: number) => ImageBlock | undefined;
 
 export interface UNetShape {
   readonly inputs: number;
   readonly outputs: number;
   readonly widths: readonly number[];
-  readonly layersPerBlock: number;
+  readonly layersPerBlock: PerLevel;
+  /** Maps the input from [0, 1] to [-1, 1] first. */
+  readonly centerInput: boolean;
   readonly downsamplePadding: number;
   readonly style: BlockStyle;
   /** Left out for a UNet with no middle block. */
@@ -36,12 +41,9 @@ export interface UNetShape {
 /** Blocks that run in turn, between two uses of the stack of skip connections. */
 type Run = ImageBlock[];
 
-function present(...blocks: (ImageBlock | undefined)[]): Run {
-  return blocks.filter((block) => block !== undefined);
-}
-
 /** The contracting and expanding paths that diffusers' UNets share. */
 export class UNetBody {
+  private readonly centerInput: boolean;
   private readonly convIn: Layer;
   private readonly down: Run[] = [];
   private readonly mid: Run = [];
@@ -52,11 +54,12 @@ export class UNetBody {
   constructor(root: Parameters, shape: UNetShape) {
     const { widths, layersPerBlock, style, midStyle, attentionAt } = shape;
     const deepest = widths.length - 1;
+    this.centerInput = shape.centerInput;
     this.convIn = root.conv('conv_in', shape.inputs, widths[0], SAME_3X3, { role: 'first' });
     const skipWidths = [widths[0]];
     for (const [level, width] of widths.entries()) {
       const block = root.at('down_blocks', level);
-      for (let index = 0; index < layersPerBlock; index++) {
+      for (let index = 0; index < atLevel(layersPerBlock, level); index++) {
         const resnet = new ResnetBlock(block.at('resnets', index), skipWidths[skipWidths.length - 1], width, style);
         this.down.push(present(resnet, attentionAt(block.at('attentions', index), 'down', level)));
         skipWidths.push(width);
@@ -66,14 +69,11 @@ export class UNetBody {
       skipWidths.push(width);
     }
     let current = widths[deepest];
-    if (midStyle) {
-      const resnet = (index: number): ImageBlock =>
-        new ResnetBlock(root.at('mid_block.resnets', index), current, current, midStyle);
-      this.mid = present(resnet(0), attentionAt(root.at('mid_block.attentions.0'), 'mid', deepest), resnet(1));
-    }
+    if (midStyle) this.mid = middleBlocks(root, current, midStyle, (place) => attentionAt(place, 'mid', deepest));
     for (let level = deepest; level >= 0; level--) {
       const block = root.at('up_blocks', deepest - level);
-      for (let index = 0; index <= layersPerBlock; index++) {
+      const last = atLevel(layersPerBlock, level);
+      for (let index = 0; index <= last; index++) {
         const resnet = new ResnetBlock(
           block.at('resnets', index),
           current + (skipWidths.pop() ?? 0),
@@ -82,9 +82,7 @@ export class UNetBody {
         );
         current = widths[level];
         const attention = attentionAt(block.at('attentions', index), 'up', level);
-        this.up.push(
-          present(resnet, attention, index === layersPerBlock && level > 0 ? upsampler(block, current) : undefined),
-        );
+        this.up.push(present(resnet, attention, index === last && level > 0 ? upsampler(block, current) : undefined));
       }
     }
     this.beforeOut = { norm: root.norm('conv_norm_out', current, style.epsilon, style.groups), activation: 'silu' };
@@ -93,13 +91,15 @@ export class UNetBody {
 
   /** Channels first, in and out. */
   forward(sample: Tensor, conditions: Conditions): Tensor {
-    const through = (x: Tensor, run: Run): Tensor => chain(x, run, (y, block) => block.forward(y, conditions));
-    const skips = [this.convIn.forward(channelsLast(sample))];
-    for (const run of this.down) skips.push(through(skips[skips.length - 1], run));
-    let x = through(skips[skips.length - 1], this.mid);
+    const input = this.centerInput ? binary('sub', binary('mul', sample, 2), 1) : sample;
+    const skips = [this.convIn.forward(channelsLast(input))];
+    for (const run of this.down) skips.push(runBlocks(skips[skips.length - 1], run, conditions));
+    let x = runBlocks(skips[skips.length - 1], this.mid, conditions);
     for (const [index, skip] of skips.reverse().entries()) {
       const previous = x;
-      x = scope(() => through(concat([previous, skip], -1), this.up[index]));
+      x = scope(() =>
+        runBlocks(concat([previous, skip], -1), this.up[index], { ...conditions, nextSkip: skips[index + 1] }),
+      );
       release(previous);
       release(skip);
     }
