@@ -1,0 +1,60 @@
+import { existsSync, statSync } from 'node:fs';
+import { join } from 'node:path';
+import { UserError } from '../../errors.js';
+import { writeFileAtomic } from '../../formats/files.js';
+import { readOnnx, writeOnnx } from '../../formats/onnx.js';
+import { concat } from '../../tensor/layout.js';
+import type { Tensor } from '../../tensor/tensor.js';
+import type { DenoiserInput, LoadedNetwork } from '../network.js';
+import { compileProgram } from './graph.js';
+import { Program, withoutWeights } from './program.js';
+import { readSignature, splitIntoCalls } from './signature.js';
+
+const MODEL = 'model.onnx';
+const REMAINDER = 'remainder.onnx';
+
+export interface LoadedOnnxNetwork extends LoadedNetwork {
+  readonly program: Program;
+}
+
+/** The file that `path` stands for, whether or not it exists. */
+export function onnxFile(path: string, replaced?: ReadonlySet<string>): string {
+  const isFolder = existsSync(path) && statSync(path).isDirectory();
+  return !isFolder && /\.onnx$/i.test(path) ? path : join(path, replaced ? REMAINDER : MODEL);
+}
+
+export function isOnnxNetwork(path: string, replaced?: ReadonlySet<string>): boolean {
+  const file = onnxFile(path, replaced);
+  return file === path || existsSync(file);
+}
+
+/** The same contract as `loadNetwork`, for an .onnx file or a folder that holds one. */
+export function loadOnnxNetwork(path: string, replaced?: ReadonlySet<string>): LoadedOnnxNetwork {
+  const file = onnxFile(path, replaced);
+  const program = new Program(readOnnx(file), file);
+  const graph = compileProgram(program, replaced);
+  const signature = readSignature(program.model, graph.inputs, file);
+  const { input, classes, nullClass, contextWidth, config } = signature;
+  const output = graph.outputs.find(({ dims }) => !dims || dims.length === 4);
+  if (!output) throw new UserError(`${file} is not a denoiser: none of its outputs is an image [N, C, H, W]`);
+
+  const forward = (given: DenoiserInput): Tensor => {
+    const parts = splitIntoCalls(signature, given).map(({ feeds, samples }) =>
+      graph.run(feeds)[output.name].narrow(0, 0, samples),
+    );
+    const [{ shape }, [, channels, height, width]] = [parts[0], given.sample.shape];
+    if (![channels, 2 * channels].includes(shape[1]) || shape[2] !== height || shape[3] !== width) {
+      throw new UserError(`${file} is not a denoiser: it turns a sample of [${given.sample.shape}] into [${shape}]`);
+    }
+    return parts.length === 1 ? parts[0] : concat(parts, 0);
+  };
+  return {
+    program,
+    network: { family: 'onnx', layers: graph.layers, input, classes, nullClass, contextWidth, forward },
+    async saveRemainder(folder, layers) {
+      const dropped = new Set(layers.flatMap((layer) => layer.definition.weightKeys));
+      if (config) writeFileAtomic(join(folder, 'config.json'), `${JSON.stringify(config, null, 2)}\n`);
+      writeOnnx(join(folder, REMAINDER), withoutWeights(program.model, dropped));
+    },
+  };
+}

@@ -1,0 +1,71 @@
+import { UserError } from '../../errors.js';
+import type { OnnxModel, OnnxValue } from '../../formats/onnx.js';
+import type { Tensor } from '../../tensor/tensor.js';
+import type { Layer } from '../layer.js';
+import { findLayers } from './layers.js';
+import { Plan } from './plan.js';
+import { type Instruction, lowerInstruction, Program } from './program.js';
+import { Cell, Value } from './value.js';
+
+const KEPT_PLANS = 16;
+
+/** An ONNX model on our own kernels. */
+export interface Graph {
+  readonly inputs: readonly OnnxValue[];
+  readonly outputs: readonly OnnxValue[];
+  readonly layers: Layer[];
+  /** Integers go in and come out as floats. An output may be a strided view. Call it in a scope. */
+  run(feeds: Record<string, Tensor>): Record<string, Tensor>;
+}
+
+export function describeInput({ name, dtype, dims }: OnnxValue): string {
+  return `${name} (${dtype ?? 'not a tensor'} [${dims?.map((dim) => dim ?? '?').join(', ') ?? '...'}])`;
+}
+
+function makePlan(program: Program, instructions: readonly Instruction[], feeds: readonly Tensor[]): Plan {
+  const values = new Map<string, Value>();
+  const find = (name: string): Value => values.get(name) ?? program.constant(name);
+  for (const [index, input] of program.inputs.entries()) {
+    const [{ dims }, { shape, size }] = [input, feeds[index]];
+    if (
+      dims &&
+      (dims.length !== shape.length || dims.some((dim, axis) => typeof dim === 'number' && dim !== shape[axis]))
+    ) {
+      throw new UserError(`${program.origin} takes ${describeInput(input)}, but was given [${shape.join(', ')}]`);
+    }
+    values.set(input.name, Value.over(new Cell(size), shape));
+  }
+  for (const instruction of instructions) {
+    for (const [index, value] of lowerInstruction(instruction, find).entries())
+      values.set(instruction.outputs[index], value);
+  }
+  const named = (list: readonly OnnxValue[]): Value[] => list.map(({ name }) => find(name));
+  return new Plan(named(program.inputs), named(program.model.graph.outputs));
+}
+
+export function compileProgram(program: Program, replaced: ReadonlySet<string> = new Set()): Graph {
+  const { layers, instructions } = findLayers(program, replaced);
+  const { inputs, origin } = program;
+  const { outputs } = program.model.graph;
+  const plans = new Map<string, Plan>();
+  return {
+    inputs,
+    outputs,
+    layers,
+    run(feeds) {
+      const missing = inputs.find(({ name }) => !feeds[name]);
+      if (missing) throw new UserError(`${origin} needs the input ${describeInput(missing)}`);
+      const tensors = inputs.map(({ name }) => feeds[name]);
+      const key = tensors.map(({ shape }) => shape).join(';');
+      const plan = plans.get(key) ?? makePlan(program, instructions, tensors);
+      plans.set(key, plan);
+      if (plans.size > KEPT_PLANS) plans.delete([...plans.keys()][0]);
+      return Object.fromEntries(plan.run(tensors).map((tensor, index) => [outputs[index].name, tensor]));
+    },
+  };
+}
+
+/** Refuses whatever is not supported, naming `origin`. The caller gives the `replaced` layers their kernels. */
+export function compileGraph(model: OnnxModel, origin: string, replaced?: ReadonlySet<string>): Graph {
+  return compileProgram(new Program(model, origin), replaced);
+}
