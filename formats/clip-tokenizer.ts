@@ -110,10 +110,12 @@ export function loadTokenizer(folder: string): Tokenizer {
     ...token,
     id: Number(id),
   }));
-  const added = new Map([...listed, ...declared].map((token) => [token.content, token]));
+  const known = new Map([...listed, ...declared].map((token) => [token.content, token]));
+  const added = new Map(known);
+  // Where two markers are the same text, the later one's flags count, as in transformers.
   const addMarker = (given: z.output<typeof marker> | undefined, fallback: string): AddedToken => {
     const { content, ...flags } = given ?? marker.parse(fallback);
-    const token = added.get(content) ?? { content, ...flags, id: model.vocab[content] };
+    const token = known.get(content) ?? { content, ...flags, id: model.vocab[content] };
     if (typeof token.id !== 'number') throw fileError(folder, `the vocabulary has no ${JSON.stringify(content)}`);
     added.set(content, token);
     return token;
