@@ -2,6 +2,7 @@ import { scope } from '../tensor/memory.js';
 import { type Epilogue, floatProduct, type PackedFloats, packFloats } from '../tensor/product.js';
 import { type Prologue, stage } from '../tensor/stage.js';
 import { Tensor } from '../tensor/tensor.js';
+import { listener, record } from '../tensor/trace.js';
 import type { Window } from '../tensor/window.js';
 
 export const LAYER_ROLES = [
@@ -76,6 +77,7 @@ export class Layer {
   }
 
   forward(x: Tensor, fusion: Fusion = {}): Tensor {
+    if (listener) return record({ op: 'layer', x, name: this.name, ...fusion }, () => this.forward(x, fusion));
     return scope(() => this.kernel.forward(x, fusion));
   }
 }

@@ -1,6 +1,7 @@
 import { native } from '../kernels/runtime.js';
 import { rowsOf } from './layout.js';
 import { sameShape, Tensor } from './tensor.js';
+import { listener, record } from './trace.js';
 
 export interface AttentionSettings {
   readonly heads: number;
@@ -11,7 +12,9 @@ export interface AttentionSettings {
 }
 
 /** Multi-head attention over [batch, ...tokens, heads * headSize]. The three may be chunks of one tensor. */
-export function attention(q: Tensor, k: Tensor, v: Tensor, { heads, scale, causal }: AttentionSettings): Tensor {
+export function attention(q: Tensor, k: Tensor, v: Tensor, settings: AttentionSettings): Tensor {
+  if (listener) return record({ op: 'attention', q, k, v, settings }, () => attention(q, k, v, settings));
+  const { heads, scale, causal } = settings;
   const [batch, width] = [q.length(0), q.length(-1)];
   if (!sameShape(k.shape, v.shape) || k.length(0) !== batch || k.length(-1) !== width) {
     throw new RangeError(`attention cannot combine [${q.shape}], [${k.shape}] and [${v.shape}]`);

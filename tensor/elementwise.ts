@@ -1,6 +1,7 @@
 import { ACTIVATIONS, MAP_OPS, MAX_RANK } from '../kernels/binding.js';
 import { native } from '../kernels/runtime.js';
 import { type Shape, Tensor } from './tensor.js';
+import { listener, record } from './trace.js';
 
 export type Activation = (typeof ACTIVATIONS)[number];
 export type UnaryOp = 'sigmoid' | 'tanh' | 'erf' | 'exp' | 'sqrt';
@@ -54,16 +55,19 @@ export function copyInto(target: Tensor, source: Tensor): Tensor {
 }
 
 export function activate(activation: Activation, x: Tensor): Tensor {
+  if (listener) return record({ op: 'activate', x, activation }, () => activate(activation, x));
   return run('activate', activation, emptyLike(x), x, x);
 }
 
 export function unary(op: UnaryOp, x: Tensor): Tensor {
+  if (listener) return record({ op: 'unary', x, kind: op }, () => unary(op, x));
   return run(op, 'none', emptyLike(x), x, x);
 }
 
 /** Broadcasts as NumPy does. */
 export function binary(op: BinaryOp, a: Tensor, b: Tensor | number): Tensor {
   const other = typeof b === 'number' ? Tensor.of([b], []) : b;
+  if (listener) return record({ op: 'binary', a, b: other, kind: op }, () => binary(op, a, other));
   const shape = broadcastShape(a.shape, other.shape);
   const [left, right] = [a.expand(shape), other.expand(shape)];
   return run(op, 'none', emptyLike(other.size > a.size ? right : left), left, right);

@@ -1,5 +1,6 @@
 import { dense } from './layout.js';
 import { Tensor } from './tensor.js';
+import { listener, record } from './trace.js';
 
 export interface Sinusoids {
   readonly frequencies: Float32Array;
@@ -7,7 +8,9 @@ export interface Sinusoids {
 }
 
 /** [n] positions to [n, 2 * frequencies]: all the sines, then all the cosines, or the other way round. */
-export function sinusoids(positions: Tensor, { frequencies, cosineFirst }: Sinusoids): Tensor {
+export function sinusoids(positions: Tensor, waves: Sinusoids): Tensor {
+  if (listener) return record({ op: 'sinusoids', x: positions, waves }, () => sinusoids(positions, waves));
+  const { frequencies, cosineFirst } = waves;
   const { data } = dense(positions);
   const half = frequencies.length;
   const out = Tensor.empty([positions.size, 2 * half]);
@@ -29,6 +32,7 @@ export function sinusoids(positions: Tensor, { frequencies, cosineFirst }: Sinus
 
 /** The rows of a [rows, width] table that `ids` name. */
 export function lookup(table: Tensor, ids: Tensor): Tensor {
+  if (listener) return record({ op: 'lookup', table, ids }, () => lookup(table, ids));
   const [rows, width] = table.shape;
   const [values, indices] = [dense(table).data, dense(ids).data];
   const out = Tensor.empty([...ids.shape, width]);

@@ -1,5 +1,6 @@
 import { copyInto, emptyLike } from './elementwise.js';
 import { type Shape, sameShape, sizeOf, Tensor } from './tensor.js';
+import { listener, record } from './trace.js';
 
 /** Equally spaced rows with contiguous elements, as the kernels read a tensor's last axis. */
 export interface Rows {
@@ -8,16 +9,19 @@ export interface Rows {
 }
 
 export function dense(x: Tensor): Tensor {
+  if (listener) return record({ op: 'reshape', x }, () => dense(x));
   return x.isDense ? x : copyInto(Tensor.empty(x.shape), x);
 }
 
 /** One length may be -1. Copies only where no view can do. */
 export function reshape(x: Tensor, shape: Shape): Tensor {
+  if (listener) return record({ op: 'reshape', x }, () => reshape(x, shape));
   const resolved = shape.map((length) => (length === -1 ? x.size / -sizeOf(shape) : length));
   return x.view(resolved) ?? new Tensor(dense(x).data, resolved);
 }
 
 export function concat(parts: readonly Tensor[], axis: number): Tensor {
+  if (listener) return record({ op: 'concat', parts, axis }, () => concat(parts, axis));
   const index = parts[0].axis(axis);
   if (
     !parts.every(({ shape }) => shape.length > index && sameShape(shape.with(index, 0), parts[0].shape.with(index, 0)))

@@ -4,6 +4,7 @@ import type { Activation } from './elementwise.js';
 import { rowPerSample, rowsOf } from './layout.js';
 import { allocate } from './memory.js';
 import { type Shape, sizeOf, Tensor } from './tensor.js';
+import { listener, record } from './trace.js';
 import { isPointwise, NO_PADDING, type Padding, type Window } from './window.js';
 
 export interface Norm {
@@ -90,6 +91,7 @@ function run(x: Tensor, prologue: Prologue, padding: Padding, out: Tensor | Code
 
 /** Applies a prologue and pads with zeros, in one pass. Returns `x` itself when there is nothing to do. */
 export function stage(x: Tensor, prologue: Prologue = {}, padding: Padding = NO_PADDING): Tensor {
+  if (listener) return record({ op: 'stage', x, prologue, padding }, () => stage(x, prologue, padding));
   const shape = stagedShape(x, prologue, padding);
   const { norm, scale, shift, activation = 'none' } = prologue;
   if (shape === x.shape && !norm && !scale && !shift && activation === 'none') return x;

@@ -1,4 +1,5 @@
 import { allocate } from './memory.js';
+import { listener, record } from './trace.js';
 
 export type Shape = readonly number[];
 
@@ -67,6 +68,7 @@ export class Tensor {
   }
 
   permute(order: Shape): Tensor {
+    if (listener) return record({ op: 'permute', x: this, order }, () => this.permute(order));
     return new Tensor(
       this.data,
       order.map((axis) => this.shape[axis]),
@@ -75,6 +77,7 @@ export class Tensor {
   }
 
   narrow(axis: number, start: number, length: number): Tensor {
+    if (listener) return record({ op: 'narrow', x: this, axis, start }, () => this.narrow(axis, start, length));
     const index = this.axis(axis);
     if (start < 0 || length < 0 || start + length > this.shape[index]) {
       throw new RangeError(`${start}..${start + length} is outside axis ${axis} of [${this.shape}]`);
@@ -90,6 +93,7 @@ export class Tensor {
 
   /** Repeats axes of length 1 and adds leading ones, as NumPy broadcasts. */
   expand(shape: Shape): Tensor {
+    if (listener) return record({ op: 'expand', x: this }, () => this.expand(shape));
     const added = shape.length - this.rank;
     if (added < 0 || this.shape.some((length, axis) => length !== 1 && length !== shape[axis + added])) {
       throw new RangeError(`[${this.shape}] does not broadcast to [${shape}]`);
@@ -102,6 +106,7 @@ export class Tensor {
 
   /** The same elements in another shape, or undefined where the strides do not allow that without a copy. */
   view(shape: Shape): Tensor | undefined {
+    if (listener) return record({ op: 'reshape', x: this }, () => this.view(shape));
     if (sizeOf(shape) !== this.size) throw new RangeError(`[${this.shape}] cannot take the shape [${shape}]`);
     if (this.isDense || this.size === 0) return new Tensor(this.data, shape);
     const strides = shape.slice();

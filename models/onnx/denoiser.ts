@@ -8,13 +8,17 @@ import type { Tensor } from '../../tensor/tensor.js';
 import type { DenoiserInput, LoadedNetwork } from '../network.js';
 import { compileProgram } from './graph.js';
 import { Program, withoutWeights } from './program.js';
-import { readSignature, splitIntoCalls } from './signature.js';
+import { imageOutput, readSignature, splitIntoCalls } from './signature.js';
 
 const MODEL = 'model.onnx';
 const REMAINDER = 'remainder.onnx';
 
 export interface LoadedOnnxNetwork extends LoadedNetwork {
   readonly program: Program;
+}
+
+export function isLoadedOnnx(loaded: LoadedNetwork): loaded is LoadedOnnxNetwork {
+  return 'program' in loaded;
 }
 
 /** The file that `path` stands for, whether or not it exists. */
@@ -35,8 +39,7 @@ export function loadOnnxNetwork(path: string, replaced?: ReadonlySet<string>): L
   const graph = compileProgram(program, replaced);
   const signature = readSignature(program.model, graph.inputs, file);
   const { input, classes, nullClass, contextWidth, config } = signature;
-  const output = graph.outputs.find(({ dims }) => !dims || dims.length === 4);
-  if (!output) throw new UserError(`${file} is not a denoiser: none of its outputs is an image [N, C, H, W]`);
+  const output = imageOutput(graph.outputs, file);
 
   const forward = (given: DenoiserInput): Tensor => {
     const parts = splitIntoCalls(signature, given).map(({ feeds, samples }) =>

@@ -116,6 +116,12 @@ export function readSignature(model: OnnxModel, inputs: readonly OnnxValue[], fi
   };
 }
 
+export function imageOutput(outputs: readonly OnnxValue[], file: string): OnnxValue {
+  const output = outputs.find(({ dims }) => !dims || dims.length === 4);
+  if (!output) throw new UserError(`${file} is not a denoiser: none of its outputs is an image [N, C, H, W]`);
+  return output;
+}
+
 export interface Call {
   readonly feeds: Record<string, Tensor>;
   /** How many of the samples in the result are wanted. */

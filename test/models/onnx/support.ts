@@ -1,14 +1,20 @@
+import { join } from 'node:path';
 import type { ExecutionContext } from 'ava';
 import * as ort from 'onnxruntime-node';
-import { type OnnxValue, readOnnx } from '../../../formats/onnx.js';
+import { type OnnxModel, type OnnxValue, readOnnx, writeOnnx } from '../../../formats/onnx.js';
 import { startProfile } from '../../../kernels/profile.js';
 import { configure } from '../../../kernels/runtime.js';
-import type { DenoiserInput, Network } from '../../../models/network.js';
+import { evaluate } from '../../../models/evaluate.js';
+import type { DenoiserInput, LoadedNetwork, Network } from '../../../models/network.js';
 import { compileGraph, type Graph } from '../../../models/onnx/graph.js';
+import { applyQuantization, quantizeNetwork } from '../../../quant/quantize.js';
+import { type RecipeInput, resolveRecipe } from '../../../quant/recipe.js';
+import type { LoadedDenoiser } from '../../../quant/saved-model.js';
 import { toArray } from '../../../tensor/layout.js';
 import { scope } from '../../../tensor/memory.js';
 import { Generator } from '../../../tensor/random.js';
 import { type Shape, sizeOf, Tensor } from '../../../tensor/tensor.js';
+import { tempFolder } from '../../formats/support.js';
 
 configure({ threads: 1 });
 
@@ -112,4 +118,39 @@ export function kernelCalls(body: () => unknown): Record<string, number> {
     calls[kind] = (calls[kind] ?? 0) + row.calls;
   }
   return calls;
+}
+
+export function denoise(network: Network, input: DenoiserInput): Float32Array {
+  return evaluate(network.layers, () => network.forward(input));
+}
+
+/** Rounds to nearest, and moves the network onto the integer kernels. */
+export async function quantized(
+  float: LoadedNetwork,
+  recipe: Omit<RecipeInput, 'passes'>,
+): Promise<Required<LoadedDenoiser>> {
+  const settings = {
+    async *trajectories(): AsyncIterable<DenoiserInput> {
+      yield denoiserInput(float.network, 1);
+    },
+  };
+  const quantization = await quantizeNetwork(
+    float.network,
+    resolveRecipe({ ...recipe, passes: [{ method: 'rtn' }] }),
+    settings,
+  );
+  applyQuantization(float.network, quantization);
+  return { ...float, quantization };
+}
+
+/** The size of the difference as a share of the size of `expected`, both as root mean squares. */
+export function relativeError(actual: Float32Array, expected: Float32Array): number {
+  const norm = (values: Float32Array): number => Math.sqrt(values.reduce((sum, value) => sum + value * value, 0));
+  return norm(expected.map((value, index) => value - actual[index])) / norm(expected);
+}
+
+export function saved(t: ExecutionContext, model: OnnxModel): string {
+  const path = join(tempFolder(t), 'model.onnx');
+  writeOnnx(path, model);
+  return path;
 }

@@ -1,0 +1,47 @@
+// Lets a listener follow the operators of a forward pass. An operator that is built from others is reported once.
+import type { AttentionSettings } from './attention.js';
+import type { Activation, BinaryOp, UnaryOp } from './elementwise.js';
+import type { Sinusoids } from './embedding.js';
+import type { Epilogue } from './product.js';
+import type { Prologue } from './stage.js';
+import type { Shape, Tensor } from './tensor.js';
+import type { Padding } from './window.js';
+
+export type Operation =
+  | { op: 'reshape' | 'expand'; x: Tensor }
+  | { op: 'permute'; x: Tensor; order: Shape }
+  | { op: 'narrow'; x: Tensor; axis: number; start: number }
+  | { op: 'concat'; parts: readonly Tensor[]; axis: number }
+  | { op: 'activate'; x: Tensor; activation: Activation }
+  | { op: 'unary'; x: Tensor; kind: UnaryOp }
+  | { op: 'binary'; a: Tensor; b: Tensor; kind: BinaryOp }
+  | { op: 'attention'; q: Tensor; k: Tensor; v: Tensor; settings: AttentionSettings }
+  | { op: 'sinusoids'; x: Tensor; waves: Sinusoids }
+  | { op: 'lookup'; table: Tensor; ids: Tensor }
+  | { op: 'stage'; x: Tensor; prologue: Prologue; padding: Padding }
+  | { op: 'layer'; x: Tensor; name: string; before?: Prologue; after?: Epilogue };
+
+/** Called as each operator returns. Tensors are told apart by identity, and their memory may be reused afterwards. */
+export type Listener = (operation: Operation, result: Tensor) => void;
+
+/** An operator checks this first, and calls itself through `record` if it is set. */
+export let listener: Listener | undefined;
+
+export function listening<Result>(next: Listener | undefined, body: () => Result): Result {
+  const previous = listener;
+  listener = next;
+  try {
+    return body();
+  } finally {
+    listener = previous;
+  }
+}
+
+export function record<Result extends Tensor | undefined>(operation: Operation, compute: () => Result): Result {
+  const current = listener;
+  return listening(undefined, () => {
+    const result = compute();
+    if (result) current?.(operation, result);
+    return result;
+  });
+}
