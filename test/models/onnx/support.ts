@@ -7,6 +7,7 @@ import { configure } from '../../../kernels/runtime.js';
 import { evaluate } from '../../../models/evaluate.js';
 import type { DenoiserInput, LoadedNetwork, Network } from '../../../models/network.js';
 import { compileGraph, type Graph } from '../../../models/onnx/graph.js';
+import { packagePath } from '../../../paths.js';
 import { applyQuantization, quantizeNetwork } from '../../../quant/quantize.js';
 import { type RecipeInput, resolveRecipe } from '../../../quant/recipe.js';
 import type { LoadedDenoiser } from '../../../quant/saved-model.js';
@@ -19,6 +20,10 @@ import { tempFolder } from '../../formats/support.js';
 configure({ threads: 1 });
 
 export type Feeds = Record<string, Tensor>;
+
+export function fixture(name: string): string {
+  return packagePath('test', 'fixtures', 'onnx', `${name}.onnx`);
+}
 
 export function random(shape: Shape, seed = 0): Tensor {
   return Tensor.of(new Generator(seed).normal(sizeOf(shape)), shape);
