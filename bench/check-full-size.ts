@@ -1,0 +1,33 @@
+// Holds our networks to what bench/full-size.py recorded. Usage: npx tsx bench/check-full-size.ts PIPELINE_FOLDER
+import { join } from 'node:path';
+import { readSafetensors } from '../formats/safetensors.js';
+import { toFloat32 } from '../formats/stored-tensor.js';
+import { loadTextEncoder } from '../models/clip-text.js';
+import { loadNetwork } from '../models/load.js';
+import { loadVae } from '../models/vae.js';
+import { toArray } from '../tensor/layout.js';
+import { dropIdleMemory, scope } from '../tensor/memory.js';
+import { Tensor } from '../tensor/tensor.js';
+
+const TOLERANCE = 1e-4;
+
+function check(part: string, forward: () => Tensor, { data: expected }: Tensor): void {
+  const actual = scope(() => toArray(forward()));
+  dropIdleMemory();
+  const error = expected.reduce((most, value, index) => Math.max(most, Math.abs(value - actual[index])), 0);
+  const peak = expected.reduce((most, value) => Math.max(most, Math.abs(value)), 0);
+  console.log(`${part}: largest error ${error.toExponential(1)}, on values up to ${peak.toFixed(1)}`);
+  if (!(error < TOLERANCE)) process.exitCode = 1;
+}
+
+const folder = process.argv[2];
+if (!folder) throw new Error('give a pipeline folder that bench/full-size.py wrote');
+const { tensors } = readSafetensors(join(folder, 'reference.safetensors'));
+const { sample, timesteps, labels, ids, context, output, latents, images } = Object.fromEntries(
+  [...tensors].map(([name, stored]) => [name, Tensor.of(toFloat32(stored), stored.shape)]),
+);
+
+if (ids) check('text encoder', () => loadTextEncoder(join(folder, 'text_encoder')).encode(ids), context);
+const denoiser = join(folder, ids ? 'unet' : 'transformer');
+check('denoiser', () => loadNetwork(denoiser).network.forward({ sample, timesteps, labels, context }), output);
+check('VAE decode', () => loadVae(join(folder, 'vae')).decode(latents), images);
