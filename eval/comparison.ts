@@ -1,0 +1,45 @@
+// What a comparison measures, and its table, which the terminal and the HTML report share.
+
+/** The figures of the float model or of one recipe. What was not measured is null. */
+export interface ComparisonRow {
+  /** The recipe's name, or "float". */
+  readonly recipe: string;
+  /** The denoiser's size on disk. */
+  readonly bytes: number;
+  /** The time spent sampling, after a warm-up. */
+  readonly seconds: number;
+  readonly fid: number | null;
+  readonly sfid: number | null;
+  /** The mean over images, in dB, against the float model's image for the same seed. */
+  readonly psnr: number | null;
+  readonly ssim: number | null;
+}
+
+export function formatBytes(bytes: number): string {
+  const power = Math.min(3, Math.floor(Math.log10(Math.max(1, bytes)) / 3));
+  return power === 0 ? `${bytes} B` : `${(bytes / 1000 ** power).toFixed(2)} ${' kMG'[power]}B`;
+}
+
+/** A heading row, then a row for each entry. The first entry is the float model. */
+export function comparisonTable(rows: readonly ComparisonRow[], extractor: string | null): string[][] {
+  const [float] = rows;
+  const columns: [string, (row: ComparisonRow) => string | undefined][] = [
+    ['Recipe', (row) => row.recipe],
+    ['Size', (row) => formatBytes(row.bytes)],
+    ['Time', (row) => `${row.seconds.toFixed(2)} s`],
+    ['Speed', (row) => `${(float.seconds / row.seconds).toFixed(2)}×`],
+    [`FID (${extractor})`, (row) => row.fid?.toFixed(2)],
+    [`sFID (${extractor})`, (row) => row.sfid?.toFixed(2)],
+    ['PSNR', (row) => row.psnr?.toFixed(1).concat(' dB')],
+    ['SSIM', (row) => row.ssim?.toFixed(4)],
+  ];
+  const measured = columns.filter(([, cell]) => rows.some((row) => cell(row) !== undefined));
+  return [measured.map(([heading]) => heading), ...rows.map((row) => measured.map(([, cell]) => cell(row) ?? '–'))];
+}
+
+/** Goes with every score, since a number called FID is otherwise taken for the Inception one. */
+export function extractorNote(extractor: string): string {
+  return extractor === 'fashion'
+    ? 'Scores use the bundled Fashion-MNIST classifier. They are not Inception FID and do not compare with published figures.'
+    : `Scores use the extractor ${extractor}, and compare only with others that do.`;
+}

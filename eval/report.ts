@@ -1,0 +1,92 @@
+import { type ImageBatch, imageAt } from '../formats/image-batch.js';
+import { encodeGrid } from '../formats/image-codec.js';
+import { type ComparisonRow, comparisonTable } from './comparison.js';
+
+export interface Report {
+  readonly model: string;
+  readonly settings: Readonly<Record<string, string | number | boolean | undefined>>;
+  readonly rows: readonly ComparisonRow[];
+  readonly extractor: string | null;
+  readonly notes: readonly string[];
+  /** The first images of each row, and a caption for each position. */
+  readonly pictures: readonly ImageBatch[];
+  readonly captions: readonly string[];
+}
+
+/** Smaller pictures are enlarged by a whole factor, to about this many pixels. */
+const SHOWN_SIDE = 84;
+
+const STYLE = `
+:root { color-scheme: light dark; --line: #8885; }
+body { font: 16px/1.5 system-ui, sans-serif; max-width: 72rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere; }
+h1 { font-size: 1.6rem; } h2 { font-size: 1.15rem; margin: 2rem 0 .5rem; }
+.scroll { overflow-x: auto; }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; white-space: nowrap; }
+th, td { padding: .4rem 0 .4rem 1.75rem; text-align: right; border-bottom: 1px solid var(--line); }
+th:first-child { padding-left: 0; text-align: left; }
+ul, dl, figure, caption { font-size: .875rem; } ul { padding-left: 1.1rem; }
+.pictures { display: flex; flex-wrap: wrap; gap: 1.25rem 2rem; }
+figure { margin: 0; display: table; } figcaption { display: table-caption; caption-side: top; opacity: .75; }
+.set { display: flex; gap: 3px; text-align: center; } .set div { min-width: 0; }
+img { display: block; max-width: 100%; image-rendering: pixelated; }
+dl { display: grid; grid-template-columns: max-content auto; gap: .15rem 1.5rem; } dt { opacity: .75; } dd { margin: 0; }
+`;
+
+function escapeHtml(text: string | number | boolean): string {
+  return String(text).replace(/[&<>"']/g, (character) => `&#${character.charCodeAt(0)};`);
+}
+
+function element(tag: string, text: string | number | boolean): string {
+  return `<${tag}>${escapeHtml(text)}</${tag}>`;
+}
+
+function table({ rows, extractor }: Report): string {
+  const lines = comparisonTable(rows, extractor).map((cells, row) =>
+    cells.map((cell, column) => element(row === 0 || column === 0 ? 'th' : 'td', cell)).join(''),
+  );
+  return `<div class="scroll"><table>\n${lines.map((line) => `<tr>${line}</tr>`).join('\n')}\n</table></div>`;
+}
+
+async function figure({ rows, pictures, captions }: Report, index: number): Promise<string> {
+  const cells = await Promise.all(
+    pictures.map(async (batch, row) => {
+      const source = `data:image/png;base64,${(await encodeGrid(imageAt(batch, index))).toString('base64')}`;
+      const width = batch.width * Math.ceil(SHOWN_SIDE / batch.width);
+      const name = escapeHtml(rows[row].recipe);
+      return `<div><img src="${source}" width="${width}" alt="${escapeHtml(captions[index])}, ${name}">${name}</div>`;
+    }),
+  );
+  return `<figure>${element('figcaption', captions[index])}<div class="set">${cells.join('')}</div></figure>`;
+}
+
+/** One HTML page that runs no script and loads nothing. */
+export async function renderReport(report: Report): Promise<string> {
+  const figures: string[] = [];
+  for (const index of report.captions.keys()) figures.push(await figure(report, index));
+  const settings = Object.entries(report.settings).flatMap(([name, value]) =>
+    value === undefined ? [] : element('dt', name) + element('dd', value),
+  );
+  const title = `Quantizing ${report.model}`;
+  return `<!doctype html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+${element('title', title)}
+<style>${STYLE}</style>
+</head>
+<body>
+${element('h1', title)}
+${table(report)}
+<ul>${report.notes.map((note) => element('li', note)).join('\n')}</ul>
+<h2>The same seeds, side by side</h2>
+<div class="pictures">
+${figures.join('\n')}
+</div>
+<h2>Settings</h2>
+<dl>${settings.join('\n')}</dl>
+</body>
+</html>
+`;
+}
