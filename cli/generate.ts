@@ -1,0 +1,39 @@
+import type { Command } from 'commander';
+import type { GenerateOptions, GenerateResult, ProfileRow } from '../index.js';
+import { addCommonFlags, addModelFlags, addSamplingFlags, once, RECIPE_HELP } from './flags.js';
+import { type CommonFlags, runJob } from './session.js';
+import { counted, formatTable } from './table.js';
+
+function profileTable(profile: readonly ProfileRow[], total: number): string {
+  const rest = total - profile.reduce((sum, { seconds }) => sum + seconds, 0);
+  const time = (seconds: number): string[] => [(1000 * seconds).toFixed(1), `${((100 * seconds) / total).toFixed(1)}%`];
+  return formatTable([
+    ['Operator', 'Calls', 'ms', 'Share', 'GMAC/s'],
+    ...profile.map(({ operator, calls, seconds, macs }) => [
+      operator,
+      String(calls),
+      ...time(seconds),
+      macs ? (macs / seconds / 1e9).toFixed(1) : '',
+    ]),
+    ['outside the kernels', '', ...time(Math.max(0, rest)), ''],
+  ]);
+}
+
+function describe({ count, output, recipe, backend, sampler, steps, seconds, profile }: GenerateResult): string {
+  const how = `${recipe}${backend === 'onnx' ? ' on ONNX Runtime' : ''}, ${counted(steps, `${sampler} step`)}, ${seconds.toFixed(2)} s`;
+  return `${profile ? `${profileTable(profile, seconds)}\n\n` : ''}Wrote ${counted(count, 'image')} to ${output} (${how})`;
+}
+
+export function addGenerate(program: Command): void {
+  const command = program.command('generate').description('sample images from a float or quantized model');
+  addModelFlags(command, { required: false })
+    .option('--recipe <recipe>', `quantize first: ${RECIPE_HELP}`, once)
+    .requiredOption('-o, --output <path>', 'a .png, .jpg or .webp (one image or a grid), an .npz, or a folder')
+    .option('--backend <name>', 'native, or onnx for ONNX Runtime (default: native)')
+    .option('--provider <name>', "ONNX Runtime's execution provider, such as cuda (default: cpu)")
+    .option('--profile', 'show the time that each operator takes');
+  addCommonFlags(addSamplingFlags(command, '1')).action(async (flags: GenerateOptions & CommonFlags) => {
+    const { generate } = await import('../pipelines/generate.js');
+    await runJob(flags, (control) => generate({ ...flags, ...control }), describe);
+  });
+}

@@ -1,0 +1,22 @@
+import type { Command } from 'commander';
+import { formatBytes } from '../eval/comparison.js';
+import type { QuantizeOptions, QuantizeResult } from '../index.js';
+import { addCommonFlags, addModelFlags, once, RECIPE_HELP } from './flags.js';
+import { type CommonFlags, runJob } from './session.js';
+import { counted } from './table.js';
+
+function describe({ output, recipe, bytes, floatBytes, quantizedLayers, floatLayers }: QuantizeResult): string {
+  const layers = `${counted(quantizedLayers, 'layer')} quantized, ${floatLayers} left in float`;
+  return `Wrote ${output} (${recipe}): ${layers}; the denoiser went from ${formatBytes(floatBytes)} to ${formatBytes(bytes)}`;
+}
+
+export function addQuantize(program: Command): void {
+  const command = program.command('quantize').description('quantize a model and save it as a complete folder');
+  addModelFlags(command, { required: true })
+    .requiredOption('--recipe <recipe>', RECIPE_HELP, once)
+    .requiredOption('-o, --output <folder>', 'a new or empty folder');
+  addCommonFlags(command).action(async (flags: QuantizeOptions & CommonFlags) => {
+    const { quantize } = await import('../pipelines/quantize.js');
+    await runJob(flags, (control) => quantize({ ...flags, ...control }), describe);
+  });
+}

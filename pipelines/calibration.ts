@@ -1,0 +1,134 @@
+import { createHash } from 'node:crypto';
+import { realpathSync, rmSync, statSync } from 'node:fs';
+import { homedir } from 'node:os';
+import { join } from 'node:path';
+import { UserError } from '../errors.js';
+import { messageOf } from '../formats/file-errors.js';
+import { checkOutputFile } from '../formats/files.js';
+import { planRecipe } from '../quant/plan.js';
+import { applyQuantization, type Quantization, quantizeNetwork } from '../quant/quantize.js';
+import { type Recipe, type RecipeInput, resolveRecipe } from '../quant/recipe.js';
+import { dropIdleMemory } from '../tensor/memory.js';
+import type { Job } from './job.js';
+import type { NativeModel } from './model.js';
+import { networkFiles } from './model-files.js';
+import { readPrompts } from './prompts.js';
+import { trajectorySource } from './trajectories.js';
+import { VERSION } from './version.js';
+
+/** A name such as `w4a8` or `rtn:w8a8`, the path of a JSON file, or what such a file holds. */
+export type RecipeSource = string | RecipeInput;
+
+export interface CalibrationOptions {
+  /** For a text-conditioned model: a file of prompts to calibrate on, one a line. A built-in list is the default. */
+  readonly prompts?: string;
+}
+
+export interface OptionalRecipe extends CalibrationOptions {
+  /** Quantizes the model first. The result is cached for the next run. */
+  readonly recipe?: RecipeSource;
+}
+
+/** A recipe that is known to fit its model. */
+export interface Calibration {
+  readonly recipe: Recipe;
+  /** Empty unless the model takes text. */
+  readonly prompts: readonly string[];
+  /** Where finished work is kept. Undefined if the cache cannot be written. */
+  readonly folder?: string;
+}
+
+function cacheFolder(): string {
+  const { DIFFQUANT_CACHE, XDG_CACHE_HOME } = process.env;
+  return DIFFQUANT_CACHE || join(XDG_CACHE_HOME || join(homedir(), '.cache'), 'diffquant');
+}
+
+/** Files are known by path, size and time, since hashing gigabytes would cost more than a cached run does. */
+function cacheKey({ files }: NativeModel, recipe: Recipe, prompts: readonly string[]): string {
+  const parts = [files.denoiser, files.scheduler, files.textEncoder, files.tokenizer];
+  const identities = parts
+    .flatMap((part) => (part === undefined ? [] : networkFiles(part)))
+    .map((path) => {
+      const { size, mtimeMs, ctimeMs } = statSync(path);
+      return [realpathSync(path), size, mtimeMs, ctimeMs];
+    });
+  return createHash('sha256')
+    .update(JSON.stringify([VERSION, identities, recipe, prompts]))
+    .digest('hex')
+    .slice(0, 32);
+}
+
+function usableFolder(key: string, job: Job): string | undefined {
+  const folder = join(cacheFolder(), 'calibration', key);
+  try {
+    checkOutputFile(join(folder, 'piece'));
+    return folder;
+  } catch (error) {
+    const cause = messageOf(error).split(': ').at(-1);
+    job.warn(`Calibration is not cached in ${cacheFolder()} (${cause}); set DIFFQUANT_CACHE to another folder`);
+    return undefined;
+  }
+}
+
+/** Makes every check that needs no weights. */
+export function planCalibration(
+  model: NativeModel,
+  source: RecipeSource,
+  options: CalibrationOptions,
+  job: Job,
+): Calibration {
+  const { network, quantization } = model.denoiser;
+  const { name } = model.files;
+  if (quantization) {
+    throw new UserError(`${name} is already quantized (${quantization.recipe.name}); start from the float model`);
+  }
+  if (options.prompts !== undefined && !network.contextWidth) {
+    throw new UserError(`${name} takes no text, so it does not calibrate on prompts; leave out --prompts`);
+  }
+  const recipe = resolveRecipe(source);
+  planRecipe(recipe, network.layers);
+  const prompts = network.contextWidth ? readPrompts(options.prompts) : [];
+  return { recipe, prompts, folder: usableFolder(cacheKey(model, recipe, prompts), job) };
+}
+
+/** The calibration for a job whose recipe is optional. */
+export function planOptionalCalibration(
+  model: NativeModel,
+  options: OptionalRecipe,
+  job: Job,
+): Calibration | undefined {
+  if (options.recipe !== undefined) return planCalibration(model, options.recipe, options, job);
+  if (options.prompts !== undefined)
+    throw new UserError('--prompts is for calibration, so it needs --recipe; -p gives a prompt to draw');
+  return undefined;
+}
+
+/** Takes up whatever an earlier run left in the cache. The result may still read from there. */
+export async function calibrate(
+  model: NativeModel,
+  { recipe, prompts, folder }: Calibration,
+  job: Job,
+): Promise<Quantization> {
+  const task = `Quantizing ${recipe.name}`;
+  await job.advance(task, 0);
+  const quantization = await quantizeNetwork(model.denoiser.network, recipe, {
+    trajectories: trajectorySource(model, prompts, job),
+    progressFolder: folder,
+    graceSeconds: 0,
+    signal: job.options.signal,
+    onProgress: ({ fraction }) => job.report(task, fraction),
+  });
+  dropIdleMemory();
+  return quantization;
+}
+
+/** Replaces the model's float kernels, which frees their weights. */
+export async function quantizeInPlace(model: NativeModel, calibration: Calibration, job: Job): Promise<NativeModel> {
+  const quantization = await calibrate(model, calibration, job);
+  applyQuantization(model.denoiser.network, quantization);
+  return { ...model, denoiser: { ...model.denoiser, quantization } };
+}
+
+export function forgetCalibration({ folder }: Calibration): void {
+  if (folder !== undefined) rmSync(folder, { recursive: true, force: true });
+}

@@ -1,0 +1,50 @@
+import { join } from 'node:path';
+import { checkOutputFolder } from '../formats/files.js';
+import { readOnnx, writeOnnx } from '../formats/onnx.js';
+import { exportDenoiser } from '../quant/onnx-export.js';
+import type { LoadedDenoiser } from '../quant/saved-model.js';
+import { type OptionalRecipe, planOptionalCalibration, quantizeInPlace } from './calibration.js';
+import { Job } from './job.js';
+import { openModel, recipeOf } from './model.js';
+import { locateModel, type ModelOptions, ONNX_FILE } from './model-files.js';
+import { writeModelFolder } from './model-folder.js';
+
+const RECIPE_KEY = 'diffquant.recipe';
+
+export interface ExportOptions extends ModelOptions, OptionalRecipe {
+  /** A new or empty folder. */
+  readonly output: string;
+}
+
+export interface ExportResult {
+  readonly output: string;
+  /** "float" for a model that is not quantized. */
+  readonly recipe: string;
+  /** The size of the ONNX denoiser on disk. */
+  readonly bytes: number;
+  readonly warnings: string[];
+}
+
+export async function writeOnnxDenoiser(folder: string, denoiser: LoadedDenoiser, job: Job): Promise<void> {
+  await job.advance('Exporting', 0);
+  const model = exportDenoiser(denoiser);
+  if (denoiser.quantization) model.metadata = { ...model.metadata, [RECIPE_KEY]: recipeOf(denoiser) };
+  writeOnnx(join(folder, ONNX_FILE), model);
+  await job.advance('Exporting', 1);
+}
+
+export function exportedRecipe(file: string): string {
+  return readOnnx(file).metadata[RECIPE_KEY] ?? 'float';
+}
+
+/** Writes a complete model folder whose denoiser, float or quantized, is a standard ONNX file. */
+export async function exportOnnx(options: ExportOptions): Promise<ExportResult> {
+  const { output } = options;
+  const job = new Job(options);
+  checkOutputFolder(output);
+  const opened = openModel(await locateModel(options, job), job);
+  const calibration = planOptionalCalibration(opened, options, job);
+  const model = calibration ? await quantizeInPlace(opened, calibration, job) : opened;
+  const bytes = await writeModelFolder(output, model, job, (folder) => writeOnnxDenoiser(folder, model.denoiser, job));
+  return { output, recipe: recipeOf(model.denoiser), bytes, warnings: job.warnings };
+}

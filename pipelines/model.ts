@@ -1,0 +1,111 @@
+import { existsSync } from 'node:fs';
+import { join } from 'node:path';
+import { UserError } from '../errors.js';
+import { fileError } from '../formats/file-errors.js';
+import { readJson, readText } from '../formats/files.js';
+import { isRecord } from '../formats/text.js';
+import type { Layer } from '../models/layer.js';
+import type { ImageShape, Network } from '../models/network.js';
+import { loadVae, type Vae } from '../models/vae.js';
+import { type LoadedDenoiser, loadDenoiser } from '../quant/saved-model.js';
+import { parseSchedulerConfig, parseSchedulerText, type SchedulerConfig } from '../samplers/config.js';
+import type { Job } from './job.js';
+import { type ModelFiles, SCHEDULER_FILE } from './model-files.js';
+import { type ModelIndex, readModelIndex } from './model-index.js';
+
+// The defaults of diffusers' StableDiffusionPipeline and DiTPipeline.
+const USUAL_STEPS = 50;
+const TEXT_GUIDANCE = 7.5;
+const CLASS_GUIDANCE = 4;
+const EARLY_LATENT_SIDE = 64;
+
+/** What sampling must know about a denoiser, whatever runs it. */
+export type Traits = Omit<Network, 'forward'>;
+
+/** A model whose configs are checked. Its weights are read when they are first needed. */
+export interface Model {
+  readonly files: ModelFiles;
+  readonly index: ModelIndex;
+  readonly denoiser: { readonly network: Traits };
+  readonly scheduler: SchedulerConfig;
+  readonly vae?: Vae;
+  readonly defaults: { readonly steps: number; readonly cfgScale: number; readonly shape: ImageShape };
+}
+
+/** A model whose denoiser runs on our own kernels. */
+export interface NativeModel extends Model {
+  readonly denoiser: LoadedDenoiser;
+}
+
+function readScheduler({ name, scheduler }: ModelFiles, network: Traits, job: Job): SchedulerConfig {
+  if (scheduler === undefined) {
+    const missing = `no scheduler/${SCHEDULER_FILE}`;
+    if (network.family !== 'onnx') throw fileError(name, `it has ${missing}, which says how the model was trained`);
+    job.warn(`${name} has ${missing} beside it; assuming noise prediction and 1000 linear betas from 0.0001 to 0.02`);
+    return parseSchedulerConfig({ _class_name: 'DDIMScheduler' });
+  }
+  const text = readText(scheduler);
+  try {
+    const config = parseSchedulerText(text);
+    // StableDiffusionPipeline overrides these two, which early repositories got wrong.
+    return network.contextWidth ? { ...config, steps_offset: 1, clip_sample: false } : config;
+  } catch (error) {
+    throw error instanceof UserError ? fileError(scheduler, error.message) : error;
+  }
+}
+
+/** StableDiffusionPipeline also corrects the sample size that diffusers wrote before version 0.9. */
+function defaultShape({ denoiser }: ModelFiles, { contextWidth, input }: Traits): ImageShape {
+  const path = join(denoiser, 'config.json');
+  const config = contextWidth && input.height < EARLY_LATENT_SIDE && existsSync(path) ? readJson(path) : undefined;
+  const isEarly = isRecord(config) && /^0\.[0-8]\./.test(String(config._diffusers_version));
+  return isEarly ? { ...input, height: EARLY_LATENT_SIDE, width: EARLY_LATENT_SIDE } : input;
+}
+
+function checkParts(files: ModelFiles, index: ModelIndex, { contextWidth, input }: Traits, vae: Vae | undefined): void {
+  if (contextWidth && !(files.textEncoder && files.tokenizer)) {
+    throw fileError(files.name, 'its denoiser takes a prompt, so it needs text_encoder/ and tokenizer/');
+  }
+  if (!vae && (index.parts.includes('vae') || ![1, 3].includes(input.channels))) {
+    throw fileError(files.name, `its denoiser makes latents of ${input.channels} channels, so it needs vae/`);
+  }
+  if (vae && vae.latentChannels !== input.channels) {
+    throw fileError(
+      files.name,
+      `its denoiser takes ${input.channels} channels and its VAE ${vae.latentChannels}; only generation from noise is supported`,
+    );
+  }
+}
+
+/** Opens the other parts of a model, around its denoiser. */
+export function assembleModel(files: ModelFiles, index: ModelIndex, network: Traits, job: Job): Model {
+  const scheduler = readScheduler(files, network, job);
+  const vae = files.vae === undefined ? undefined : loadVae(files.vae);
+  checkParts(files, index, network, vae);
+  const defaults = {
+    steps: Math.min(index.steps ?? USUAL_STEPS, scheduler.num_train_timesteps),
+    cfgScale: network.contextWidth ? TEXT_GUIDANCE : vae && network.nullClass !== undefined ? CLASS_GUIDANCE : 1,
+    shape: defaultShape(files, network),
+  };
+  return { files, index, denoiser: { network }, scheduler, vae, defaults };
+}
+
+export function openModel(files: ModelFiles, job: Job): NativeModel {
+  // An unsupported part says more about a foreign model than its denoiser's config does.
+  const index = readModelIndex(files.index);
+  const denoiser = loadDenoiser(files.denoiser);
+  return { ...assembleModel(files, index, denoiser.network, job), denoiser };
+}
+
+export function recipeOf({ quantization }: LoadedDenoiser): string {
+  return quantization?.recipe.name ?? 'float';
+}
+
+/** Reads and packs weights now, so that it is neither timed as sampling nor done without a progress bar. */
+export async function prepareLayers(layers: readonly Layer[], task: string, job: Job): Promise<void> {
+  await job.advance(task, 0);
+  for (const [index, layer] of layers.entries()) {
+    layer.kernel.prepare?.();
+    await job.advance(task, (index + 1) / layers.length);
+  }
+}

@@ -1,0 +1,172 @@
+import { UserError } from '../errors.js';
+import type { ImageShape } from '../models/network.js';
+import { planSampling, type SamplingPlan } from '../samplers/plan.js';
+import { tapsOf } from '../tensor/window.js';
+import { resolveClass } from './classes.js';
+import { checkWhole } from './job.js';
+import type { Model } from './model.js';
+
+const MOST_IMAGES = 100_000_000;
+const LARGEST_BATCH = 4096;
+const LARGEST_SIDE = 8192;
+/** A default batch has about this many pixels or latents, which keeps a small model's activations in cache. */
+const BATCH_PIXELS = 2 ** 15;
+/** A model with this many weights keeps the kernels busy with one image. */
+const BATCH_WEIGHTS = 2 ** 28;
+
+export interface SamplingOptions {
+  /** How many images to make. */
+  readonly count?: number;
+  /** A number or a name. Without it, image `i` has class `i mod classes`. */
+  readonly class?: number | string;
+  /** For a text-conditioned model. With several, image `i` has prompt `i mod prompts`. */
+  readonly prompt?: string | readonly string[];
+  /** What guidance steers away from; empty by default. */
+  readonly negativePrompt?: string;
+  /** In pixels. The default is the size that the model was trained at. */
+  readonly width?: number;
+  readonly height?: number;
+  readonly steps?: number;
+  /** `ddim`, `ddpm`, `plms`, `euler`, `dpm-solver-1|2|3`, `dpm++2m` or `dpm++3m`; the model's own by default. */
+  readonly sampler?: string;
+  /** DDIM's share of fresh noise, from 0 to 1. */
+  readonly eta?: number;
+  readonly spacing?: 'leading' | 'trailing' | 'linspace';
+  readonly karras?: boolean;
+  /** w in uncond + w·(cond − uncond); 1 turns guidance off. */
+  readonly cfgScale?: number;
+  /** Image `i` starts from PyTorch's noise for `seed + i`. The default is 0. */
+  readonly seed?: number;
+  /** Images sampled together. It changes speed and memory, never the images. */
+  readonly batch?: number;
+}
+
+export type CountedOptions = SamplingOptions & { readonly count: number };
+
+/** What an image is of. It is empty for an unconditional model. */
+export interface Condition {
+  readonly label?: number;
+  readonly prompt?: string;
+}
+
+export interface Subject extends Condition {
+  readonly seed: number;
+}
+
+/** How images are sampled, whatever they are of. */
+export interface Procedure {
+  readonly plan: SamplingPlan;
+  /** Of the denoiser's input. */
+  readonly shape: ImageShape;
+  readonly cfgScale: number;
+  readonly unconditional: Condition;
+}
+
+/** Sampling options, checked against a model. */
+export interface Run extends Procedure {
+  readonly count: number;
+  readonly batch: number;
+  /** Every prompt that the run needs. */
+  readonly prompts: readonly string[];
+  subject(index: number): Subject;
+}
+
+function resolveShape({ files, denoiser, vae, defaults }: Model, options: SamplingOptions): ImageShape {
+  const scale = vae?.scale ?? 1;
+  const side = (name: 'width' | 'height'): number => {
+    const usual = defaults.shape[name] * scale;
+    const pixels = checkWhole(`The ${name}`, options[name] ?? usual, 1, LARGEST_SIDE);
+    if (pixels !== usual && !denoiser.network.contextWidth) {
+      throw new UserError(`${files.name} draws only at a ${name} of ${usual}, not ${pixels}`);
+    }
+    if (pixels % scale !== 0) throw new UserError(`The ${name} must be a multiple of ${scale}, not ${pixels}`);
+    return pixels / scale;
+  };
+  return { channels: defaults.shape.channels, height: side('height'), width: side('width') };
+}
+
+function resolvePrompts(
+  { files, denoiser }: Model,
+  { prompt = [], negativePrompt }: SamplingOptions,
+): readonly string[] {
+  const prompts = typeof prompt === 'string' ? [prompt] : prompt;
+  if (denoiser.network.contextWidth) {
+    if (prompts.length === 0) throw new UserError(`${files.name} draws from text; give a prompt with -p`);
+  } else if (prompts.length > 0 || negativePrompt !== undefined) {
+    throw new UserError(
+      `${files.name} takes no prompt${denoiser.network.classes ? '; choose a class with --class' : ''}`,
+    );
+  }
+  return prompts;
+}
+
+function resolveGuidance({ files, denoiser: { network }, defaults }: Model, options: SamplingOptions): number {
+  const { cfgScale = defaults.cfgScale, negativePrompt } = options;
+  if (!Number.isFinite(cfgScale)) throw new UserError(`The guidance scale must be a finite number, not ${cfgScale}`);
+  if (cfgScale !== 1 && !network.contextWidth && network.nullClass === undefined) {
+    throw new UserError(`${files.name} has no null class or prompt to guide with; leave out --cfg-scale`);
+  }
+  if (cfgScale === 1 && negativePrompt)
+    throw new UserError('A negative prompt needs guidance; set --cfg-scale above 1');
+  return cfgScale;
+}
+
+function defaultBatch({ denoiser }: Model, { height, width }: ImageShape, cfgScale: number): number {
+  const weights = denoiser.network.layers.reduce(
+    (total, { definition: { inputs, outputs, window } }) => total + inputs * outputs * tapsOf(window),
+    0,
+  );
+  const rows = Math.min(BATCH_PIXELS / (height * width), BATCH_WEIGHTS / weights) / (cfgScale === 1 ? 1 : 2);
+  // A power of two divides evenly among the threads.
+  return 2 ** Math.max(0, Math.floor(Math.log2(rows)));
+}
+
+export function checkCount(count: number): number {
+  return checkWhole('The number of images', count, 1, MOST_IMAGES);
+}
+
+export function planRun(model: Model, options: CountedOptions): Run {
+  const { classes, nullClass, contextWidth } = model.denoiser.network;
+  const { sampler, steps = model.defaults.steps, eta, spacing, karras, negativePrompt = '' } = options;
+  const count = checkCount(options.count);
+  const seed = checkWhole('The seed', options.seed ?? 0, 0, Number.MAX_SAFE_INTEGER - MOST_IMAGES);
+  const label = options.class === undefined ? undefined : resolveClass(model, options.class);
+  const prompts = resolvePrompts(model, options);
+  const cfgScale = resolveGuidance(model, options);
+  const shape = resolveShape(model, options);
+  const batch = options.batch ?? Math.min(LARGEST_BATCH, defaultBatch(model, shape, cfgScale));
+  return {
+    plan: planSampling(model.scheduler, { sampler, steps, eta, spacing, karras }),
+    shape,
+    cfgScale,
+    unconditional: { label: nullClass, prompt: contextWidth ? negativePrompt : undefined },
+    count,
+    batch: Math.min(count, checkWhole('The batch size', batch, 1, LARGEST_BATCH)),
+    prompts: contextWidth ? [...prompts.slice(0, count), ...(cfgScale === 1 ? [] : [negativePrompt])] : [],
+    subject: (index) => ({
+      seed: seed + index,
+      label: classes ? (label ?? index % classes) : undefined,
+      prompt: contextWidth ? prompts[index % prompts.length] : undefined,
+    }),
+  };
+}
+
+/** The settings that every image of a run shares, under the names of their options. */
+export interface RunSettings {
+  readonly sampler: string;
+  readonly steps: number;
+  readonly spacing: string;
+  readonly karras: boolean;
+  readonly eta: number;
+  readonly cfgScale: number;
+  readonly negativePrompt?: string;
+  readonly width: number;
+  readonly height: number;
+}
+
+export function settingsOf({ vae }: Model, { plan, cfgScale, shape, unconditional }: Run): RunSettings {
+  const { sampler, steps, spacing, karras, eta } = plan;
+  const [width, height] = [shape.width, shape.height].map((side) => side * (vae?.scale ?? 1));
+  const negative = unconditional.prompt ? { negativePrompt: unconditional.prompt } : {};
+  return { sampler, steps, spacing, karras, eta, cfgScale, ...negative, width, height };
+}

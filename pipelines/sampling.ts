@@ -1,0 +1,146 @@
+import type { ImageBatch } from '../formats/image-batch.js';
+import type { DenoiserInput, ImageShape } from '../models/network.js';
+import { withGuidance } from '../samplers/guidance.js';
+import { type Denoiser, sample } from '../samplers/sample.js';
+import { concat } from '../tensor/layout.js';
+import { Tensor } from '../tensor/tensor.js';
+import { evaluateIn } from './faults.js';
+import type { Job } from './job.js';
+import { type Model, type NativeModel, prepareLayers } from './model.js';
+import type { Contexts } from './prompts.js';
+import type { Condition, Procedure, Run, Subject } from './run.js';
+
+const WARM_UP_MILLISECONDS = 500;
+
+/** Computes one call of the denoiser. `activity` names the step, for errors. */
+export type Predict = (input: DenoiserInput, activity: string) => Float32Array | Promise<Float32Array>;
+
+/** A model that is ready to sample. */
+export interface Engine {
+  readonly model: Model;
+  readonly predict: Predict;
+  readonly contexts: Contexts;
+}
+
+interface Step {
+  /** The share of the steps that is done. */
+  readonly fraction: number;
+  readonly x: Float32Array;
+  /** What the denoiser was given during the step. */
+  readonly inputs: readonly DenoiserInput[];
+}
+
+export function nativePredict({ denoiser: { network } }: NativeModel): Predict {
+  return (input, activity) => evaluateIn(activity, network.layers, () => network.forward(input));
+}
+
+export async function nativeEngine(model: NativeModel, contexts: Contexts, job: Job): Promise<Engine> {
+  await prepareLayers(model.denoiser.network.layers, 'Loading weights', job);
+  return { model, predict: nativePredict(model), contexts };
+}
+
+function conditioning(conditions: readonly Condition[], contexts: Contexts): Pick<DenoiserInput, 'labels' | 'context'> {
+  const labels = conditions.flatMap(({ label }) => label ?? []);
+  const encoded = conditions.flatMap(({ prompt }) => (prompt === undefined ? [] : (contexts.get(prompt) as Tensor)));
+  return {
+    labels: labels.length > 0 ? Tensor.of(labels) : undefined,
+    context: encoded.length > 0 ? concat(encoded, 0) : undefined,
+  };
+}
+
+/** Takes one batch from noise to its last step. */
+export async function* denoise(
+  { predict, contexts }: Engine,
+  { plan, shape, cfgScale, unconditional }: Procedure,
+  subjects: readonly Subject[],
+): AsyncGenerator<Step> {
+  const { channels, height, width } = shape;
+  const imageSize = channels * height * width;
+  const rows: readonly Condition[] = cfgScale === 1 ? subjects : [...subjects, ...subjects.map(() => unconditional)];
+  const fixed = conditioning(rows, contexts);
+  const inputs: DenoiserInput[] = [];
+  let done = 0;
+  const call: Denoiser = (x, timestep) => {
+    const timesteps = Tensor.of(rows.map(() => timestep));
+    const input = { sample: Tensor.of(x, [rows.length, channels, height, width]), timesteps, ...fixed };
+    inputs.push(input);
+    return predict(input, `Step ${done + 1} of ${plan.steps}`);
+  };
+  const denoiser = cfgScale === 1 ? call : withGuidance(call, { scale: cfgScale, imageSize });
+  for await (const { step, x } of sample(denoiser, plan, { seeds: subjects.map(({ seed }) => seed), imageSize })) {
+    done = step;
+    yield { fraction: step / plan.steps, x, inputs: inputs.splice(0) };
+  }
+}
+
+/** Writes one CHW image from −1 to 1 as HWC bytes. A clamped array rounds halves to even, as diffusers does. */
+function writePixels(values: Float32Array, channels: number, pixels: Uint8Array): void {
+  const clamped = new Uint8ClampedArray(pixels.buffer, pixels.byteOffset, values.length);
+  const area = values.length / channels;
+  for (let channel = 0; channel < channels; channel++) {
+    for (let at = 0; at < area; at++) clamped[at * channels + channel] = (values[channel * area + at] / 2 + 0.5) * 255;
+  }
+}
+
+/** Latents are decoded one at a time, because a decoder's activations are far larger than the denoiser's. */
+async function toImages({ vae }: Model, x: Float32Array, shape: ImageShape, job: Job): Promise<ImageBatch> {
+  const size = shape.channels * shape.height * shape.width;
+  const count = x.length / size;
+  const [height, width] = [shape.height, shape.width].map((side) => side * (vae?.scale ?? 1));
+  let images: ImageBatch | undefined;
+  for (let index = 0; index < count; index++) {
+    let values = x.subarray(index * size, (index + 1) * size);
+    if (vae) {
+      const latents = Tensor.of(values, [1, shape.channels, shape.height, shape.width]);
+      values = evaluateIn('The VAE', vae.layers, () => vae.decode(latents));
+      await job.pause();
+    }
+    const channels = values.length / (height * width);
+    images ??= { count, height, width, channels, pixels: new Uint8Array(count * values.length) };
+    writePixels(values, channels, images.pixels.subarray(index * values.length));
+  }
+  return images as ImageBatch;
+}
+
+function subjectsFrom(run: Run, first: number): Subject[] {
+  return Array.from({ length: Math.min(run.batch, run.count - first) }, (_, at) => run.subject(first + at));
+}
+
+/** Lets the compiler and the memory pool settle, so that whoever is timed first is not at a disadvantage. */
+export async function warmUp(engine: Engine, run: Run, job: Job): Promise<void> {
+  const began = performance.now();
+  for await (const _ of denoise(engine, run, subjectsFrom(run, 0))) {
+    await job.pause();
+    if (performance.now() - began > WARM_UP_MILLISECONDS) return;
+  }
+}
+
+/** Makes a run's images and hands them over a batch at a time. Gives the seconds spent, without those in `consume`. */
+export async function drawImages(
+  engine: Engine,
+  run: Run,
+  { task, job }: { task: string; job: Job },
+  consume: (images: ImageBatch, subjects: readonly Subject[]) => Promise<void>,
+): Promise<number> {
+  const { vae } = engine.model;
+  const decoder = vae?.layers.filter(({ name }) => !name.startsWith('encoder.'));
+  if (decoder) await prepareLayers(decoder, 'Loading the VAE', job);
+  let milliseconds = 0;
+  await job.advance(task, 0);
+  for (let first = 0; first < run.count; first += run.batch) {
+    const began = performance.now();
+    const subjects = subjectsFrom(run, first);
+    let result: Float32Array = new Float32Array(0);
+    for await (const { fraction, x } of denoise(engine, run, subjects)) {
+      result = x;
+      // With a VAE, the last step is not the end of the batch's work.
+      const share = vae ? (fraction * run.plan.steps) / (run.plan.steps + 1) : fraction;
+      await job.advance(task, (first + share * subjects.length) / run.count);
+    }
+    const images = await toImages(engine.model, result, run.shape, job);
+    milliseconds += performance.now() - began;
+    await consume(images, subjects);
+  }
+  await job.advance(task, 1);
+  return milliseconds / 1000;
+}

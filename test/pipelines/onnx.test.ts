@@ -1,0 +1,60 @@
+import { copyFileSync } from 'node:fs';
+import { join } from 'node:path';
+import test, { type ExecutionContext } from 'ava';
+import { readOnnx, writeOnnx } from '../../formats/onnx.js';
+import { type ExportOptions, exportOnnx, generate, type ImageBatch, inspect, quantize } from '../../index.js';
+import { refusal, tempFolder } from '../formats/support.js';
+import { assertPsnr, draw, hasOnnxRuntime, QUICK_GPTQ, tinyPipeline } from './support.js';
+
+const SMALL = { count: 3, steps: 4, threads: 1 };
+const withRuntime = (await hasOnnxRuntime()) ? test.serial : test.serial.skip;
+
+async function exported(t: ExecutionContext, options: Omit<ExportOptions, 'output'>): Promise<string> {
+  return (await exportOnnx({ ...options, threads: 1, output: join(tempFolder(t), 'exported') })).output;
+}
+
+for (const [name, options] of Object.entries({
+  'a class-conditioned': { model: 'fashion-dit', class: 'coat', cfgScale: 2 },
+  'a text-conditioned': { model: tinyPipeline('sd1'), prompt: 'a fox' },
+})) {
+  test.serial(`${name} model draws the same after an export, and quantizes from there`, async (t) => {
+    const model = await exported(t, { model: options.model });
+    assertPsnr(t, await draw({ ...SMALL, ...options, model }), await draw({ ...SMALL, ...options }), 50);
+    const recipe = { ...QUICK_GPTQ, calibration: { trajectories: 2, steps: 2 } };
+    const unsaved = await draw({ ...SMALL, ...options, model, recipe });
+    const { output } = await quantize({ model, recipe, output: join(tempFolder(t), 'quantized'), threads: 1 });
+    t.deepEqual(await draw({ ...SMALL, ...options, model: output, batch: 2 }), unsaved);
+    t.like(await inspect({ model: output }), { family: 'onnx', recipe: 'quick', floatLayers: [] });
+  });
+}
+
+test.serial('an .onnx file finds the scheduler of its folder, or warns of the one that it assumes', async (t) => {
+  const file = join(await exported(t, { model: 'fashion-unet' }), 'unet', 'model.onnx');
+  const expected = await draw({ ...SMALL, model: 'fashion-unet' });
+  t.deepEqual((await generate({ ...SMALL, model: file })).warnings, []);
+  const alone = join(tempFolder(t), 'denoiser.onnx');
+  copyFileSync(file, alone);
+  const { images, warnings } = await generate({ ...SMALL, model: alone });
+  t.regex(warnings.join(), /assuming noise prediction/);
+  assertPsnr(t, images as ImageBatch, expected, 50);
+
+  const { output } = await quantize({ model: alone, recipe: 'rtn:w8a8', output: join(tempFolder(t), 'quantized') });
+  const unsaved = await draw({ ...SMALL, model: alone, recipe: 'rtn:w8a8' });
+  t.like(await generate({ ...SMALL, model: output }), { images: unsaved, warnings: [] });
+
+  const foreign = readOnnx(file);
+  foreign.graph.nodes[foreign.graph.nodes.length - 1].opType = 'Teleport';
+  writeOnnx(alone, foreign);
+  await t.throwsAsync(draw({ model: alone }), refusal(/^[^\n]*Teleport[^\n]*$/));
+});
+
+withRuntime('the onnx backend samples a model as it is, or after an export', async (t) => {
+  const recipe = 'rtn:w4a8';
+  assertPsnr(t, await draw({ ...SMALL, backend: 'onnx' }), await draw(SMALL), 50);
+  const model = await exported(t, { recipe });
+  const result = await generate({ ...SMALL, model, backend: 'onnx', provider: 'cpu' });
+  t.like(result, { recipe, backend: 'onnx', images: await draw({ ...SMALL, recipe, backend: 'onnx' }) });
+  // Activations that land on the edge between two codes round apart, so this is no closer than 8 bits allow.
+  assertPsnr(t, result.images as ImageBatch, await draw({ ...SMALL, recipe }), 45);
+  await t.throwsAsync(draw({ model, backend: 'onnx', provider: 'abacus' }), refusal(/provider "abacus"/));
+});
