@@ -5,11 +5,10 @@ import {
   type BinaryOp,
   binary,
   broadcastShape,
-  copyInto,
   type UnaryOp,
   unary,
 } from '../../tensor/elementwise.js';
-import { dense, toArray } from '../../tensor/layout.js';
+import { concat, dense, toArray } from '../../tensor/layout.js';
 import { scope } from '../../tensor/memory.js';
 import { reduce } from '../../tensor/reduction.js';
 import { resample, type Taps } from '../../tensor/resample.js';
@@ -31,6 +30,9 @@ const curves = new WeakMap<Value, Curve>();
 
 function elementwise(inputs: readonly Value[], run: Plain['run'], labels?: Pick<Plain, 'op' | 'activation'>): Value {
   const shape = inputs.map((input) => input.shape).reduce(broadcastShape);
+  // A broadcast constant may stand for a matrix of attention scores, which must not be written out.
+  const numbers = inputs.flatMap((input) => input.scalar ?? []);
+  if (numbers.length === inputs.length) return compute([], numbers.map(scalar), run).expand(shape);
   // The newest full-size input leads: it is the one whose step may absorb this one.
   const rank = (input: Value): number => (input.isConstant ? -1 : input.cell.order);
   const [leader] = inputs.toSorted((a, b) => b.size - a.size || rank(b) - rank(a));
@@ -113,15 +115,7 @@ export function joined(all: readonly Value[], axis: number): Value {
   if (!sorted.every((part) => sameShape(part.shape.with(place, shape[place]), shape))) {
     throw new RangeError(`cannot join ${parts.map((part) => `[${part.shape}]`).join(', ')} along axis ${axis}`);
   }
-  return compute(shape, sorted, (inputs) => {
-    const out = Tensor.empty(shape);
-    let start = 0;
-    for (const input of inputs) {
-      copyInto(out.narrow(place, start, input.shape[place]), input);
-      start += input.shape[place];
-    }
-    return out;
-  }).permute(inverseOrder(order));
+  return compute(shape, sorted, (inputs) => concat(inputs, place)).permute(inverseOrder(order));
 }
 
 export function resampled(x: Value, axis: number, positions: readonly Taps[]): Value {

@@ -1,10 +1,11 @@
-// Rewrites a graph so that the rest of the runner meets fewer forms: no Constant, Gemm or MatMulNBits, no dead nodes.
+// Rewrites a graph so that the rest of the runner meets fewer forms: no constant, dead or composite nodes.
 import {
   dtypeOfOnnxType,
   type OnnxAttribute,
   type OnnxGraph,
   type OnnxModel,
   type OnnxNode,
+  onnxTypeOf,
 } from '../../formats/onnx.js';
 import {
   type Dtype,
@@ -57,78 +58,105 @@ export function tidy(graph: OnnxGraph): OnnxGraph {
   };
 }
 
-type Expansion = (
-  reader: NodeReader,
-  add: (opType: string, ...inputs: string[]) => string,
-  constant: (stored: StoredTensor) => string,
-) => string;
-
-const gemm: Expansion = (reader, add, constant) => {
-  const [a, b, c] = reader.node.inputs;
-  const turned = (name: string, flag: string): string => (reader.number(flag, 0) ? add('Transpose', name) : name);
-  const scaled = (name: string, factor: number): string =>
-    factor === 1 ? name : add('Mul', name, constant(storedFloats(Float32Array.of(factor), [])));
-  const product = scaled(add('MatMul', turned(a, 'transA'), turned(b, 'transB')), reader.number('alpha', 1));
-  const beta = reader.number('beta', 1);
-  return c ? add('Add', product, scaled(c, beta)) : product;
-};
-
-function expand(model: OnnxModel, origin: string): OnnxGraph {
-  const graph = tidy(model.graph);
-  const nodes = graph.nodes.flatMap((node) => {
-    const packed = node.opType === 'MatMulNBits' && node.domain === 'com.microsoft';
-    if (!packed && (node.opType !== 'Gemm' || node.domain)) return [node];
-    const parts: OnnxNode[] = [];
-    let count = 0;
-    const fresh = (): string => `${node.outputs[0]}/part ${count++}`;
-    const add = (opType: string, ...inputs: string[]): string => {
-      parts.push({ ...makeNode(opType, inputs, fresh()), name: node.name });
-      return parts[parts.length - 1].outputs[0];
-    };
-    const constant = (stored: StoredTensor): string => {
-      const name = fresh();
-      graph.initializers.set(name, stored);
-      return name;
-    };
-    const reader = new NodeReader(node, model.opset, new Map(), origin);
-    (packed ? blockProduct(graph.initializers) : gemm)(reader, add, constant);
-    reader.finish();
-    parts[parts.length - 1].outputs = node.outputs;
-    return parts;
-  });
-  return tidy({ ...graph, nodes });
+interface Builder {
+  readonly initializers: ReadonlyMap<string, StoredTensor>;
+  add(opType: string, inputs: string[], attributes?: OnnxNode['attributes']): string;
+  constant(stored: StoredTensor): string;
 }
 
+/** Spells a node with simpler ones, the last of which gives its result. */
+type Expansion = (reader: NodeReader, builder: Builder) => void;
+
+function scaled({ add, constant }: Builder, name: string, factor: number): string {
+  return factor === 1 ? name : add('Mul', [name, constant(storedFloats(Float32Array.of(factor), []))]);
+}
+
+const gemm: Expansion = (reader, builder) => {
+  const { add } = builder;
+  const [[a, b, c], alpha, beta] = [reader.node.inputs, reader.number('alpha', 1), reader.number('beta', 1)];
+  const turned = (name: string, flag: string): string => (reader.number(flag, 0) ? add('Transpose', [name]) : name);
+  const product = scaled(builder, add('MatMul', [turned(a, 'transA'), turned(b, 'transB')]), alpha);
+  if (c) add('Add', [product, scaled(builder, c, beta)]);
+};
+
+/** Over [batch, heads, tokens, size], as PyTorch exports it. */
+const attention: Expansion = (reader, builder) => {
+  const { add } = builder;
+  const [[q, k, v, ...others], scale] = [reader.node.inputs, reader.number('scale', 0)];
+  reader.choice('is_causal', [0]);
+  reader.ignore('qk_matmul_output_mode', 'softmax_precision');
+  if (reader.number('softcap', 0) !== 0) reader.refuse('softcap is not supported');
+  if ([...others, ...reader.node.outputs.slice(1)].some(Boolean)) reader.refuse('a mask or a cache is not supported');
+  const scores = add('MatMul', [q, add('Transpose', [k], { perm: { type: 'ints', value: [0, 1, 3, 2] } })]);
+  const size = (): string =>
+    add('Cast', [add('Shape', [q], { start: { type: 'int', value: -1 } })], {
+      to: { type: 'int', value: onnxTypeOf('F32') },
+    });
+  const logits = scale ? scaled(builder, scores, scale) : add('Div', [scores, add('Sqrt', [size()])]);
+  add('MatMul', [add('Softmax', [logits]), v]);
+};
+
 /** Four-bit weights without zero points, as `export` writes them. They are widened when the layer is first used. */
-function blockProduct(initializers: Map<string, StoredTensor>): Expansion {
-  return (reader, add) => {
-    const [x, codes, scales, ...others] = reader.node.inputs;
-    const [depth, columns, block] = [reader.number('K'), reader.number('N'), reader.number('block_size')];
-    const [blocks, stored, steps] = [Math.ceil(depth / block), initializers.get(codes), initializers.get(scales)];
-    reader.choice('bits', [4]);
-    reader.ignore('accuracy_level');
-    if (others.some(Boolean)) reader.refuse('zero points, group indices and a bias are not supported');
-    if (!stored || !steps || elementCount(stored.shape) * 2 !== columns * blocks * block) {
-      return reader.refuse('its weights must be constants of the stated size');
-    }
-    const bytes = (): Uint8Array => {
-      const [nibbles, factors] = [
-        toFloat32({ ...stored, dtype: 'U4', shape: [columns, blocks * block] }),
-        toFloat32(steps),
-      ];
-      const weights = new Float32Array(columns * depth).map((_, index) => {
-        const at = Math.floor(index / depth) * blocks * block + (index % depth);
-        return (nibbles[at] - 8) * factors[Math.floor(at / block)];
-      });
-      return new Uint8Array(weights.buffer);
-    };
-    initializers.set(`${codes} widened`, { dtype: 'F32', shape: [columns, depth], bytes });
-    return add('MatMul', x, add('Transpose', `${codes} widened`));
+const blockProduct: Expansion = (reader, { initializers, add, constant }) => {
+  const [x, codes, scales, ...others] = reader.node.inputs;
+  const [depth, columns, block] = [reader.number('K'), reader.number('N'), reader.number('block_size')];
+  const [blocks, stored, steps] = [Math.ceil(depth / block), initializers.get(codes), initializers.get(scales)];
+  reader.choice('bits', [4]);
+  reader.ignore('accuracy_level');
+  if (others.some(Boolean)) reader.refuse('zero points, group indices and a bias are not supported');
+  const count = columns * blocks;
+  if (!stored || !steps || elementCount(stored.shape) * 2 !== count * block || elementCount(steps.shape) !== count) {
+    return reader.refuse('its weights must be constants of the stated size');
+  }
+  const bytes = (): Uint8Array => {
+    const [nibbles, factors] = [toFloat32({ ...stored, dtype: 'U4', shape: [count, block] }), toFloat32(steps)];
+    const weights = new Float32Array(columns * depth).map((_, index) => {
+      const at = Math.floor(index / depth) * blocks * block + (index % depth);
+      return (nibbles[at] - 8) * factors[Math.floor(at / block)];
+    });
+    return new Uint8Array(weights.buffer);
   };
+  add('MatMul', [x, add('Transpose', [constant({ dtype: 'F32', shape: [columns, depth], bytes })])]);
+};
+
+const EXPANSIONS = new Map([
+  ['Gemm', gemm],
+  ['Attention', attention],
+  ['com.microsoft.MatMulNBits', blockProduct],
+]);
+
+export function operatorOf({ domain, opType }: OnnxNode): string {
+  return domain ? `${domain}.${opType}` : opType;
 }
 
 export function canonical(model: OnnxModel, origin: string): OnnxModel {
-  return { ...model, graph: expand(model, origin) };
+  const graph = tidy(model.graph);
+  const { initializers } = graph;
+  const nodes = graph.nodes.flatMap((node) => {
+    const expansion = EXPANSIONS.get(operatorOf(node));
+    if (!expansion) return [node];
+    const parts: OnnxNode[] = [];
+    let count = 0;
+    const fresh = (): string => `${node.outputs[0]}/part ${count++}`;
+    const reader = new NodeReader(node, model.opset, new Map(), origin);
+    expansion(reader, {
+      initializers,
+      add(opType, inputs, attributes) {
+        const name = fresh();
+        parts.push({ ...makeNode(opType, inputs, name, attributes), name: node.name });
+        return name;
+      },
+      constant(stored) {
+        const name = fresh();
+        initializers.set(name, stored);
+        return name;
+      },
+    });
+    reader.finish();
+    parts[parts.length - 1].outputs = [node.outputs[0]];
+    return parts;
+  });
+  return { ...model, graph: tidy({ ...graph, nodes }) };
 }
 
 /** The element type of a node's outputs. Everything is computed in float32, but integers divide and cast differently. */

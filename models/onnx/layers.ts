@@ -1,4 +1,6 @@
 import { UserError } from '../../errors.js';
+import { concat, toArray } from '../../tensor/layout.js';
+import { scope } from '../../tensor/memory.js';
 import { Tensor } from '../../tensor/tensor.js';
 import { Layer } from '../layer.js';
 import { padImage, sidesOf, slidShape } from './operators/windows.js';
@@ -33,14 +35,16 @@ function joinNames([{ name }, ...others]: readonly Product[]): string {
 }
 
 function concatenated(parts: readonly Float32Array[]): Float32Array {
-  if (parts.length === 1) return parts[0];
-  const whole = new Float32Array(parts.reduce((sum, part) => sum + part.length, 0));
-  let start = 0;
-  for (const part of parts) {
-    whole.set(part, start);
-    start += part.length;
-  }
-  return whole;
+  return parts.length === 1
+    ? parts[0]
+    : scope(() =>
+        toArray(
+          concat(
+            parts.map((part) => Tensor.of(part)),
+            0,
+          ),
+        ),
+      );
 }
 
 function lowerLayer(layer: Layer, parts: readonly Product[], x: Value): Value[] {

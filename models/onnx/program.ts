@@ -1,7 +1,7 @@
 import { UserError } from '../../errors.js';
 import type { OnnxModel, OnnxNode, OnnxValue } from '../../formats/onnx.js';
 import { type Dtype, type StoredTensor, toFloat32 } from '../../formats/stored-tensor.js';
-import { canonical, outputType } from './canonical.js';
+import { canonical, operatorOf, outputType } from './canonical.js';
 import { type Lowering, NodeReader, type Operator } from './node.js';
 import { ELEMENTWISE } from './operators/elementwise.js';
 import { LAYOUT } from './operators/layout.js';
@@ -88,11 +88,7 @@ export class Program {
     this.constantNames = new Set(this.stored.keys());
     const types = new Map<string, Dtype | undefined>([...this.stored].map(([name, { dtype }]) => [name, dtype]));
     for (const { name, dtype } of this.inputs) types.set(name, dtype);
-    const unknown = new Set(
-      graph.nodes
-        .map(({ domain, opType }) => (domain ? `${domain}.${opType}` : opType))
-        .filter((name) => !OPERATORS.has(name)),
-    );
+    const unknown = new Set(graph.nodes.map(operatorOf).filter((name) => !OPERATORS.has(name)));
     if (unknown.size > 0) throw new UserError(`${origin}: unsupported ONNX operator ${[...unknown].join(', ')}`);
     for (const node of graph.nodes) this.add(node, types);
     const missing = graph.outputs.find(({ name }) => !types.has(name));

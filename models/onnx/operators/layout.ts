@@ -164,7 +164,7 @@ export const LAYOUT: Record<string, Operator> = {
         resample(
           table,
           axis,
-          range(ids.size).map((at) => [[resolve(dense(ids).data[at]), 1]]),
+          Array.from(dense(ids).data.subarray(0, ids.size), (id) => [[resolve(id), 1]]),
         ),
       );
     };

@@ -4,10 +4,10 @@ import { type Drawing, Sketch } from './sketch.js';
 import { checkAgainstRuntime, kernelCalls, largestError, run, saved } from './support.js';
 
 /** The graph gives ONNX Runtime's result with exactly these kernel calls, also on recycled memory. */
-function runsAs(title: string, calls: Record<string, number>, draw: Drawing): void {
+function runsAs(title: string, calls: Record<string, number>, draw: Drawing, opset?: number): void {
   test(title, async (t) => {
     const g = new Sketch();
-    const graph = await checkAgainstRuntime(t, saved(t, g.model(draw(g))), g.feeds, 5e-5);
+    const graph = await checkAgainstRuntime(t, saved(t, g.model(draw(g), opset)), g.feeds, 5e-5);
     const [first, second] = [run(graph, g.feeds), run(graph, g.feeds)];
     for (const name of Object.keys(first)) t.is(largestError(first[name].data, second[name].data), 0);
     t.deepEqual(
@@ -62,6 +62,20 @@ runsAs(
   { fp32: 3, attention: 1 },
   (g) => attend(g, tokens(g), g.input(2, 5, 8)).out,
 );
+runsAs(
+  'the Attention operator is one kernel',
+  { fp32: 1, attention: 1 },
+  (g) => {
+    const x = tokens(g);
+    return g.op('Attention', ...[0, 1, 2].map(() => g.turn(g.reshape(g.linear(x), [0, 0, 2, 4]), 0, 2, 1, 3)));
+  },
+  23,
+);
+runsAs("the zeros that PyTorch's baddbmm adds do not hide attention", { attention: 1 }, (g) => {
+  const scores = g.op('MatMul', tokens(g), g.turn(tokens(g), 0, 2, 1));
+  const zeros = g.op('Mul', g.op('ConstantOfShape', g.op('Shape', scores)), 0);
+  return g.op('MatMul', g.op('Softmax', g.op('Add', g.op('Mul', scores, 0.3), zeros)), tokens(g));
+});
 
 runsAs('a curve that is nearly GELU is computed as written', { fp32: 1, 'element-wise': 5 }, (g) =>
   gelu(g, g.linear(tokens(g)), 0.501),
