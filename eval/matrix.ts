@@ -52,7 +52,7 @@ function addTile(out: Matrix, a: Matrix, b: Matrix, i: number, j: number, from: 
   addFour(out.data, (i + 1) * out.columns + j, t0, t1, t2, t3);
 }
 
-function addFour(data: Float64Array, at: number, a: number, b: number, c: number, d: number): void {
+export function addFour(data: Float64Array, at: number, a: number, b: number, c: number, d: number): void {
   data[at] += a;
   data[at + 1] += b;
   data[at + 2] += c;
