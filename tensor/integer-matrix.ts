@@ -5,7 +5,7 @@ import { roundUp } from './stage.js';
 
 /**
  * The layout of a [rows][taps][channels] matrix of signed `bits`-bit codes. Each tap's channels are cut into groups
- * of `groupSize`, a multiple of 4, and the last may be short. A size of 0 means no groups.
+ * of `groupSize`, a multiple of 4, and the last may be short. A size of 0 means no groups, which 8 bits require.
  */
 export type Grid = GridOptions;
 

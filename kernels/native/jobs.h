@@ -172,7 +172,7 @@ constexpr Size divideUp(Size value, Size divisor) { return (value + divisor - 1)
 constexpr Size roundUp(Size value, Size multiple) { return divideUp(value, multiple) * multiple; }
 constexpr Size smaller(Size a, Size b) { return a < b ? a : b; }
 constexpr Size larger(Size a, Size b) { return a < b ? b : a; }
-constexpr int largestMultiplier(int bits) { return bits < 8 ? 127 >> (bits - 1) : 1; }
+constexpr int largestMultiplier(int bits) { return 127 >> (bits - 1); }
 
 }  // namespace
 }  // namespace diffquant

@@ -15,6 +15,7 @@ WeightGrid readGridShape(Call& call) {
   grid.groupSize = call.integer("groupSize", 0);
   grid.bits = static_cast<int>(call.integer("bits", 2, 8));
   require(grid.groupSize % kQuad == 0, "groupSize must be a multiple of 4");
+  require(grid.groupSize == 0 || grid.bits < 8, "8-bit codes leave no room for a group's multiplier");
   return grid;
 }
 

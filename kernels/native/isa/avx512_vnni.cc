@@ -1,5 +1,7 @@
 // AVX-512 (F, DQ, BW, VL) with VNNI. scalar.cc says what each operation means.
-#include "x86_intrinsics.h"
+#include <immintrin.h>
+
+#include "../vector/inlining.h"
 
 namespace diffquant {
 namespace {

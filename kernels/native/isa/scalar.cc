@@ -2,7 +2,7 @@
 #include <cmath>
 #include <cstring>
 
-#define DIFFQUANT_COMPACT
+#define DIFFQUANT_COMPACT 1
 #include "../vector/inlining.h"
 
 namespace diffquant {

@@ -1,7 +1,9 @@
 // What AVX2 and AVX-VNNI share. scalar.cc says what each operation means.
 #pragma once
 
-#include "x86_intrinsics.h"
+#include <immintrin.h>
+
+#include "../vector/inlining.h"
 
 namespace diffquant {
 namespace {

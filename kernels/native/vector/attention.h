@@ -19,12 +19,12 @@ class QueryBlock {
     return (kBlockColumns * (2 * padded + kTileRows + kMostKeys) + kMostKeys * padded) * sizeof(float);
   }
 
-  QueryBlock(const Attention& job, Size sample, Size head, Size firstQuery, float* scratch)
+  QueryBlock(const Attention& job, Size sample, Size head, Size firstQuery, Size mostQueries, float* scratch)
       : job_(job),
         sample_(sample),
         column_(head * job.headSize),
         firstQuery_(firstQuery),
-        count_(smaller(kBlockColumns, job.queries - firstQuery)),
+        count_(smaller(mostQueries, job.queries - firstQuery)),
         panels_(divideUp(count_, kLanes)),
         padded_(roundUp(job.headSize, kLanes)),
         queries_(scratch),
@@ -110,7 +110,12 @@ class QueryBlock {
       }
     }
     Floats peak = peaks_[panel], total = splat(0);
-    for (Size key = 0; key < count; ++key) peak = max(peak, load(scores + key * kBlockColumns));
+    Floats oddPeak = peak;
+    for (Size key = 0; key < count; key += 2) {
+      peak = max(peak, load(scores + key * kBlockColumns));
+      oddPeak = max(oddPeak, load(scores + smaller(key + 1, count - 1) * kBlockColumns));
+    }
+    peak = max(peak, oddPeak);
     float* weights = weights_ + panel * kMostKeys * kLanes;
     for (Size key = 0; key < count; ++key) {
       const Floats weight = exp2OfNegative(load(scores + key * kBlockColumns) - peak);
@@ -153,12 +158,15 @@ class QueryBlock {
 };
 
 inline void attention(const Attention& job, Workers& workers) {
-  const Size blocks = divideUp(job.queries, kBlockColumns), tasks = job.batch * job.heads * blocks;
+  // Narrower blocks are slower, but better than idle threads.
+  const bool scarce = job.batch * job.heads * divideUp(job.queries, kBlockColumns) < workers.count();
+  const Size width = scarce ? kBlockColumns / 2 : kBlockColumns;
+  const Size blocks = divideUp(job.queries, width), tasks = job.batch * job.heads * blocks;
   workers.reserve(QueryBlock::scratchBytes(job.headSize));
   parallelFor(workers, tasks, tasks * job.keys * job.headSize * 8, [&](Size task, int thread) {
     const Size head = task / blocks;
     auto* scratch = static_cast<float*>(workers.scratch(thread));
-    QueryBlock(job, head / job.heads, head % job.heads, task % blocks * kBlockColumns, scratch).attend();
+    QueryBlock(job, head / job.heads, head % job.heads, task % blocks * width, width, scratch).attend();
   });
 }
 

@@ -30,9 +30,11 @@ INLINE Floats exp(Floats x) {
   return root * root;
 }
 
+INLINE Floats zeroOrNan(Floats x) { return clamp(x, splat(0), splat(0)); }
+
 // The larger or smaller of two, or NaN if either is.
-INLINE Floats eitherMax(Floats a, Floats b) { return selectLess(splat(-INFINITY), a, max(a, b), max(b, a)); }
-INLINE Floats eitherMin(Floats a, Floats b) { return selectLess(a, splat(INFINITY), min(a, b), min(b, a)); }
+INLINE Floats eitherMax(Floats a, Floats b) { return max(a, b) + zeroOrNan(a); }
+INLINE Floats eitherMin(Floats a, Floats b) { return min(a, b) + zeroOrNan(a); }
 
 template <MapOp kOp>
 INLINE Floats apply(Floats a, Floats b) {
@@ -119,7 +121,7 @@ inline Floats reduceRow(Reduction op, const float* row, Size length) {
     return firstLanesOr(load(row + index * kLanes, left), smaller(left, kLanes), neutral);
   });
   if (op == Reduction::sum) return fold<Isa::add>(lanes);
-  const Floats poison = fold<Isa::add>(clamp(lanes, splat(0), splat(0)));
+  const Floats poison = fold<Isa::add>(zeroOrNan(lanes));
   return splat(firstLane(fold<Isa::max>(lanes) + poison));
 }
 

@@ -7,33 +7,46 @@
 namespace diffquant {
 namespace {
 
-// `valuesOfRow(r)` gives a function from a column offset in the block to that row's products.
-template <class ValuesOfRow>
-INLINE void finishTile(const Epilogue& epilogue, Size block, Size firstRow, Size rows, const Size* samples,
-                       const ValuesOfRow& valuesOfRow) {
-  const Size column = block * kBlockColumns, width = smaller(kBlockColumns, epilogue.columns - column);
-  const auto rowOf = [column](Rows source, Size index) {
-    return source.data ? source.data + index * source.stride + column : nullptr;
-  };
-  const float* bias = rowOf({epilogue.bias, 0}, 0);
-  withActivation(epilogue.activation, [&](auto activation) {
-    for (Size r = 0; r < rows; ++r) {
-      const auto values = valuesOfRow(r);
-      const float* shift = rowOf(epilogue.shift, samples[r]);
-      const float* gate = rowOf(epilogue.gate, samples[r]);
-      const float* residual = rowOf(epilogue.residual, firstRow + r);
-      float* out = epilogue.out + (firstRow + r) * epilogue.outStride + column;
-      forLanes(width, [&](Size at, Size lanes) LAMBDA_INLINE {
-        Floats y = values(at);
-        if (bias) y = y + load(bias + at, lanes);
-        if (shift) y = y + load(shift + at, lanes);
-        y = activate(y, activation);
-        if (gate) y = y * load(gate + at, lanes);
-        if (residual) y = y + load(residual + at, lanes);
-        store(out + at, y, lanes);
-      });
-    }
+NOINLINE void activateInPlace(Activation activation, float* values, Size vectors) {
+  withActivation(activation, [&](auto kind) {
+    for (Size at = 0; at < vectors * kLanes; at += kLanes) store(values + at, activate(load(values + at), kind));
   });
+}
+
+// `readPanel(offset, values)` gives the products of six rows at a column offset in the block.
+template <class ReadPanel>
+INLINE void finishTile(const Epilogue& epilogue, Size block, Size firstRow, Size rows, const Size* samples,
+                       const ReadPanel& readPanel) {
+  const Size column = block * kBlockColumns, width = smaller(kBlockColumns, epilogue.columns - column);
+  const Epilogue e = epilogue;
+  const auto finishPanel = [&](Size at, Size count, Size lanes) LAMBDA_INLINE {
+    Floats y[kTileRows];
+    readPanel(at, y);
+    const auto eachRow = [count](const auto& body) LAMBDA_INLINE {
+      UNROLL for (int r = 0; r < kTileRows; ++r) {
+        if (r < count) body(r);
+      }
+    };
+    const auto read = [&](Rows source, Size row)
+                          LAMBDA_INLINE { return load(source.data + row * source.stride + column + at, lanes); };
+    if (e.bias) {
+      const Floats bias = load(e.bias + column + at, lanes);
+      eachRow([&](int r) LAMBDA_INLINE { y[r] = y[r] + bias; });
+    }
+    if (e.shift.data) eachRow([&](int r) LAMBDA_INLINE { y[r] = y[r] + read(e.shift, samples[r]); });
+    if (e.activation != Activation::none) {
+      float spilled[kTileRows * kLanes];
+      eachRow([&](int r) LAMBDA_INLINE { store(spilled + r * kLanes, y[r]); });
+      activateInPlace(e.activation, spilled, count);
+      eachRow([&](int r) LAMBDA_INLINE { y[r] = load(spilled + r * kLanes); });
+    }
+    if (e.gate.data) eachRow([&](int r) LAMBDA_INLINE { y[r] = y[r] * read(e.gate, samples[r]); });
+    if (e.residual.data) eachRow([&](int r) LAMBDA_INLINE { y[r] = y[r] + read(e.residual, firstRow + r); });
+    eachRow([&](int r) LAMBDA_INLINE { store(e.out + (firstRow + r) * e.outStride + column + at, y[r], lanes); });
+  };
+  Size at = 0;
+  for (; rows == kTileRows && at + kLanes <= width; at += kLanes) finishPanel(at, kTileRows, kLanes);
+  for (; at < width; at += kLanes) finishPanel(at, rows, width - at);
 }
 
 // Asks for a tile's output and residual lines before its sums are computed, so that they arrive in time.

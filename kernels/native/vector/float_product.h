@@ -21,6 +21,9 @@ inline void floatProduct(const FloatProduct& job, Workers& workers) {
     tile.panelCount = piece.panels;
     tile.panelStride = depth * kPanelStepBytes;
     tile.weights = reinterpret_cast<const uint8_t*>(job.weights + piece.block * kBlockColumns * depth);
+    const float* nextBlock = job.weights + (piece.block + 1) * kBlockColumns * depth;
+    fetchAhead(tile, piece, piece.lastOfBlock && depth <= kSlabSteps ? nextBlock : nullptr,
+               kBlockPanels * kPanelStepBytes);
     for (Size first = 0, end = 0; first < segments.count; first = end) {
       Size steps = 0;
       while (end < segments.count && steps + segments.list[end].steps <= kSlabSteps)
@@ -37,7 +40,9 @@ inline void floatProduct(const FloatProduct& job, Workers& workers) {
         multiplyTile<FloatStep>(tile);
         if (!finishing) continue;
         finishTile(job.epilogue, piece.block, piece.firstRow + row, tile.rowCount, rows.sample + row,
-                   [&](Size r) { return [sums = tile.sums + r * kBlockColumns](Size at) { return load(sums + at); }; });
+                   [sums = tile.sums](Size at, Floats(&values)[kTileRows]) LAMBDA_INLINE {
+                     UNROLL for (int r = 0; r < kTileRows; ++r) values[r] = load(sums + r * kBlockColumns + at);
+                   });
       }
       tile.weights += steps * kPanelStepBytes;
     }

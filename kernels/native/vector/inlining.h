@@ -24,3 +24,12 @@
 #define UNROLL _Pragma("GCC unroll 16")
 #define PREFETCH(address) __builtin_prefetch(address, 0, 2)
 #endif
+
+// Left to itself, GCC keeps second copies of integer sums, runs out of registers, and halves the speed of a product.
+#if defined(__GNUC__) && !defined(__clang__) && defined(__x86_64__) && !defined(DIFFQUANT_COMPACT)
+#define INNER_LOOP NOINLINE __attribute__((optimize("no-tree-coalesce-vars")))
+#define PIN(value) __asm__("" : "+v"(value))
+#else
+#define INNER_LOOP NOINLINE
+#define PIN(value) static_cast<void>(value)
+#endif

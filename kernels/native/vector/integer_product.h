@@ -17,14 +17,23 @@ struct alignas(64) ThreadState {
 NOINLINE void finishIntegerTile(const IntegerProduct& job, const Piece& piece, Size row, const ChunkRows& rows,
                                 const Tile& tile) {
   const Size column = piece.block * kBlockColumns, firstRow = piece.firstRow + row;
-  finishTile(job.epilogue, piece.block, firstRow, tile.rowCount, rows.sample + row, [&](Size r) LAMBDA_INLINE {
-    const Size index = job.scalesPerRow ? firstRow + r : rows.sample[row + r];
-    return [sums = tile.sums + r * kBlockColumns, weightSums = job.weights.sums + column,
-            weightScales = job.weights.scales + column, scale = splat(job.inputScales[index]),
-            minusZero = splatInt(-job.inputZeros[index])](Size at) LAMBDA_INLINE {
-      return toFloats(loadInts(sums + at) + minusZero * loadInts(weightSums + at)) * (scale * load(weightScales + at));
-    };
-  });
+  const float* sums = tile.sums;
+  Floats scales[kTileRows];
+  Ints minusZeros[kTileRows];
+  UNROLL for (Size r = 0; r < kTileRows; ++r) {
+    const Size own = smaller(r, tile.rowCount - 1), index = job.scalesPerRow ? firstRow + own : rows.sample[row + own];
+    scales[r] = splat(job.inputScales[index]);
+    minusZeros[r] = splatInt(-job.inputZeros[index]);
+  }
+  finishTile(job.epilogue, piece.block, firstRow, tile.rowCount, rows.sample + row,
+             [&](Size at, Floats(&values)[kTileRows]) LAMBDA_INLINE {
+               const Ints weightSums = loadInts(job.weights.sums + column + at);
+               const Floats weightScales = load(job.weights.scales + column + at);
+               UNROLL for (int r = 0; r < kTileRows; ++r) {
+                 const Ints total = loadInts(sums + r * kBlockColumns + at) + minusZeros[r] * weightSums;
+                 values[r] = toFloats(total) * (scales[r] * weightScales);
+               }
+             });
 }
 
 template <class Route>
@@ -50,6 +59,9 @@ void multiplyCodes(const IntegerProduct& job, const Route& route, Workers& worke
     tile.segments = segments.list;
     tile.segmentCount = segments.count;
     tile.sums = state.sums;
+    const Size bytesPerStep = kBlockPanels * (job.weights.nibbles ? kNibbleStepBytes : kPanelStepBytes);
+    const Size nextBlock = (piece.block + 1) * route.layout.steps * bytesPerStep;
+    fetchAhead(tile, piece, piece.lastOfBlock ? job.weights.data + nextBlock : nullptr, bytesPerStep);
     for (Size row = 0; row < piece.rows; row += kTileRows) {
       rows.select(tile, row, piece.rows);
       prefetchOutput(job.epilogue, piece, piece.firstRow + row, tile.rowCount);

@@ -95,7 +95,8 @@ struct ShortRoute {
   }
 
   template <int kRows>
-  static NOINLINE void multiplyPanel(const Tile& tile, const uint8_t* weights, const uint8_t* factors, float* totals) {
+  static INNER_LOOP void multiplyPanel(const Tile& tile, const uint8_t* weights, const uint8_t* factors,
+                                       float* totals) {
     UNROLL for (int r = 0; r < kRows; ++r) store(totals + r * kBlockColumns, splat(0));
     const uint8_t* rows[kRows];
     UNROLL for (int r = 0; r < kRows; ++r) rows[r] = tile.rows[r];
@@ -111,6 +112,7 @@ struct ShortRoute {
           UNROLL for (int p = 0; p < kParts; ++p) {
             sums[r].part[p] = X::addShorts(sums[r].part[p], X::mulBytePairs(input.part[p], columns.part[p]));
           }
+          sums[r] = pinned(sums[r]);
         }
         weights += kPanelStepBytes;
         offset += kStepBytes;
@@ -142,7 +144,8 @@ struct WideRoute {
 
   struct Step : ByteStep {
     static INLINE Sum add(Sum sum, Sum input, Sum weights) {
-      EACH_PART(Ints, X::addInts(sum.part[p], X::mulShortPairs(input.part[p], weights.part[p])));
+      UNROLL for (int p = 0; p < kParts; ++p) input.part[p] = X::mulShortPairs(input.part[p], weights.part[p]);
+      return pinned(sum + input);
     }
   };
 

@@ -75,6 +75,10 @@ INLINE Floats toFloats(Ints value) { EACH_PART(Floats, Isa::toFloat(value.part[p
 INLINE Ints toBits(Floats value) { EACH_PART(Ints, Isa::toBits(value.part[p])); }
 INLINE Floats fromBits(Ints bits) { EACH_PART(Floats, Isa::fromBits(bits.part[p])); }
 INLINE Ints shiftToExponent(Ints value) { EACH_PART(Ints, Isa::shiftToExponent(value.part[p])); }
+INLINE Ints pinned(Ints value) {
+  UNROLL for (int p = 0; p < kParts; ++p) PIN(value.part[p]);
+  return value;
+}
 INLINE Ints dot(Ints sum, Ints inputs, Ints weights) {
   EACH_PART(Ints, Isa::dot(sum.part[p], inputs.part[p], weights.part[p]));
 }

@@ -12,6 +12,7 @@ constexpr Size kChunkRows = 16 * kTileRows;
 // A block of 64 columns by a chunk of rows.
 struct Piece {
   Size block, panels, firstRow, rows;
+  bool lastOfBlock;  // and another block follows
 };
 
 // Consecutive tasks share a block of weights, which stays in the L2 cache while a band of rows passes by.
@@ -34,7 +35,8 @@ class Partition {
   Piece piece(Size task) const {
     const Size block = task / chunks_ % blocks_, chunk = task / (chunks_ * blocks_) * chunks_ + task % chunks_;
     const Size first = chunkStart(chunk);
-    return {block, smaller(kBlockPanels, panels_ - block * kBlockPanels), first, chunkStart(chunk + 1) - first};
+    return {block, smaller(kBlockPanels, panels_ - block * kBlockPanels), first, chunkStart(chunk + 1) - first,
+            task % chunks_ == chunks_ - 1 && block + 1 < blocks_};
   }
 
  private:
@@ -46,6 +48,13 @@ class Partition {
 
   Size rows_, panels_, blocks_, bands_, chunks_;
 };
+
+// Spreads the fetching of the weights at `next`, which take `bytesPerStep`, over all the tiles of a piece.
+inline void fetchAhead(Tile& tile, const Piece& piece, const void* next, Size bytesPerStep) {
+  const Size passes = divideUp(piece.rows, kTileRows) * divideUp(piece.panels, Isa::kTilePanels);
+  tile.upcoming = reinterpret_cast<uintptr_t>(next);
+  tile.upcomingStep = next ? smaller(kPanelStepBytes, divideUp(bytesPerStep, passes)) : 0;
+}
 
 struct ChunkRows {
   const uint8_t* input[kChunkRows];

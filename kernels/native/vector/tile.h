@@ -25,14 +25,18 @@ struct Tile {
   Size panelStride;
   const Segment* segments;
   Size segmentCount;
-  bool resume;  // add to `sums` rather than start from zero
+  bool resume;  // add to `sums` rather than start from zero; for floats only
   float* sums;  // [6][64], floats or the bits of integers
+  // Each step asks for the line at `upcoming` and moves on by `upcomingStep`, so that the next weights arrive from
+  // memory while these are in use.
+  uintptr_t upcoming;
+  Size upcomingStep;
 };
 
 struct FloatStep {
   using Sum = Floats;
-  static INLINE Sum fromStored(Floats bits) { return bits; }
-  static INLINE Floats toStored(Sum sum) { return sum; }
+  static INLINE Sum start(bool resume, const float* stored) { return resume ? load(stored) : splat(0); }
+  static INLINE void finish(float* stored, Sum sum) { store(stored, sum); }
   static INLINE Sum input(const uint8_t* from) { return splat(*reinterpret_cast<const float*>(from)); }
   static INLINE Sum weights(const uint8_t* from) { return load(reinterpret_cast<const float*>(from)); }
   static INLINE Sum add(Sum sum, Sum input, Sum weights) { return fma(input, weights, sum); }
@@ -40,43 +44,46 @@ struct FloatStep {
 
 struct ByteStep {
   using Sum = Ints;
-  static INLINE Sum fromStored(Floats bits) { return toBits(bits); }
-  static INLINE Floats toStored(Sum sum) { return fromBits(sum); }
+  static INLINE Sum start(bool, const float*) { return splatInt(0); }
+  static INLINE void finish(float* stored, Sum sum) { storeInts(stored, sum); }
   static INLINE Sum input(const uint8_t* from) { return splatQuad(from); }
   static INLINE Sum weights(const uint8_t* from) { return loadInts(from); }
-  static INLINE Sum add(Sum sum, Sum input, Sum weights) { return dot(sum, input, weights); }
+  static INLINE Sum add(Sum sum, Sum input, Sum weights) { return pinned(dot(sum, input, weights)); }
 };
 
 template <class Step, int kRows, int kPanels>
-NOINLINE void multiplyPanels(const Tile& tile, Size firstPanel, Size inputStep) {
+INNER_LOOP void multiplyPanels(Tile& tile, Size firstPanel, Size inputStep) {
   typename Step::Sum sums[kRows][kPanels];
   float* stored = tile.sums + firstPanel * kLanes;
   UNROLL for (int r = 0; r < kRows; ++r) {
     UNROLL for (int p = 0; p < kPanels; ++p) {
-      sums[r][p] = Step::fromStored(tile.resume ? load(stored + r * kBlockColumns + p * kLanes) : splat(0));
+      sums[r][p] = Step::start(tile.resume, stored + r * kBlockColumns + p * kLanes);
     }
   }
   const Size panelStride = tile.panelStride;
   const uint8_t* weights = tile.weights + firstPanel * panelStride;
-  const Segment* segment = tile.segments;
-  // One flat loop: compilers keep every sum in its register here, and spill some in a nested one.
-  const Segment* const lastSegment = segment + tile.segmentCount - 1;
-  for (Size offset = segment->offset, left = segment->steps;; weights += kPanelStepBytes) {
-    typename Step::Sum columns[kPanels];
-    UNROLL for (int p = 0; p < kPanels; ++p) columns[p] = Step::weights(weights + p * panelStride);
-    UNROLL for (int r = 0; r < kRows; ++r) {
-      const auto input = Step::input(tile.rows[r] + offset);
-      UNROLL for (int p = 0; p < kPanels; ++p) sums[r][p] = Step::add(sums[r][p], input, columns[p]);
-    }
-    offset += inputStep;
-    if (--left > 0) continue;
-    if (segment == lastSegment) break;
-    ++segment;
-    offset = segment->offset;
-    left = segment->steps;
-  }
+  uintptr_t upcoming = tile.upcoming ? tile.upcoming : reinterpret_cast<uintptr_t>(stored);
+  const Size upcomingStep = tile.upcomingStep;
+  const Segment *segment = tile.segments, *const lastSegment = segment + tile.segmentCount;
+  do {
+    Size offset = segment->offset;
+    const uint8_t* const end = weights + segment->steps * kPanelStepBytes;
+    do {
+      typename Step::Sum columns[kPanels];
+      UNROLL for (int p = 0; p < kPanels; ++p) columns[p] = Step::weights(weights + p * panelStride);
+      UNROLL for (int r = 0; r < kRows; ++r) {
+        const auto input = Step::input(tile.rows[r] + offset);
+        UNROLL for (int p = 0; p < kPanels; ++p) sums[r][p] = Step::add(sums[r][p], input, columns[p]);
+      }
+      PREFETCH(reinterpret_cast<const void*>(upcoming));
+      upcoming += upcomingStep;
+      offset += inputStep;
+      weights += kPanelStepBytes;
+    } while (weights != end);
+  } while (++segment != lastSegment);
+  if (upcomingStep) tile.upcoming = upcoming;
   UNROLL for (int r = 0; r < kRows; ++r) {
-    UNROLL for (int p = 0; p < kPanels; ++p) store(stored + r * kBlockColumns + p * kLanes, Step::toStored(sums[r][p]));
+    UNROLL for (int p = 0; p < kPanels; ++p) Step::finish(stored + r * kBlockColumns + p * kLanes, sums[r][p]);
   }
 }
 
@@ -87,7 +94,7 @@ INLINE void withRowCount(Size rows, const Body& body) {
 }
 
 template <class Step>
-void multiplyTile(const Tile& tile, Size inputStep = kStepBytes) {
+void multiplyTile(Tile& tile, Size inputStep = kStepBytes) {
   for (Size panel = 0; panel < tile.panelCount; panel += Isa::kTilePanels) {
     withConstant<1, Isa::kTilePanels>(tile.panelCount - panel, [&](auto panels) {
       withRowCount(tile.rowCount, [&](auto rows) {

@@ -165,7 +165,9 @@ inline void roundBlock(const RoundToGrid& job, const GridShape& shape, Size firs
               &earlier,
               1,
               false,
-              sums};
+              sums,
+              0,
+              0};
     const bool gathered = job.feedback && first > 0;
     for (Size r = 0; gathered && r < kTileRows; ++r) {
       tile.rows[r] = reinterpret_cast<const uint8_t*>(job.feedback + smaller(first + r, job.turns - 1) * job.turns);
