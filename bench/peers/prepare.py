@@ -1,0 +1,182 @@
+"""Writes a workload's reference, or converts its model for one peer as that peer's documentation advises.
+
+Usage: python prepare.py WORKLOAD MODEL FOLDER reference|PEER
+"""
+
+import shutil
+import sys
+from pathlib import Path
+
+import numpy as np
+import onnx
+from safetensors.numpy import load_file, save_file
+from workloads import IMAGES, INPUTS, Arrays, Workload, onnx_network, torch_network
+
+
+def noise(count: int, *shape: int) -> np.ndarray:
+    import torch
+
+    return np.stack([torch.randn(shape, generator=torch.Generator().manual_seed(seed)) for seed in range(count)])
+
+
+def float_onnx(workload: Workload) -> Path:
+    return converted(workload, "onnxruntime-fp32") / "model.onnx"
+
+
+def write_reference(workload: Workload) -> None:
+    if workload.name == "faces64":
+        arrays = {"sample": noise(1, 3, 64, 64), "timesteps": np.array([200.0])}
+        arrays["output"] = onnx_network(float_onnx(workload), 0)(workload.feeds(arrays))
+    elif workload.name == "fashion-dit":
+        arrays = {"sample": noise(IMAGES, 1, 28, 28), "timesteps": np.zeros(IMAGES), "labels": np.arange(IMAGES) % 10}
+        arrays["output"] = workload.sampler()(torch_network(workload.module()), arrays).clip(-1, 1)
+    else:
+        stored = load_file(workload.model / "reference.safetensors")
+        arrays = {name: stored[name] for name in INPUTS[workload.name]}
+        arrays["output"] = stored["images" if workload.name == "sd15-vae" else "output"]
+    arrays = {name: np.ascontiguousarray(values, np.float32) for name, values in arrays.items()}
+    save_file(arrays, workload.folder / "reference.safetensors")
+
+
+def example(workload: Workload) -> Arrays:
+    feeds = workload.feeds(load_file(workload.folder / "reference.safetensors"))
+    return {name: values[:4] for name, values in feeds.items()}
+
+
+def calibration_inputs(workload: Workload) -> list[Arrays]:
+    """Real trajectories for a trained model. Random weights have no better input than the timed one."""
+    if workload.name not in ("faces64", "fashion-dit"):
+        return [example(workload)]
+    network, inputs = onnx_network(float_onnx(workload), 0), []
+
+    def record(feeds: Arrays) -> np.ndarray:
+        inputs.append(feeds)
+        return network(feeds)
+
+    sample, start = workload.sampler(), example(workload)
+    for seed in range(4):
+        sample(record, start | {"sample": np.random.default_rng(seed).standard_normal(start["sample"].shape, "f")})
+    return inputs
+
+
+def unpack_weights(model: onnx.ModelProto) -> onnx.ModelProto:
+    """faces64 stores its weights as bytes. Plain floats are what the peers run fastest and quantize from."""
+    from onnx.reference import ReferenceEvaluator
+
+    stored = {tensor.name: tensor for tensor in model.graph.initializer}
+    for node in [node for node in model.graph.node if node.op_type == "DequantizeLinear"]:
+        feeds = {name: onnx.numpy_helper.to_array(stored[name]) for name in node.input}
+        weight = ReferenceEvaluator(node).run(None, feeds)[0]
+        model.graph.initializer.append(onnx.numpy_helper.from_array(weight, node.output[0]))
+        model.graph.node.remove(node)
+    used = {name for node in model.graph.node for name in node.input}
+    for name in stored.keys() - used:
+        model.graph.initializer.remove(stored[name])
+    return model
+
+
+def onnxruntime_fp32(workload: Workload, folder: Path) -> None:
+    if workload.name == "faces64":
+        onnx.save(unpack_weights(onnx.load(workload.model / "unet/model.onnx")), folder / "model.onnx")
+        return
+    import torch
+
+    inputs = tuple(map(torch.from_numpy, example(workload).values()))
+    batch = [{0: torch.export.Dim.DYNAMIC}] * len(inputs) if workload.name == "fashion-dit" else None
+    torch.onnx.export(workload.module(), inputs, folder / "model.onnx", dynamic_shapes=batch, verbose=False)
+
+
+def onnxruntime_int8(workload: Workload, folder: Path) -> None:
+    """Dynamic quantization for transformers and static for convolutional networks."""
+    from onnxruntime import quantization
+
+    source, target = float_onnx(workload), folder / "model.onnx"
+    if workload.name != "faces64":
+        model = onnx.load(source)
+        del model.graph.value_info[:]  # The quantizer transposes Gemm weights and trips over their recorded shapes.
+        onnx.save(model, folder / "float.onnx", save_as_external_data=True, location="float.data")
+        quantization.quantize_dynamic(
+            folder / "float.onnx", target, ["MatMul", "Gemm"], True, use_external_data_format=True
+        )
+        for name in ("float.onnx", "float.data"):
+            (folder / name).unlink()
+        return
+    names = [value.name for value in onnx.load(source).graph.input]
+    inputs = (dict(zip(names, feeds.values(), strict=True)) for feeds in calibration_inputs(workload))
+
+    class Reader(quantization.CalibrationDataReader):
+        def get_next(self) -> Arrays | None:
+            return next(inputs, None)
+
+    quantization.quant_pre_process(source, target, skip_symbolic_shape=True)
+    options = {"per_channel": True, "activation_type": quantization.QuantType.QUInt8}
+    quantization.quantize_static(target, target, Reader(), op_types_to_quantize=["Conv", "MatMul"], **options)
+
+
+def onnxruntime_int4(workload: Workload, folder: Path) -> None:
+    """MatMulNBits in groups of 64, with 8-bit activations. It leaves convolutions in float."""
+    from onnxruntime.quantization.matmul_nbits_quantizer import MatMulNBitsQuantizer
+
+    quantizer = MatMulNBitsQuantizer(
+        onnx.load(float_onnx(workload)), block_size=64, is_symmetric=True, accuracy_level=4
+    )
+    quantizer.process()
+    quantizer.model.save_model_to_file(str(folder / "model.onnx"), use_external_data_format=True)
+
+
+def openvino_fp32(workload: Workload, folder: Path) -> None:
+    import openvino
+    import torch
+
+    feeds = list(example(workload).values())
+    shapes = [[-1, *values.shape[1:]] if workload.name == "fashion-dit" else list(values.shape) for values in feeds]
+    if workload.name == "faces64":
+        model = openvino.convert_model(float_onnx(workload), input=shapes)
+    else:
+        model = openvino.convert_model(
+            workload.module(), example_input=tuple(map(torch.from_numpy, feeds)), input=shapes
+        )
+    openvino.save_model(model, folder / "model.xml", compress_to_fp16=False)
+
+
+def openvino_int8(workload: Workload, folder: Path) -> None:
+    import nncf
+    import openvino
+
+    model = openvino.Core().read_model(converted(workload, "openvino-fp32") / "model.xml")
+    inputs = [list(feeds.values()) for feeds in calibration_inputs(workload)]
+    # Bias correction takes very long on the large models and changes no timing.
+    advanced = nncf.AdvancedQuantizationParameters(disable_bias_correction=len(inputs) == 1)
+    kind = None if workload.name == "faces64" else nncf.ModelType.TRANSFORMER
+    model = nncf.quantize(
+        model, nncf.Dataset(inputs), subset_size=len(inputs), model_type=kind, advanced_parameters=advanced
+    )
+    openvino.save_model(model, folder / "model.xml", compress_to_fp16=False)
+
+
+CONVERTERS = {
+    "onnxruntime-fp32": onnxruntime_fp32,
+    "onnxruntime-int8": onnxruntime_int8,
+    "onnxruntime-int4": onnxruntime_int4,
+    "openvino-fp32": openvino_fp32,
+    "openvino-int8": openvino_int8,
+}
+
+
+def converted(workload: Workload, peer: str) -> Path:
+    folder, partial = workload.folder / peer, workload.folder / f"{peer}.partial"
+    if not folder.exists():
+        shutil.rmtree(partial, ignore_errors=True)
+        partial.mkdir(parents=True)
+        CONVERTERS[peer](workload, partial)
+        partial.rename(folder)
+    return folder
+
+
+if __name__ == "__main__":
+    chosen = Workload(sys.argv[1], Path(sys.argv[2]), Path(sys.argv[3]))
+    chosen.folder.mkdir(parents=True, exist_ok=True)
+    if sys.argv[4] == "reference":
+        write_reference(chosen)
+    else:
+        converted(chosen, sys.argv[4])

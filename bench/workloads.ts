@@ -1,0 +1,91 @@
+import { homedir } from 'node:os';
+import { join } from 'node:path';
+import { packagePath } from '../paths.js';
+
+/** Holds the peers' environment, the full-size models and every converted copy: about 30 GB in all. */
+export const BENCH_FOLDER = process.env.DIFFQUANT_BENCH ?? join(homedir(), '.cache', 'diffquant-bench');
+export const FACES_FOLDER = join(process.env.DIFFQUANT_PUBLIC ?? packagePath('..', 'shared', 'public'), 'faces64');
+
+export const IMAGES = 1000;
+export const STEPS = 20;
+
+export interface Workload {
+  readonly title: string;
+  /** A diffusers folder. */
+  readonly model: string;
+  /** The name under which full-size.py writes the model, if its weights are random. */
+  readonly generated?: string;
+  /** The folder within the model that is timed. */
+  readonly part: string;
+  readonly ours: readonly string[];
+  readonly peers: readonly string[];
+  readonly rounds: number;
+  /** Timed runs in each turn. More than one are preceded by an untimed run, which refills the caches. */
+  readonly runs: number;
+}
+
+const OURS = ['fp32', 'w8a8', 'w4a8'];
+const FLOAT_PEERS = ['onnxruntime-fp32', 'openvino-fp32', 'openvino-bf16'];
+const ONNX_PEERS = [...FLOAT_PEERS, 'onnxruntime-int8', 'onnxruntime-int4', 'openvino-int8'];
+
+const generated = (name: string): Pick<Workload, 'model' | 'generated'> => ({
+  model: join(BENCH_FOLDER, 'models', name),
+  generated: name,
+});
+
+export const WORKLOADS: Readonly<Record<string, Workload>> = {
+  'dit-xl': {
+    title: 'DiT-XL/2, 256 pixels, one guided step (batch 2), random weights',
+    ...generated('dit-xl'),
+    part: 'transformer',
+    ours: OURS,
+    peers: ['pytorch-fp32', ...ONNX_PEERS],
+    rounds: 9,
+    runs: 1,
+  },
+  faces64: {
+    title: 'faces64, one step (batch 1)',
+    model: FACES_FOLDER,
+    part: 'unet',
+    ours: OURS,
+    peers: ONNX_PEERS,
+    rounds: 9,
+    runs: 5,
+  },
+  'fashion-dit': {
+    title: `fashion-dit, ${IMAGES} images of ${STEPS} DDIM steps`,
+    model: packagePath('assets', 'fashion-dit'),
+    part: 'transformer',
+    ours: OURS,
+    peers: ['pytorch-fp32', ...ONNX_PEERS],
+    rounds: 3,
+    runs: 1,
+  },
+  sd15: {
+    title: 'Stable Diffusion 1.5 UNet, 512 pixels, one step (batch 1), random weights',
+    ...generated('sd15'),
+    part: 'unet',
+    ours: OURS,
+    peers: ['pytorch-fp32', ...FLOAT_PEERS, 'sdcpp-q4_0', 'sdcpp-q8_0'],
+    rounds: 3,
+    runs: 1,
+  },
+  'sd15-vae': {
+    title: 'Stable Diffusion 1.5 VAE decode, 512 pixels, random weights',
+    ...generated('sd15'),
+    part: 'vae',
+    ours: ['fp32'],
+    peers: ['pytorch-fp32', ...FLOAT_PEERS],
+    rounds: 3,
+    runs: 1,
+  },
+};
+
+export function workFolder(name: string): string {
+  return join(BENCH_FOLDER, 'work', name);
+}
+
+/** The model that one of our contenders loads. */
+export function ourModel(name: string, precision: string): string {
+  return precision === 'fp32' ? WORKLOADS[name].model : join(workFolder(name), `diffquant-${precision}`);
+}
