@@ -8,7 +8,9 @@ const PUBLIC = process.env.DIFFQUANT_PUBLIC ?? packagePath('..', 'shared', 'publ
 
 test('faces64 at w4a8 stays 25 dB from its float faces', async (t) => {
   t.timeout(20 * 60 * 1000);
-  const { results } = await compare({ model: join(PUBLIC, 'faces64'), recipes: ['w4a8'], count: 4, steps: 20 });
-  t.log(`${results[1].psnr?.toFixed(1)} dB`);
+  // Only eyes can tell whether the faces are clear, so the report is kept.
+  const output = packagePath('out', 'faces64.html');
+  const { results } = await compare({ model: join(PUBLIC, 'faces64'), recipes: ['w4a8'], count: 4, steps: 20, output });
+  t.log(`${results[1].psnr?.toFixed(1)} dB; see ${output}`);
   t.true(Number(results[1].psnr) >= 25);
 });

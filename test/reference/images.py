@@ -7,6 +7,7 @@ import diffusers
 import numpy as np
 import torch
 from diffusers.utils.torch_utils import randn_tensor
+
 from samplers import ROOT, SCHEDULERS, build_scheduler
 
 FOLDER = ROOT / "test" / "fixtures" / "images"
