@@ -145,7 +145,7 @@ export interface Kernels {
 export interface Addon extends Kernels {
   configure(options: Numbers<'isa' | 'threads'>): void;
   instructionSets(): string[];
-  bytesToCacheLine(options: undefined, bytes: Uint8Array): number;
+  alignMemory(options: Numbers<'alignment' | 'hugeBytes'>, bytes: Uint8Array): number;
 }
 
 export function loadAddon(): Addon {

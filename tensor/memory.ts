@@ -1,6 +1,7 @@
 import { native } from '../kernels/runtime.js';
 
 const CACHE_LINE = 64;
+const HUGE_PAGE = 2 ** 21;
 
 /** Cache-line-aligned memory: `bytes` usable bytes from `offset` on. */
 interface Block {
@@ -21,9 +22,11 @@ interface Holder {
 const freeBlocks = new Map<number, Block[]>();
 const scopes: Block[][] = [];
 
-function newBlock(bytes: number): Block {
-  const buffer = new ArrayBuffer(bytes + CACHE_LINE);
-  return { buffer, offset: native().bytesToCacheLine(undefined, new Uint8Array(buffer)), bytes };
+/** A large block's first `hugePages` are huge ones, which take their whole size in memory once touched. */
+function newBlock(bytes: number, hugePages: number): Block {
+  const [alignment, hugeBytes] = [hugePages > 0 ? HUGE_PAGE : CACHE_LINE, hugePages * HUGE_PAGE];
+  const buffer = new ArrayBuffer(Math.max(bytes, hugeBytes) + alignment);
+  return { buffer, offset: native().alignMemory({ alignment, hugeBytes }, new Uint8Array(buffer)), bytes };
 }
 
 /** Four sizes to an octave: few enough that blocks are reused, close enough that little is wasted. */
@@ -40,7 +43,8 @@ function recycle(block: Block): void {
 
 /** Zeroed, aligned memory that the garbage collector owns. */
 export function allocateLasting<Values>(type: ArrayType<Values>, length: number): Values {
-  const { buffer, offset } = newBlock(length * type.BYTES_PER_ELEMENT);
+  const bytes = length * type.BYTES_PER_ELEMENT;
+  const { buffer, offset } = newBlock(bytes, Math.floor(bytes / HUGE_PAGE));
   return new type(buffer, offset, length);
 }
 
@@ -50,7 +54,7 @@ export function allocate<Values>(type: ArrayType<Values>, length: number): Value
   if (!borrowed) return allocateLasting(type, length);
   const bytes = sizeClass(length * type.BYTES_PER_ELEMENT);
   // The block freed last is the likeliest to be in cache.
-  const block = freeBlocks.get(bytes)?.pop() ?? newBlock(bytes);
+  const block = freeBlocks.get(bytes)?.pop() ?? newBlock(bytes, Math.round(bytes / HUGE_PAGE));
   borrowed.push(block);
   return new type(block.buffer, block.offset, length);
 }

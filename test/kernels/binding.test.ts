@@ -14,7 +14,7 @@ import { randomTensor } from '../numbers.js';
 function recordCalls() {
   const [addon, calls] = [native(), []];
   const originals = { ...addon };
-  for (const name of Object.keys(addon).filter((key) => !/configure|instructionSets|CacheLine/.test(key))) {
+  for (const name of Object.keys(addon).filter((key) => !/configure|instructionSets|alignMemory/.test(key))) {
     addon[name] = (...args) => {
       calls.push({ name, args: args.map((arg) => arg?.slice?.() ?? arg) });
       originals[name](...args);

@@ -1,5 +1,8 @@
 // The module's exports. kernels/binding.ts gives their types.
 #include <exception>
+#if defined(__linux__)
+#include <sys/mman.h>
+#endif
 
 #include "../dispatch.h"
 #include "call.h"
@@ -28,10 +31,17 @@ napi_value instructionSets(Call& call) {
   return names;
 }
 
-napi_value bytesToCacheLine(Call& call) {
-  const auto address = reinterpret_cast<uintptr_t>(call.array<uint8_t>("bytes", 1));
+// Returns the offset of the first aligned byte. The `hugeBytes` from there on get huge pages where Linux offers them:
+// rows of a wide matrix each lie on their own small page, more than the TLB can hold.
+napi_value alignMemory(Call& call) {
+  const Size alignment = call.size("alignment"), hugeBytes = call.integer("hugeBytes", 0, Size{1} << 40);
+  uint8_t* bytes = call.array<uint8_t>("bytes", alignment + hugeBytes);
+  const uintptr_t offset = (alignment - reinterpret_cast<uintptr_t>(bytes) % alignment) % alignment;
+#if defined(MADV_HUGEPAGE)
+  if (hugeBytes) madvise(bytes + offset, hugeBytes, MADV_HUGEPAGE);
+#endif
   napi_value result = nullptr;
-  napi_create_uint32(call.env(), static_cast<uint32_t>((64 - address % 64) % 64), &result);
+  napi_create_uint32(call.env(), static_cast<uint32_t>(offset), &result);
   return result;
 }
 
@@ -60,7 +70,7 @@ struct Export {
 constexpr Export kExports[] = {
     {"configure", guarded<configure>},
     {"instructionSets", guarded<instructionSets>},
-    {"bytesToCacheLine", guarded<bytesToCacheLine>},
+    {"alignMemory", guarded<alignMemory>},
     {"floatProduct", guarded<withoutResult<floatProduct>>},
     {"integerProduct", guarded<withoutResult<integerProduct>>},
     {"packFloats", guarded<withoutResult<packFloats>>},

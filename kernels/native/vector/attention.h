@@ -33,6 +33,7 @@ class QueryBlock {
         values_(scores_ + kBlockColumns * kMostKeys) {}
 
   void attend() {
+    fetchKeys(0, kKeysAhead);
     loadQueries();
     const Size keys = job_.causal ? smaller(job_.keys, firstQuery_ + count_) : job_.keys;
     const Size stride = roundUp(divideUp(keys, divideUp(keys, kMostKeys)), kTileRows);
@@ -50,9 +51,22 @@ class QueryBlock {
 
  private:
   static constexpr float kLowest = -3e38f;
+  static constexpr Size kKeysAhead = 2 * kTileRows;
 
   const float* keyRow(Rows rows, Size key) const {
     return rows.data + (sample_ * job_.keys + key) * rows.stride + column_;
+  }
+
+  void fetchKeys(Size first, Size count) const {
+    for (Size key = first; key < smaller(first + count, job_.keys); ++key) {
+      const float *k = keyRow(job_.k, key), *v = keyRow(job_.v, key);
+      for (Size d = 0; d < job_.headSize; d += kLanes) {
+        PREFETCH(k + d);
+        PREFETCH(v + d);
+      }
+      PREFETCH(k + job_.headSize - 1);
+      PREFETCH(v + job_.headSize - 1);
+    }
   }
 
   void loadQueries() {
@@ -86,9 +100,8 @@ class QueryBlock {
       tile.rowCount = smaller(kTileRows, count - key);
       for (Size r = 0; r < kTileRows; ++r) {
         tile.rows[r] = reinterpret_cast<const uint8_t*>(keyRow(job_.k, first + smaller(key + r, count - 1)));
-        if (first + key + r + kTileRows >= job_.keys) continue;
-        for (Size d = 0; d < padded_; d += kLanes) PREFETCH(keyRow(job_.k, first + key + r + kTileRows) + d);
       }
+      fetchKeys(first + key + kKeysAhead, kTileRows);
       tile.sums = scores_ + key * kBlockColumns;
       multiplyTile<FloatStep>(tile);
       // Values lie a whole token apart, a stride that would crowd a few cache sets in the second product.
