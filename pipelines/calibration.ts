@@ -114,7 +114,6 @@ export async function calibrate(
   const quantization = await quantizeNetwork(model.denoiser.network, recipe, {
     trajectories: trajectorySource(model, prompts, job),
     progressFolder: folder,
-    graceSeconds: 0,
     signal: job.options.signal,
     onProgress: ({ fraction }) => job.report(task, fraction),
   });

@@ -11,14 +11,7 @@ type Tensors = ReadonlyMap<string, StoredTensor>;
  * release. It is a cache: a piece that is missing or damaged is computed again.
  */
 export class ProgressStore {
-  private readonly began = performance.now();
-  private readonly unwritten = new Map<string, Tensors>();
-
-  /** Nothing is written in the first `graceSeconds`, since a job that short is quicker to repeat. */
-  constructor(
-    private readonly folder: string | undefined,
-    private readonly graceSeconds: number,
-  ) {}
+  constructor(private readonly folder: string | undefined) {}
 
   read(piece: string): Tensors | undefined {
     const path = this.folder && join(this.folder, `${piece}.safetensors`);
@@ -32,10 +25,6 @@ export class ProgressStore {
   }
 
   write(piece: string, tensors: Tensors): void {
-    if (!this.folder) return;
-    this.unwritten.set(piece, tensors);
-    if (performance.now() - this.began < 1000 * this.graceSeconds) return;
-    for (const [name, contents] of this.unwritten) writeSafetensors(join(this.folder, `${name}.safetensors`), contents);
-    this.unwritten.clear();
+    if (this.folder) writeSafetensors(join(this.folder, `${piece}.safetensors`), tensors);
   }
 }

@@ -12,7 +12,6 @@ import { gridOf, IntegerKernel, type QuantizedLayer, storeLayer } from './quanti
 import type { Recipe } from './recipe.js';
 
 const DEFAULT_STATISTICS_BYTES = 1.6e9;
-const DEFAULT_GRACE_SECONDS = 15;
 
 export interface Quantization {
   /** A record of how the layers were made. Running them does not depend on it. */
@@ -30,7 +29,6 @@ export interface QuantizeSettings {
   readonly trajectories: TrajectorySource;
   /** Where finished pieces are kept, and found again after a kill. */
   readonly progressFolder?: string;
-  readonly graceSeconds?: number;
   /** How much memory the statistics of the layers observed together may take. It does not change the result. */
   readonly statisticsBytes?: number;
   readonly signal?: AbortSignal;
@@ -84,7 +82,7 @@ class Quantizer {
     private readonly recipe: Recipe,
     private readonly settings: QuantizeSettings,
   ) {
-    this.store = new ProgressStore(settings.progressFolder, settings.graceSeconds ?? DEFAULT_GRACE_SECONDS);
+    this.store = new ProgressStore(settings.progressFolder);
   }
 
   async run(): Promise<Quantization> {

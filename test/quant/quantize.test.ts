@@ -112,7 +112,7 @@ test('a run that stops at any stage resumes to the same bytes, also past a damag
     ['rounding', 20],
   ]) {
     const [controller, progressFolder] = [new AbortController(), scratch(t)];
-    const settings = { progressFolder, graceSeconds: 0, statisticsBytes: 3e6 };
+    const settings = { progressFolder, statisticsBytes: 3e6 };
     let [seen, rounded] = [0, 0];
     const onProgress = ({ stage }) => stage === stopStage && ++seen === count && controller.abort(new Error('stop'));
     await t.throwsAsync(quantize(DIT, quickGptq, { ...settings, signal: controller.signal, onProgress }), {
