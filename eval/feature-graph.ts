@@ -3,6 +3,7 @@ import { fileError, messageOf } from '../formats/file-errors.js';
 import type { OnnxModel } from '../formats/onnx.js';
 import { currentSettings } from '../kernels/runtime.js';
 import { compileGraph, type Graph } from '../models/onnx/graph.js';
+import { importRuntime } from '../models/onnx/runtime.js';
 import { toArray } from '../tensor/layout.js';
 import { scope } from '../tensor/memory.js';
 import type { Tensor } from '../tensor/tensor.js';
@@ -15,30 +16,17 @@ interface Ports {
 /** Gives the values of the outputs, in order. */
 type FeatureGraph = (images: Tensor) => Promise<Float32Array[]>;
 
-/** The little of onnxruntime-node that is used here, so that the project type-checks without it. */
-interface Runtime {
-  Tensor: new (type: 'float32', data: Float32Array, dims: readonly number[]) => unknown;
-  InferenceSession: {
-    create(
-      path: string,
-      options: object,
-    ): Promise<{ run(feeds: object): Promise<Record<string, { data: Float32Array }>> }>;
-  };
-}
-
 async function onRuntime(path: string, { input, outputs }: Ports, refusal: UserError): Promise<FeatureGraph> {
-  const name: string = 'onnxruntime-node';
-  const runtime: Runtime = await import(name).catch(() => {
-    throw new UserError(`${refusal.message}. Install onnxruntime-node to run this extractor there`);
-  });
+  const runtime = await importRuntime();
+  if (!runtime) throw new UserError(`${refusal.message}. Install onnxruntime-node to run this extractor there`);
   const fail = (error: unknown): never => {
     throw fileError(path, `ONNX Runtime cannot run it: ${messageOf(error)}`);
   };
   const options = { intraOpNumThreads: currentSettings().threads, logSeverityLevel: 4 };
   const session = await runtime.InferenceSession.create(path, options).catch(fail);
   return async ({ data, shape }) => {
-    const results = await session.run({ [input]: new runtime.Tensor('float32', data, shape) }).catch(fail);
-    return outputs.map((output) => Float32Array.from(results[output].data));
+    const results = await session.run({ [input]: new runtime.Tensor(data, shape) }, outputs).catch(fail);
+    return outputs.map((output) => Float32Array.from(results[output].data as Float32Array));
   };
 }
 

@@ -5,25 +5,8 @@ import { concat, toArray } from '../../tensor/layout.js';
 import { Tensor } from '../../tensor/tensor.js';
 import type { DenoiserInput } from '../network.js';
 import { onnxFile } from './denoiser.js';
+import { importRuntime } from './runtime.js';
 import { imageOutput, readSignature, type Signature, splitIntoCalls } from './signature.js';
-
-// Not a literal in the import, so that the project compiles where the package is absent.
-const PACKAGE: string = 'onnxruntime-node';
-
-interface RuntimeTensor {
-  readonly data: unknown;
-  readonly dims: readonly number[];
-}
-
-interface Session {
-  run(feeds: Record<string, RuntimeTensor>, outputs: string[]): Promise<Record<string, RuntimeTensor>>;
-  release(): Promise<void>;
-}
-
-interface Runtime {
-  readonly InferenceSession: { create(path: string, options: object): Promise<Session> };
-  readonly Tensor: new (data: ArrayBufferView, dims: readonly number[]) => RuntimeTensor;
-}
 
 export interface RuntimeOptions {
   /** An execution provider, such as cpu (the default), cuda, dml or coreml. */
@@ -72,9 +55,8 @@ export async function openRuntimeDenoiser(
   const encoders = model.graph.inputs.map(
     (input) => [input.name, ENCODERS[input.dtype ?? ''] ?? refuse(input)] as const,
   );
-  const runtime: Runtime = await import(PACKAGE).catch(
-    failure(`this needs the optional package ${PACKAGE} ("npm install ${PACKAGE}"), which did not load`),
-  );
+  const runtime = await importRuntime();
+  if (!runtime) throw new UserError('The onnx backend needs an optional package: run "npm install onnxruntime-node"');
   const session = await runtime.InferenceSession.create(file, {
     executionProviders: [provider],
     ...(threads && { intraOpNumThreads: threads }),
