@@ -4,6 +4,8 @@ import { createInterface } from 'node:readline';
 import type { Readable } from 'node:stream';
 import { QUIET_ENVIRONMENT } from './setup.js';
 
+const WARM_UP_SECONDS = 5;
+
 export interface Reply {
   readonly seconds: number;
   readonly error?: number;
@@ -39,6 +41,14 @@ export class Contender {
     }
     this.peakBytes = 1024 * Number(/VmHWM:\s*(\d+)/.exec(readFileSync(`/proc/${child.pid}/status`, 'utf8'))?.[1]);
     child.kill('SIGSTOP');
+  }
+
+  /** Long enough for every runtime's compilers and memory pools to settle. */
+  async warmUp(): Promise<void> {
+    await this.takeTurn(1, 0);
+    for (let spent = 0; spent + (this.last?.seconds ?? 0) < WARM_UP_SECONDS; spent += this.last?.seconds ?? 0) {
+      await this.takeTurn(1, 0);
+    }
   }
 
   end(): void {

@@ -46,12 +46,12 @@ async function race(name: string, ours: readonly Contender[], peers: readonly Co
   const { rounds, runs } = WORKLOADS[name];
   const waiting = [...peers];
   try {
-    for (const contender of ours) await contender.takeTurn(2, 0);
+    for (const contender of ours) await contender.warmUp();
     do {
       const heat: Contender[] = [];
       while (waiting.length > 0 && (heat.length === 0 || freemem() > ROOM_FOR_A_PEER)) {
         heat.push(...waiting.splice(0, 1));
-        await heat[heat.length - 1].takeTurn(1, 0);
+        await heat[heat.length - 1].warmUp();
       }
       for (let round = 0; round < rounds; round++) {
         for (const contender of [...ours, ...heat]) await contender.takeTurn(runs > 1 ? 1 : 0, runs);

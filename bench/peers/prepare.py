@@ -75,15 +75,22 @@ def unpack_weights(model: onnx.ModelProto) -> onnx.ModelProto:
     return model
 
 
+def exported(workload: Workload) -> object:
+    """With fixed shapes, which the peers run fastest, except where the batch size is to be chosen."""
+    import torch
+
+    inputs = tuple(map(torch.from_numpy, example(workload).values()))
+    batch = [{0: torch.export.Dim.DYNAMIC}] * len(inputs) if workload.name == "fashion-dit" else None
+    return torch.export.export(workload.module(), inputs, dynamic_shapes=batch)
+
+
 def onnxruntime_fp32(workload: Workload, folder: Path) -> None:
     if workload.name == "faces64":
         onnx.save(unpack_weights(onnx.load(workload.model / "unet/model.onnx")), folder / "model.onnx")
         return
     import torch
 
-    inputs = tuple(map(torch.from_numpy, example(workload).values()))
-    batch = [{0: torch.export.Dim.DYNAMIC}] * len(inputs) if workload.name == "fashion-dit" else None
-    torch.onnx.export(workload.module(), inputs, folder / "model.onnx", dynamic_shapes=batch, verbose=False)
+    torch.onnx.export(exported(workload), (), folder / "model.onnx", verbose=False)
 
 
 def onnxruntime_int8(workload: Workload, folder: Path) -> None:
@@ -126,16 +133,10 @@ def onnxruntime_int4(workload: Workload, folder: Path) -> None:
 
 def openvino_fp32(workload: Workload, folder: Path) -> None:
     import openvino
-    import torch
 
-    feeds = list(example(workload).values())
-    shapes = [[-1, *values.shape[1:]] if workload.name == "fashion-dit" else list(values.shape) for values in feeds]
-    if workload.name == "faces64":
-        model = openvino.convert_model(float_onnx(workload), input=shapes)
-    else:
-        model = openvino.convert_model(
-            workload.module(), example_input=tuple(map(torch.from_numpy, feeds)), input=shapes
-        )
+    model = openvino.convert_model(float_onnx(workload) if workload.name == "faces64" else exported(workload))
+    if workload.name != "fashion-dit":
+        model.reshape({index: list(values.shape) for index, values in enumerate(example(workload).values())})
     openvino.save_model(model, folder / "model.xml", compress_to_fp16=False)
 
 
