@@ -28,30 +28,67 @@ export const MAX_RANK = 6;
 /** The longest sum of byte products that cannot overflow 32 bits. */
 export const MAX_INTEGER_DEPTH = Math.floor(2 ** 31 / (255 * 128));
 
-type Numbers<Key extends string> = Readonly<Record<Key, number>>;
+const WINDOW = [
+  'batch',
+  'height',
+  'width',
+  'channels',
+  'pixelStride',
+  'kernelH',
+  'kernelW',
+  'strideH',
+  'strideW',
+  'dilationH',
+  'dilationW',
+] as const;
+const CODES = ['scalesPerRow', 'largestInput', 'nibbles', 'largestWeight', 'groupSize'] as const;
+const EPILOGUE = ['columns', 'activation', 'outStride', 'shiftStride', 'gateStride', 'residualStride'] as const;
+const GRID = ['rows', 'taps', 'channels', 'groupSize', 'bits'] as const;
+
+/** Each function's options, in the order that the addon reads them from an array. Looking them up by name is slow. */
+const OPTIONS = {
+  floatProduct: [...WINDOW, ...EPILOGUE],
+  integerProduct: [...WINDOW, ...CODES, ...EPILOGUE],
+  packFloats: ['columns', 'depth', 'columnStride', 'depthStride'],
+  stage: [
+    'batch',
+    'height',
+    'width',
+    'channels',
+    'norm',
+    'groups',
+    'epsilon',
+    'activation',
+    'upsample',
+    'padTop',
+    'padLeft',
+    'outH',
+    'outW',
+    'staging',
+    'largestCode',
+    'inputStride',
+    'scaleStride',
+    'shiftStride',
+  ],
+  attention: ['batch', 'heads', 'queries', 'keys', 'headSize', 'scale', 'causal', 'qStride', 'kStride', 'vStride'],
+  map: ['op', 'activation'],
+  reduce: ['op', 'outer', 'length', 'inner'],
+  fitGrid: [...GRID, 'search'],
+  roundToGrid: [...GRID, 'turns'],
+  writeCodes: ['count', 'bits'],
+  packCodes: GRID,
+  configure: ['isa', 'threads'],
+  alignMemory: ['alignment', 'hugeBytes'],
+  instructionSets: [],
+} as const;
+const MOST_OPTIONS = 32;
+
+export type Options<Name extends keyof typeof OPTIONS> = Readonly<Record<(typeof OPTIONS)[Name][number], number>>;
+
 type Floats = Float32Array;
 type MaybeFloats = Float32Array | undefined;
+type RawFunction = (options: Float64Array, ...arrays: unknown[]) => unknown;
 
-export type ProductOptions = Numbers<
-  | 'batch'
-  | 'height'
-  | 'width'
-  | 'channels'
-  | 'pixelStride'
-  | 'kernelH'
-  | 'kernelW'
-  | 'strideH'
-  | 'strideW'
-  | 'dilationH'
-  | 'dilationW'
-  | 'columns'
-  | 'activation'
-  | 'outStride'
-  | 'shiftStride'
-  | 'gateStride'
-  | 'residualStride'
->;
-export type CodeOptions = Numbers<'scalesPerRow' | 'largestInput' | 'nibbles' | 'largestWeight' | 'groupSize'>;
 export type EpilogueArrays = [
   out: Floats,
   bias: MaybeFloats,
@@ -59,35 +96,11 @@ export type EpilogueArrays = [
   gate: MaybeFloats,
   residual: MaybeFloats,
 ];
-export type StageOptions = Numbers<
-  | 'batch'
-  | 'height'
-  | 'width'
-  | 'channels'
-  | 'norm'
-  | 'groups'
-  | 'epsilon'
-  | 'activation'
-  | 'upsample'
-  | 'padTop'
-  | 'padLeft'
-  | 'outH'
-  | 'outW'
-  | 'staging'
-  | 'largestCode'
-  | 'inputStride'
-  | 'scaleStride'
-  | 'shiftStride'
->;
-export type AttentionOptions = Numbers<
-  'batch' | 'heads' | 'queries' | 'keys' | 'headSize' | 'scale' | 'causal' | 'qStride' | 'kStride' | 'vStride'
->;
-export type GridOptions = Numbers<'rows' | 'taps' | 'channels' | 'groupSize' | 'bits'>;
 
 export interface Kernels {
-  floatProduct(options: ProductOptions, ...arrays: [...EpilogueArrays, input: Floats, weights: Floats]): void;
+  floatProduct(options: Options<'floatProduct'>, ...arrays: [...EpilogueArrays, input: Floats, weights: Floats]): void;
   integerProduct(
-    options: ProductOptions & CodeOptions,
+    options: Options<'integerProduct'>,
     ...arrays: [
       ...EpilogueArrays,
       input: Uint8Array,
@@ -99,9 +112,9 @@ export interface Kernels {
       scales: Floats,
     ]
   ): void;
-  packFloats(options: Numbers<'columns' | 'depth' | 'columnStride' | 'depthStride'>, input: Floats, out: Floats): void;
+  packFloats(options: Options<'packFloats'>, input: Floats, out: Floats): void;
   stage(
-    options: StageOptions,
+    options: Options<'stage'>,
     input: Floats,
     gain: MaybeFloats,
     bias: MaybeFloats,
@@ -111,19 +124,19 @@ export interface Kernels {
     outScales?: Floats,
     outZeros?: Int32Array,
   ): void;
-  attention(options: AttentionOptions, q: Floats, k: Floats, v: Floats, out: Floats): void;
+  attention(options: Options<'attention'>, q: Floats, k: Floats, v: Floats, out: Floats): void;
   /** `layout` holds the shape, then the strides of `out`, `a` and `b`, each padded in front to MAX_RANK. */
-  map(options: Numbers<'op' | 'activation'>, layout: Int32Array, out: Floats, a: Floats, b: Floats): void;
-  reduce(options: Numbers<'op' | 'outer' | 'length' | 'inner'>, input: Floats, out: Floats): void;
+  map(options: Options<'map'>, layout: Int32Array, out: Floats, a: Floats, b: Floats): void;
+  reduce(options: Options<'reduce'>, input: Floats, out: Floats): void;
   fitGrid(
-    options: GridOptions & Numbers<'search'>,
+    options: Options<'fitGrid'>,
     weights: Floats,
     scales: Floats,
     multipliers: Int8Array,
     importance?: Floats,
   ): void;
   roundToGrid(
-    options: GridOptions & Numbers<'turns'>,
+    options: Options<'roundToGrid'>,
     weights: Floats,
     scales: Floats,
     multipliers: Int8Array,
@@ -131,9 +144,9 @@ export interface Kernels {
     order?: Int32Array,
     feedback?: Floats,
   ): void;
-  writeCodes(options: Numbers<'count' | 'bits'>, codes: Int8Array, stream: Uint8Array): void;
+  writeCodes(options: Options<'writeCodes'>, codes: Int8Array, stream: Uint8Array): void;
   packCodes(
-    options: GridOptions,
+    options: Options<'packCodes'>,
     stream: Uint8Array,
     multipliers: Int8Array,
     data: Uint8Array,
@@ -143,16 +156,29 @@ export interface Kernels {
 }
 
 export interface Addon extends Kernels {
-  configure(options: Numbers<'isa' | 'threads'>): void;
+  configure(options: Options<'configure'>): void;
   instructionSets(): string[];
-  alignMemory(options: Numbers<'alignment' | 'hugeBytes'>, bytes: Uint8Array): number;
+  alignMemory(options: Options<'alignMemory'>, bytes: Uint8Array): number;
 }
 
-export function loadAddon(): Addon {
+function requireAddon(): Record<string, RawFunction> {
   try {
-    return createRequire(import.meta.url)(packagePath('build', 'Release', 'diffquant.node')) as Addon;
+    return createRequire(import.meta.url)(packagePath('build', 'Release', 'diffquant.node'));
   } catch (error) {
     const cause = error instanceof Error ? error.message.split('\n')[0] : String(error);
     throw new UserError(`The native kernels did not load (${cause}). Run "npm rebuild diffquant" to compile them.`);
   }
+}
+
+export function loadAddon(): Addon {
+  const raw = requireAddon();
+  const numbers = new Float64Array(MOST_OPTIONS);
+  const withNamedOptions =
+    (call: RawFunction, keys: readonly string[]) =>
+    (options: Record<string, number>, ...arrays: unknown[]): unknown => {
+      for (let index = 0; index < keys.length; index++) numbers[index] = options[keys[index]];
+      return call(numbers, ...arrays);
+    };
+  const functions = Object.entries(OPTIONS).map(([name, keys]) => [name, withNamedOptions(raw[name], keys)]);
+  return Object.fromEntries(functions) as Addon;
 }

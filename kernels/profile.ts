@@ -1,4 +1,4 @@
-import type { AttentionOptions, Kernels, ProductOptions } from './binding.js';
+import type { Kernels, Options } from './binding.js';
 import { native } from './runtime.js';
 
 export interface ProfileRow {
@@ -14,7 +14,7 @@ type Described = [operator: string, macs: number];
 type Describers = { [Name in keyof Kernels]?: (options: Parameters<Kernels[Name]>[0]) => Described };
 type AnyKernel = (options: never, ...arrays: never[]) => void;
 
-function describeProduct(type: string, job: ProductOptions): Described {
+function describeProduct(type: string, job: Options<'floatProduct'>): Described {
   const outH = Math.floor((job.height - (job.kernelH - 1) * job.dilationH - 1) / job.strideH) + 1;
   const outW = Math.floor((job.width - (job.kernelW - 1) * job.dilationW - 1) / job.strideW) + 1;
   const [rows, taps] = [job.batch * outH * outW, job.kernelH * job.kernelW];
@@ -22,7 +22,7 @@ function describeProduct(type: string, job: ProductOptions): Described {
   return [`${type} ${kind} ${rows}x${job.channels}x${job.columns}`, rows * taps * job.channels * job.columns];
 }
 
-function describeAttention({ batch, heads, queries, keys, headSize }: AttentionOptions): Described {
+function describeAttention({ batch, heads, queries, keys, headSize }: Options<'attention'>): Described {
   return [`attention ${batch * heads}x${queries}x${keys}x${headSize}`, 2 * batch * heads * queries * keys * headSize];
 }
 

@@ -1,4 +1,4 @@
-import { type GridOptions, LANES, QUAD } from '../kernels/binding.js';
+import { LANES, type Options, QUAD } from '../kernels/binding.js';
 import { native } from '../kernels/runtime.js';
 import { allocateLasting } from './memory.js';
 import { roundUp } from './stage.js';
@@ -7,7 +7,7 @@ import { roundUp } from './stage.js';
  * The layout of a [rows][taps][channels] matrix of signed `bits`-bit codes. Each tap's channels are cut into groups
  * of `groupSize`, a multiple of 4, and the last may be short. A size of 0 means no groups, which 8 bits require.
  */
-export type Grid = GridOptions;
+export type Grid = Options<'packCodes'>;
 
 /**
  * weight = code * multiplier[row, group] * scale[row]. A code times its multiplier fits a signed byte, so a product

@@ -31,7 +31,7 @@ function newBlock(bytes: number, hugePages: number): Block {
 
 /** Four sizes to an octave: few enough that blocks are reused, close enough that little is wasted. */
 function sizeClass(bytes: number): number {
-  const step = 2 ** Math.max(8, Math.floor(Math.log2(bytes)) - 2);
+  const step = 256 << (32 - Math.clz32(bytes / 2048));
   return Math.ceil(bytes / step) * step;
 }
 

@@ -1,4 +1,4 @@
-import { ACTIVATIONS, type EpilogueArrays, LANES, type ProductOptions, QUAD } from '../kernels/binding.js';
+import { ACTIVATIONS, type EpilogueArrays, LANES, type Options, QUAD } from '../kernels/binding.js';
 import { native } from '../kernels/runtime.js';
 import type { Activation } from './elementwise.js';
 import type { PackedIntegers } from './integer-matrix.js';
@@ -30,6 +30,9 @@ interface Operand {
   readonly shape: Shape;
   readonly channels: number;
   readonly pixelStride: number;
+  /** Present for an integer product. */
+  readonly codes?: Codes;
+  readonly weights?: PackedIntegers;
 }
 
 export function packFloats(matrix: Tensor, lifetime: 'lasting' | 'scoped' = 'scoped'): PackedFloats {
@@ -46,8 +49,13 @@ function checkDepth(shape: Shape, window: Window, depth: number): void {
   }
 }
 
-function describe(input: Operand, window: Window, epilogue: Epilogue, out: Tensor): [ProductOptions, EpilogueArrays] {
-  const { shape, channels, pixelStride } = input;
+function describe(
+  input: Operand,
+  window: Window,
+  epilogue: Epilogue,
+  out: Tensor,
+): [Options<'integerProduct'>, EpilogueArrays] {
+  const { shape, channels, pixelStride, codes, weights } = input;
   const [batch, columns] = [shape[0], out.length(-1)];
   if (epilogue.residual && !sameShape(epilogue.residual.shape, out.shape)) {
     throw new RangeError(`cannot add [${epilogue.residual.shape}] to [${out.shape}]`);
@@ -67,6 +75,11 @@ function describe(input: Operand, window: Window, epilogue: Epilogue, out: Tenso
     strideW: window.stride[1],
     dilationH: window.dilation[0],
     dilationW: window.dilation[1],
+    scalesPerRow: codes?.perRow ? 1 : 0,
+    largestInput: codes?.largestCode ?? 0,
+    nibbles: weights && weights.grid.bits <= 4 ? 1 : 0,
+    largestWeight: weights?.largest ?? 0,
+    groupSize: weights?.grid.groupSize || channels,
     columns,
     activation: ACTIVATIONS.indexOf(epilogue.activation ?? 'none'),
     outStride: out.strides[out.rank - 2],
@@ -94,21 +107,18 @@ export function floatProduct(
 }
 
 export function integerProduct(x: Codes, weights: PackedIntegers, window: Window, epilogue: Epilogue = {}): Tensor {
-  const { rows, taps, channels: inputs, bits, groupSize } = weights.grid;
+  const { rows, taps, channels: inputs } = weights.grid;
   checkDepth(x.shape, window, taps * inputs);
   const channels = roundUp(inputs, QUAD);
   const out = Tensor.empty(outputShape(x.shape, window, rows));
-  const [options, arrays] = describe({ shape: x.shape, channels, pixelStride: channels }, window, epilogue, out);
-  const nibbles = bits <= 4;
-  const codeOptions = Object.assign(options, {
-    scalesPerRow: x.perRow ? 1 : 0,
-    largestInput: x.largestCode,
-    nibbles: nibbles ? 1 : 0,
-    largestWeight: weights.largest,
-    groupSize: groupSize || channels,
-  });
+  const [options, arrays] = describe(
+    { shape: x.shape, channels, pixelStride: channels, codes: x, weights },
+    window,
+    epilogue,
+    out,
+  );
   const { data, multipliers, sums, scales } = weights;
-  native().integerProduct(codeOptions, ...arrays, x.data, x.scales, x.zeros, data, multipliers, sums, scales);
+  native().integerProduct(options, ...arrays, x.data, x.scales, x.zeros, data, multipliers, sums, scales);
   return out;
 }
 

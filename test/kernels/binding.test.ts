@@ -55,11 +55,13 @@ test.serial('every array that is too short or of another type is refused', (t) =
 
 test.serial('every option that is not a fitting number is refused', (t) => {
   for (const { name, args } of recordCalls()) {
-    for (const key of Object.keys(args[0]).filter((option) => !/^(epsilon|scale)$/.test(option))) {
-      for (const bad of [-1, 1.5, NaN, 2 ** 40, '1', undefined]) {
+    // Any number is a valid epsilon or scale, and a float product does not read the options of the codes.
+    const unchecked = name === 'floatProduct' ? /^(scalesPerRow|largest|nibbles|groupSize)/ : /^(epsilon|scale)$/;
+    for (const key of Object.keys(args[0]).filter((option) => !unchecked.test(option))) {
+      for (const bad of [-1, 1.5, NaN, 2 ** 40, undefined]) {
         t.throws(
           () => native()[name]({ ...args[0], [key]: bad }, ...args.slice(1)),
-          { instanceOf: RangeError },
+          { instanceOf: RangeError, message: new RegExp(`^${key} must be`) },
           `${name}.${key}`,
         );
       }

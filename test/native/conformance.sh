@@ -41,6 +41,6 @@ expect 'scalar' qemu-aarch64 -cpu cortex-a53 "$work/arm/run"
 qemu-x86_64 -cpu Nehalem "$(command -v node)" -e '
   const addon = require("./build/Release/diffquant.node");
   const out = new Float32Array(1);
-  addon.reduce({ op: 0, outer: 1, length: 3, inner: 1 }, Float32Array.of(1, 2, 3), out);
+  addon.reduce(Float64Array.of(0, 1, 3, ...Array(29).fill(1)), Float32Array.of(1, 2, 3), out);
   assert.deepStrictEqual([addon.instructionSets(), out[0]], [["scalar"], 6]);
   console.log("the addon runs on a baseline x86-64 CPU");'

@@ -28,14 +28,9 @@ Call::Call(napi_env env, napi_callback_info info) : env_(env) {
 }
 
 double Call::number(const char* name) {
-  require(next_ == 1, "options must be read before arrays");
-  napi_value value;
-  double result;
-  if (napi_get_named_property(env_, arguments_[0], name, &value) != napi_ok ||
-      napi_get_value_double(env_, value, &result) != napi_ok) {
-    throw std::invalid_argument(std::string(name) + " must be a number");
-  }
-  return result;
+  if (!options_) options_ = array<double>("options", kMostOptions);
+  require(optionsRead_ < kMostOptions, name);
+  return options_[optionsRead_++];
 }
 
 Size Call::integer(const char* name, Size lowest, Size highest) {

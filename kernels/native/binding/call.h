@@ -1,4 +1,4 @@
-// Reads and checks the arguments of one call from JavaScript: an object of numbers, then typed arrays.
+// Reads and checks the arguments of one call from JavaScript: a Float64Array of options, then the data.
 #pragma once
 
 #include <node_api.h>
@@ -31,7 +31,7 @@ class Call {
   napi_env env() const { return env_; }
   Runtime& runtime() const { return *runtime_; }
 
-  // Reading an option can run a getter, and a getter can detach a buffer. So all options are read before any array.
+  // The next option. kernels/binding.ts lists them in the order they are read; the name is for errors.
   double number(const char* name);
   Size integer(const char* name, Size lowest, Size highest = kLargestSize);
   Size size(const char* name) { return integer(name, 1); }
@@ -59,7 +59,9 @@ class Call {
 
  private:
   static constexpr size_t kMostArguments = 16;
+  static constexpr Size kMostOptions = 32;
 
+  static napi_typedarray_type typeOf(double*) { return napi_float64_array; }
   static napi_typedarray_type typeOf(float*) { return napi_float32_array; }
   static napi_typedarray_type typeOf(int32_t*) { return napi_int32_array; }
   static napi_typedarray_type typeOf(uint8_t*) { return napi_uint8_array; }
@@ -69,7 +71,9 @@ class Call {
   napi_env env_;
   Runtime* runtime_ = nullptr;
   napi_value arguments_[kMostArguments];
-  size_t next_ = 1;
+  size_t next_ = 0;
+  const double* options_ = nullptr;
+  Size optionsRead_ = 0;
 };
 
 // products.cc

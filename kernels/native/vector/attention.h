@@ -11,73 +11,113 @@ namespace {
 
 constexpr Size kMostKeys = 11 * kTileRows;
 
+// Where one head of one sample starts in the queries, keys, values and output.
+struct Head {
+  const float *q, *k, *v;
+  float* out;
+
+  static Head at(const Attention& job, Size index) {
+    const Size sample = index / job.heads, column = index % job.heads * job.headSize;
+    const auto start = [&](Rows rows, Size tokens) { return rows.data + sample * tokens * rows.stride + column; };
+    return {start(job.q, job.queries), start(job.k, job.keys), start(job.v, job.keys),
+            job.out + sample * job.queries * job.heads * job.headSize + column};
+  }
+};
+
+// A thread's scratch. A head's keys and values lie a whole token apart, so they are copied here once for all its
+// queries.
+struct alignas(64) HeadCache {
+  Size head;
+  Size fetchedTokens;  // of the next head
+  alignas(64) float scores[kMostKeys * kBlockColumns];
+  float weights[kBlockPanels * kMostKeys * kLanes];
+
+  static Size bytes(const Attention& job) {
+    const Size padded = roundUp(job.headSize, kLanes);
+    return sizeof(HeadCache) + ((2 * padded + kTileRows) * kBlockColumns + 2 * job.keys * job.headSize) * sizeof(float);
+  }
+};
+
 // Up to 64 queries of one head.
 class QueryBlock {
  public:
-  static Size scratchBytes(Size headSize) {
-    const Size padded = roundUp(headSize, kLanes);
-    return (kBlockColumns * (2 * padded + kTileRows + kMostKeys) + kMostKeys * padded) * sizeof(float);
-  }
-
-  QueryBlock(const Attention& job, Size sample, Size head, Size firstQuery, Size mostQueries, float* scratch)
+  QueryBlock(const Attention& job, Size head, Size firstQuery, Size mostQueries, HeadCache& cache)
       : job_(job),
-        sample_(sample),
-        column_(head * job.headSize),
+        cache_(cache),
+        head_(Head::at(job, head)),
+        next_(Head::at(job, smaller(head + 1, job.batch * job.heads - 1))),
+        size_(job.headSize),
         firstQuery_(firstQuery),
         count_(smaller(mostQueries, job.queries - firstQuery)),
         panels_(divideUp(count_, kLanes)),
-        padded_(roundUp(job.headSize, kLanes)),
-        queries_(scratch),
-        outputs_(queries_ + kBlockColumns * padded_),
-        scores_(outputs_ + kBlockColumns * (padded_ + kTileRows)),
-        values_(scores_ + kBlockColumns * kMostKeys) {}
+        queries_(reinterpret_cast<float*>(&cache + 1)),
+        outputs_(queries_ + kBlockColumns * roundUp(size_, kLanes)),
+        keys_(outputs_ + kBlockColumns * (roundUp(size_, kLanes) + kTileRows)),
+        values_(keys_ + job.keys * size_) {
+    const Size tiles = divideUp(job.queries, mostQueries) * divideUp(job.keys, kTileRows);
+    tokensPerTile_ = next_.q == head_.q ? 0 : divideUp(larger(job.queries, job.keys), tiles);
+    if (cache.head != head) loadHead();
+    cache.head = head;
+  }
 
   void attend() {
-    fetchKeys(0, kKeysAhead);
     loadQueries();
     const Size keys = job_.causal ? smaller(job_.keys, firstQuery_ + count_) : job_.keys;
     const Size stride = roundUp(divideUp(keys, divideUp(keys, kMostKeys)), kTileRows);
     for (Size first = 0; first < keys; first += stride) {
       const Size count = smaller(stride, keys - first);
       score(first, count);
-      for (Size panel = 0; panel < panels_; ++panel) exponentiate(panel, first, count);
+      if (job_.causal) hideLaterKeys(first, count);
+      for (Size panel = 0; panel < panels_; panel += Isa::kTilePanels) {
+        withConstant<1, Isa::kTilePanels>(
+            panels_ - panel, [&](auto panels) { exponentiate<decltype(panels)::value>(panel, count, first > 0); });
+      }
       gather(first, count);
     }
     for (Size panel = 0; panel < panels_; ++panel) rescale(panel, splat(1) / totals_[panel]);
-    const Size width = job_.heads * job_.headSize;
-    float* out = job_.out + (sample_ * job_.queries + firstQuery_) * width + column_;
-    transpose(outputs_, kBlockColumns, out, width, job_.headSize, count_);
+    const Size width = job_.heads * size_;
+    transpose(outputs_, kBlockColumns, head_.out + firstQuery_ * width, width, size_, count_);
   }
 
  private:
   static constexpr float kLowest = -3e38f;
-  static constexpr Size kKeysAhead = 2 * kTileRows;
 
-  const float* keyRow(Rows rows, Size key) const {
-    return rows.data + (sample_ * job_.keys + key) * rows.stride + column_;
+  void loadHead() {
+    const Size size = size_;
+    for (Size key = 0; key < job_.keys; ++key) {
+      const float *k = head_.k + key * job_.k.stride, *v = head_.v + key * job_.v.stride;
+      float *toK = keys_ + key * size, *toV = values_ + key * size;
+      forLanes(size, [&](Size at, Size lanes) LAMBDA_INLINE {
+        store(toK + at, load(k + at, lanes), lanes);
+        store(toV + at, load(v + at, lanes), lanes);
+      });
+    }
+    cache_.fetchedTokens = 0;
   }
 
-  void fetchKeys(Size first, Size count) const {
-    for (Size key = first; key < smaller(first + count, job_.keys); ++key) {
-      const float *k = keyRow(job_.k, key), *v = keyRow(job_.v, key);
-      for (Size d = 0; d < job_.headSize; d += kLanes) {
-        PREFETCH(k + d);
-        PREFETCH(v + d);
-      }
-      PREFETCH(k + job_.headSize - 1);
-      PREFETCH(v + job_.headSize - 1);
+  // Asks for a little of the next head between tiles, so that it is in cache when its turn comes.
+  void fetchNextHead() {
+    const auto fetchRow = [size = size_](const float* row) LAMBDA_INLINE {
+      for (Size d = 0; d < size; d += kLanes) PREFETCH(row + d);
+      PREFETCH(row + size - 1);
+    };
+    for (Size token = cache_.fetchedTokens, end = token + tokensPerTile_; token < end; ++token) {
+      if (token < job_.queries) fetchRow(next_.q + token * job_.q.stride);
+      if (token >= job_.keys) continue;
+      fetchRow(next_.k + token * job_.k.stride);
+      fetchRow(next_.v + token * job_.v.stride);
     }
+    cache_.fetchedTokens += tokensPerTile_;
   }
 
   void loadQueries() {
-    for (Size panel = 0; panel < panels_; ++panel) {
+    const Floats scale = splat(job_.scale * kLog2e);
+    for (Size panel = 0, size = size_; panel < panels_; ++panel) {
       const Size first = panel * kLanes, rows = smaller(kLanes, count_ - first);
-      float* packed = queries_ + first * job_.headSize;
-      if (rows < kLanes) std::memset(packed, 0, job_.headSize * kPanelStepBytes);
-      const float* from = job_.q.data + (sample_ * job_.queries + firstQuery_ + first) * job_.q.stride + column_;
-      transpose(from, job_.q.stride, packed, kLanes, rows, job_.headSize);
-      const Floats scale = splat(job_.scale * kLog2e);
-      for (Size d = 0; d < job_.headSize; ++d) store(packed + d * kLanes, load(packed + d * kLanes) * scale);
+      float* packed = queries_ + first * size;
+      if (rows < kLanes) std::memset(packed, 0, size * kPanelStepBytes);
+      transpose(head_.q + (firstQuery_ + first) * job_.q.stride, job_.q.stride, packed, kLanes, rows, size);
+      for (Size d = 0; d < size; ++d) store(packed + d * kLanes, load(packed + d * kLanes) * scale);
       peaks_[panel] = splat(kLowest);
       totals_[panel] = splat(0);
     }
@@ -93,80 +133,87 @@ class QueryBlock {
     return tile;
   }
 
+  static INLINE void selectRows(Tile& tile, const float* first, Size stride, Size available) {
+    tile.rowCount = smaller(kTileRows, available);
+    UNROLL for (Size r = 0; r < kTileRows; ++r) {
+      tile.rows[r] = reinterpret_cast<const uint8_t*>(first + smaller(r, available - 1) * stride);
+    }
+  }
+
   void score(Size first, Size count) {
-    const Segment depth{0, job_.headSize, 0};
-    Tile tile = tileOver(queries_, job_.headSize, depth);
+    const Segment depth{0, size_, 0};
+    Tile tile = tileOver(queries_, size_, depth);
     for (Size key = 0; key < count; key += kTileRows) {
-      tile.rowCount = smaller(kTileRows, count - key);
-      for (Size r = 0; r < kTileRows; ++r) {
-        tile.rows[r] = reinterpret_cast<const uint8_t*>(keyRow(job_.k, first + smaller(key + r, count - 1)));
-      }
-      fetchKeys(first + key + kKeysAhead, kTileRows);
-      tile.sums = scores_ + key * kBlockColumns;
+      selectRows(tile, keys_ + (first + key) * size_, size_, count - key);
+      tile.sums = cache_.scores + key * kBlockColumns;
+      fetchNextHead();
       multiplyTile<FloatStep>(tile);
-      // Values lie a whole token apart, a stride that would crowd a few cache sets in the second product.
-      for (Size r = key; r < key + tile.rowCount; ++r) {
-        const float* from = keyRow(job_.v, first + r);
-        float* to = values_ + r * padded_;
-        forLanes(job_.headSize, [&](Size at, Size lanes) LAMBDA_INLINE { store(to + at, load(from + at, lanes)); });
+    }
+  }
+
+  void hideLaterKeys(Size first, Size count) {
+    for (Size key = 0; key < count; ++key) {
+      for (Size lane = 0; lane < panels_ * kLanes; lane += kLanes) {
+        float* scores = cache_.scores + key * kBlockColumns + lane;
+        store(scores, firstLanesOr(splat(kLowest), first + key - firstQuery_ - lane, load(scores)));
       }
     }
   }
 
-  void exponentiate(Size panel, Size first, Size count) {
-    float* scores = scores_ + panel * kLanes;
-    if (job_.causal) {
-      for (Size key = 0; key < count; ++key) {
-        const Size earlierQueries = first + key - firstQuery_ - panel * kLanes;
-        store(scores + key * kBlockColumns,
-              firstLanesOr(splat(kLowest), earlierQueries, load(scores + key * kBlockColumns)));
+  template <int kPanels>
+  void exponentiate(Size firstPanel, Size count, bool resume) {
+    const float* scores = cache_.scores + firstPanel * kLanes;
+    float* weights = cache_.weights + firstPanel * kMostKeys * kLanes;
+    Floats peaks[kPanels], totals[kPanels];
+    UNROLL for (int p = 0; p < kPanels; ++p) {
+      peaks[p] = peaks_[firstPanel + p];
+      totals[p] = splat(0);
+    }
+    for (Size key = 0; key < count; ++key) {
+      UNROLL for (int p = 0; p < kPanels; ++p) peaks[p] =
+          max(peaks[p], load(scores + key * kBlockColumns + p * kLanes));
+    }
+    for (Size key = 0; key < count; ++key) {
+      UNROLL for (int p = 0; p < kPanels; ++p) {
+        const Floats weight = exp2OfNegative(load(scores + key * kBlockColumns + p * kLanes) - peaks[p]);
+        store(weights + (p * kMostKeys + key) * kLanes, weight);
+        totals[p] = totals[p] + weight;
       }
     }
-    Floats peak = peaks_[panel], total = splat(0);
-    Floats oddPeak = peak;
-    for (Size key = 0; key < count; key += 2) {
-      peak = max(peak, load(scores + key * kBlockColumns));
-      oddPeak = max(oddPeak, load(scores + smaller(key + 1, count - 1) * kBlockColumns));
+    UNROLL for (int p = 0; p < kPanels; ++p) {
+      const Size panel = firstPanel + p;
+      const Floats decay = exp2OfNegative(peaks_[panel] - peaks[p]);
+      if (resume) rescale(panel, decay);
+      totals_[panel] = fma(totals_[panel], decay, totals[p]);
+      peaks_[panel] = peaks[p];
     }
-    peak = max(peak, oddPeak);
-    float* weights = weights_ + panel * kMostKeys * kLanes;
-    for (Size key = 0; key < count; ++key) {
-      const Floats weight = exp2OfNegative(load(scores + key * kBlockColumns) - peak);
-      store(weights + key * kLanes, weight);
-      total = total + weight;
-    }
-    const Floats decay = exp2OfNegative(peaks_[panel] - peak);
-    if (first > 0) rescale(panel, decay);
-    totals_[panel] = fma(totals_[panel], decay, total);
-    peaks_[panel] = peak;
   }
 
   void gather(Size first, Size count) {
     const Segment keys{0, count, 0};
-    Tile tile = tileOver(weights_, kMostKeys, keys);
+    Tile tile = tileOver(cache_.weights, kMostKeys, keys);
     tile.resume = first > 0;
-    for (Size d = 0; d < job_.headSize; d += kTileRows) {
-      tile.rowCount = smaller(kTileRows, job_.headSize - d);
-      for (Size r = 0; r < kTileRows; ++r) {
-        tile.rows[r] = reinterpret_cast<const uint8_t*>(values_ + smaller(d + r, job_.headSize - 1));
-      }
+    for (Size d = 0; d < size_; d += kTileRows) {
+      selectRows(tile, values_ + first * size_ + d, 1, size_ - d);
       tile.sums = outputs_ + d * kBlockColumns;
-      multiplyTile<FloatStep>(tile, padded_ * sizeof(float));
+      multiplyTile<FloatStep>(tile, size_ * sizeof(float));
     }
   }
 
   void rescale(Size panel, Floats factor) {
     float* output = outputs_ + panel * kLanes;
-    for (Size d = 0, end = job_.headSize; d < end; ++d, output += kBlockColumns) store(output, load(output) * factor);
+    for (Size d = 0, end = size_; d < end; ++d, output += kBlockColumns) store(output, load(output) * factor);
   }
 
   const Attention& job_;
-  const Size sample_, column_, firstQuery_, count_, panels_, padded_;
+  HeadCache& cache_;
+  const Head head_, next_;
+  const Size size_, firstQuery_, count_, panels_;
   float* const queries_;  // [panel][headSize][16]
   float* const outputs_;  // [headSize][64]
-  float* const scores_;   // [key][64]
-  float* const values_;   // [key][padded]
-  alignas(64) float weights_[kBlockPanels * kMostKeys * kLanes];
+  float* const keys_;     // [key][headSize]
+  float* const values_;
+  Size tokensPerTile_;
   Floats peaks_[kBlockPanels], totals_[kBlockPanels];
 };
 
@@ -175,11 +222,11 @@ inline void attention(const Attention& job, Workers& workers) {
   const bool scarce = job.batch * job.heads * divideUp(job.queries, kBlockColumns) < workers.count();
   const Size width = scarce ? kBlockColumns / 2 : kBlockColumns;
   const Size blocks = divideUp(job.queries, width), tasks = job.batch * job.heads * blocks;
-  workers.reserve(QueryBlock::scratchBytes(job.headSize));
+  workers.reserve(HeadCache::bytes(job));
+  const auto cacheOf = [&](int thread) { return static_cast<HeadCache*>(workers.scratch(thread)); };
+  for (int thread = 0; thread < workers.count(); ++thread) cacheOf(thread)->head = -1;
   parallelFor(workers, tasks, tasks * job.keys * job.headSize * 8, [&](Size task, int thread) {
-    const Size head = task / blocks;
-    auto* scratch = static_cast<float*>(workers.scratch(thread));
-    QueryBlock(job, head / job.heads, head % job.heads, task % blocks * width, width, scratch).attend();
+    QueryBlock(job, task / blocks, task % blocks * width, width, *cacheOf(thread)).attend();
   });
 }
 

@@ -33,3 +33,7 @@
 #define INNER_LOOP NOINLINE
 #define PIN(value) static_cast<void>(value)
 #endif
+
+// The address may lie past the end of its array, which is harmless for a prefetch but not for a pointer.
+#define PREFETCH_AHEAD(address, bytes) \
+  PREFETCH(reinterpret_cast<const void*>(reinterpret_cast<uintptr_t>(address) + (bytes)))

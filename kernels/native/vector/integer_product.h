@@ -65,6 +65,11 @@ void multiplyCodes(const IntegerProduct& job, const Route& route, Workers& worke
     for (Size row = 0; row < piece.rows; row += kTileRows) {
       rows.select(tile, row, piece.rows);
       prefetchOutput(job.epilogue, piece, piece.firstRow + row, tile.rowCount);
+      if (!piece.lastOfBlock && route.layout.taps == 1) {
+        // With no weights to fetch, fetch the rows of the next tile.
+        tile.upcoming = reinterpret_cast<uintptr_t>(tile.rows[0]) + kTileRows * job.window.pixelStride;
+        tile.upcomingStep = kTileRows * kStepBytes;
+      }
       route.multiply(tile, scratch);
       finishIntegerTile(job, piece, row, rows, tile);
     }

@@ -9,7 +9,6 @@ namespace diffquant {
 namespace {
 
 constexpr Size kNibbleStepBytes = kPanelStepBytes / 2;
-constexpr Size kExpandAhead = 3072;
 constexpr Size kUncut = Size{1} << 30;
 
 struct CodeLayout {
@@ -36,7 +35,7 @@ struct CodeLayout {
       for (Size start = 0; start < perTap; start += perGroup, ++group) {
         const Ints factor = factorOf(widenBytes(multipliers + group * kLanes), group);
         for (Size left = smaller(perGroup, perTap - start); left > 0; --left) {
-          PREFETCH(reinterpret_cast<const void*>(reinterpret_cast<uintptr_t>(unit) + kExpandAhead));
+          PREFETCH_AHEAD(unit, kFetchAheadBytes);
           storeInts(bytes, expandNibbles(unit, factor));
           unit += kNibbleStepBytes;
           bytes += kPanelStepBytes;

@@ -8,6 +8,8 @@
 namespace diffquant {
 namespace {
 
+// Far enough along a stream to cover the latency of main memory.
+constexpr Size kFetchAheadBytes = 4096;
 constexpr int kParts = kLanes / Isa::kWidth;
 
 struct Floats {

@@ -62,6 +62,7 @@ NOINLINE void stageRun(const Stage& job, const StagePlan& plan, const PixelRun r
   const Size channels = job.channels, padded = roundUp(channels, kLanes), stride = job.input.stride;
   const float *factors = plan.factors(run.sample), *offsets = plan.offsets(run.sample);
   const bool layerNorm = job.norm == Norm::layer;
+  const Size ahead = larger(kFetchAheadBytes, layerNorm ? kRowsAtOnce * stride * sizeof(float) : 0);
   for (Size first = 0; first < run.count; first += kRowsAtOnce) {
     const Size rows = smaller(kRowsAtOnce, run.count - first);
     Floats means[kRowsAtOnce], inverses[kRowsAtOnce];
@@ -74,6 +75,7 @@ NOINLINE void stageRun(const Stage& job, const StagePlan& plan, const PixelRun r
       uint8_t* out = run.out + (first + r) * run.outStride;
       const Floats mean = layerNorm ? means[r] : splat(0), inverse = layerNorm ? inverses[r] : splat(1);
       const auto value = [&](Size at, Size lanes) LAMBDA_INLINE {
+        PREFETCH_AHEAD(x + at, ahead);
         Floats y = load(x + at, lanes);
         if (layerNorm) y = (y - mean) * inverse;
         if (factors) y = fma(y, load(factors + at), load(offsets + at));

@@ -81,6 +81,7 @@ class StagePlan {
         Floats sum = fresh ? splat(0) : load(sums + at), square = fresh ? splat(0) : load(squares + at);
         Floats low = fresh ? origin : load(lows + at), high = fresh ? origin : load(highs + at);
         for (Size row = 0; row < count; ++row) {
+          PREFETCH_AHEAD(rows + row * stride + at, kSweep * stride * sizeof(float));
           const Floats x = load(rows + row * stride + at, lanes), distance = x - origin;
           sum = sum + distance;
           square = fma(distance, distance, square);
