@@ -6,7 +6,7 @@ import { setTimeout } from 'node:timers/promises';
 import { parseArgs } from 'node:util';
 import ort from 'onnxruntime-node';
 import { type OnnxNode, writeOnnx } from '../formats/onnx.js';
-import { type StoredTensor, storedBytes, storedFloats } from '../formats/stored-tensor.js';
+import { type StoredTensor, storedArray, storedBytes, storedFloats } from '../formats/stored-tensor.js';
 import { configure } from '../kernels/runtime.js';
 import { evaluate } from '../models/evaluate.js';
 import { withScratchFolder } from '../pipelines/scratch.js';
@@ -75,10 +75,15 @@ function runtimeLayer(
   weights: StoredTensor[],
 ): Promise<() => unknown> {
   const initializers = new Map(weights.map((weight, index) => [`w${index}`, weight]));
+  const axis = { type: 'int' as const, value: 1 };
   const graph = {
     name: 'layer',
-    nodes: [{ ...node, name: 'layer', inputs: ['x', ...initializers.keys()], outputs: ['y'] }],
-    initializers,
+    nodes: [
+      { ...node, name: 'layer', inputs: ['x', ...initializers.keys()], outputs: ['product'] },
+      // Only one row comes back, so that ONNX Runtime is not charged for copying its result to JavaScript.
+      { name: 'row', opType: 'Gather', domain: '', attributes: { axis }, inputs: ['product', 'zero'], outputs: ['y'] },
+    ],
+    initializers: new Map([...initializers, ['zero', storedArray('I32', new Int32Array(1), [])]]),
     inputs: [{ name: 'x', dtype: 'F32' as const, dims: [...x.shape] }],
     outputs: [{ name: 'y', dtype: 'F32' as const, dims: undefined }],
   };

@@ -3,6 +3,7 @@ import type { Network } from '../models/network.js';
 import type { TrajectorySource } from '../quant/calibration.js';
 import type { SchedulerConfig } from '../samplers/config.js';
 import { planSampling, type SamplingPlan } from '../samplers/plan.js';
+import { Tensor } from '../tensor/tensor.js';
 import type { Job } from './job.js';
 import type { NativeModel } from './model.js';
 import { encodePrompts } from './prompts.js';
@@ -54,6 +55,15 @@ export function trajectorySource(model: NativeModel, prompts: readonly string[],
     const plan = calibrationPlan(model.scheduler, steps);
     const engine = { model, predict: nativePredict(model), contexts };
     const procedure = { plan, shape: model.defaults.shape, cfgScale, unconditional };
-    for await (const { inputs } of denoise(engine, procedure, subjects)) yield* inputs;
+    const calls = plan.denoiserCalls;
+    let call = 0;
+    for await (const { inputs } of denoise(engine, procedure, subjects)) {
+      for (const input of inputs) {
+        // The modulation layers see one row a sample. With few classes among those rows, they would fit only those.
+        const labels = seeds.map((_, at) => calibrationLabel(network, (first + at) * calls + call, total * calls));
+        yield network.classes > total ? { ...input, labels: Tensor.of(labels) } : input;
+        call++;
+      }
+    }
   };
 }

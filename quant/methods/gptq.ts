@@ -11,8 +11,8 @@ import { tapsOf } from '../../tensor/window.js';
 import { channelRanges, InputMoments, type MomentBlock } from '../input-moments.js';
 import type { Method, PassSubject } from '../method.js';
 
-const FEWEST_ROWS = 32768;
-const ROWS_PER_COLUMN = 8;
+const FEWEST_ROWS = 16384;
+const ROWS_PER_COLUMN = 4;
 const DAMPING_RETRIES = 4;
 
 const options = z.strictObject({
@@ -20,10 +20,13 @@ const options = z.strictObject({
   damping: z.number().min(0).max(100).default(0.01),
   /** Round the columns with the strongest inputs first, while many others are left to make up for them. */
   reorder: z.boolean().default(true),
-  /** Search for the steps with the least weighted error, rather than take the smallest that clip nothing. */
-  clip: z.boolean().default(true),
+  /**
+   * Search for the steps with the least weighted error, rather than take the smallest that clip nothing. Clipping
+   * shrinks a layer's output, which sampling magnifies, so by default only 2-bit codes do it.
+   */
+  clip: z.boolean().optional(),
   /** Wider layers are cut into independent blocks of columns, which bounds time and memory. */
-  blockSize: z.int().min(1).max(32768).default(4608),
+  blockSize: z.int().min(1).max(32768).default(2304),
 });
 
 type Options = z.output<typeof options>;
@@ -102,7 +105,7 @@ export const gptq: Method<Options> = {
         for (const { columns, gram } of moments.blocks) {
           for (const [index, energy] of diagonalOf(gram).entries()) importance[columns[index]] = energy;
         }
-        const steps = fitGrid(draft.weight, draft.grid, settings.clip, importance);
+        const steps = fitGrid(draft.weight, draft.grid, settings.clip ?? draft.grid.bits === 2, importance);
         draft.integers = roundToGrid(draft.weight, draft.grid, steps, feedbacks());
       },
     };
