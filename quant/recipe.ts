@@ -12,11 +12,14 @@ import { bitsSchema, groupSizeSchema } from './quantized-layer.js';
 const RECIPE_VERSION = 1;
 const NAME = /^(?:([\w-]+):)?w(\d+)a(\d+)$/i;
 
+/** A name is printed in tables and progress bars. */
+export const recipeNameSchema = z.string().regex(/^\P{Cc}+$/u, 'a name is one line of printable text');
+
 const selection = { include: patternsSchema.default(['*']), exclude: patternsSchema.default([]) };
 
 const recipeSchema = z.strictObject({
   version: z.literal(RECIPE_VERSION).default(RECIPE_VERSION),
-  name: z.string().optional(),
+  name: recipeNameSchema.optional(),
   weightBits: bitsSchema,
   activationBits: bitsSchema,
   groupSize: groupSizeSchema.optional(),

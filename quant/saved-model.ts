@@ -10,6 +10,7 @@ import { loadNetwork } from '../models/load.js';
 import type { LoadedNetwork } from '../models/network.js';
 import { applyQuantization, type Quantization } from './quantize.js';
 import { precisionSchema } from './quantized-layer.js';
+import { recipeNameSchema } from './recipe.js';
 
 const FORMAT_VERSION = 1;
 const MANIFEST = 'quantization.json';
@@ -18,7 +19,7 @@ const TENSORS = 'quantized.safetensors';
 const versionSchema = z.looseObject({ version: z.int().min(1) });
 const manifestSchema = z.strictObject({
   version: z.literal(FORMAT_VERSION),
-  recipe: z.looseObject({ name: z.string() }),
+  recipe: z.looseObject({ name: recipeNameSchema }),
   layers: z.record(z.string(), precisionSchema),
 });
 

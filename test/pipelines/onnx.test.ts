@@ -1,6 +1,7 @@
 import { copyFileSync } from 'node:fs';
 import { join } from 'node:path';
 import test, { type ExecutionContext } from 'ava';
+import { Similarity } from '../../eval/similarity.js';
 import { readOnnx, writeOnnx } from '../../formats/onnx.js';
 import { type ExportOptions, exportOnnx, generate, type ImageBatch, inspect, quantize } from '../../index.js';
 import { refusal, tempFolder } from '../formats/support.js';
@@ -58,3 +59,14 @@ withRuntime('the onnx backend samples a model as it is, or after an export', asy
   assertPsnr(t, result.images as ImageBatch, await draw({ ...SMALL, recipe }), 45);
   await t.throwsAsync(draw({ model, backend: 'onnx', provider: 'abacus' }), refusal(/provider "abacus"/));
 });
+
+for (const model of ['fashion-dit', 'fashion-unet']) {
+  for (const recipe of [undefined, 'rtn:w8a8', 'rtn:w4a8']) {
+    withRuntime(`exported ${model} in ${recipe ?? 'float'} draws our images under ONNX Runtime`, async (t) => {
+      const options = { model, recipe, count: 10, steps: 20 };
+      const [theirs, ours] = [await draw({ ...options, backend: 'onnx' }), await draw(options)];
+      t.log(`${new Similarity().add(theirs, ours).means().psnr.toFixed(1)} dB`);
+      assertPsnr(t, theirs, ours, recipe ? 40 : 70);
+    });
+  }
+}

@@ -2,7 +2,10 @@ import { existsSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'no
 import { join } from 'node:path';
 import test, { type ExecutionContext } from 'ava';
 import { inspect, type Progress, quantize } from '../../index.js';
-import { calibrationLabel } from '../../pipelines/trajectories.js';
+import { Job } from '../../pipelines/job.js';
+import { openModel } from '../../pipelines/model.js';
+import { locateModel } from '../../pipelines/model-files.js';
+import { calibrationLabel, trajectorySource } from '../../pipelines/trajectories.js';
 import { ramp, refusal, tempFile, tempFolder } from '../formats/support.js';
 import { bundled, copyFolder, draw, QUICK_GPTQ } from './support.js';
 
@@ -99,6 +102,16 @@ test.serial('inspect gives each layer its bits and bytes, and lists those left i
       bytes: 128 * ((512 * 3) / 8 + 512 / 64 + 4),
     },
   );
+});
+
+test.serial('with more classes than trajectories, each step is observed under another class', async (t) => {
+  const job = new Job({ threads: 1 });
+  const source = trajectorySource(openModel(await locateModel({}, job), job), [], job);
+  const labels = new Set();
+  for await (const input of source({ first: 0, total: 2, seeds: [1, 2], steps: 6 })) {
+    for (const label of input.labels.data) labels.add(label);
+  }
+  t.is(labels.size, 11);
 });
 
 test('calibration covers the classes evenly, and the null class', (t) => {

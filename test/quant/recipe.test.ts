@@ -47,6 +47,7 @@ test('a recipe that cannot work is refused in one line that names the cause', (t
     ['magic:w4a8', /no method "magic".*rtn/],
     ['missing.json', /unknown recipe "missing.json"/],
     [{ ...base, version: 2 }, /version/],
+    [{ ...base, name: 'two\nlines' }, /name/],
     [{ ...base, groupSize: 30 }, /groupSize/],
     [{ ...base, colour: 'red' }, /colour/],
     [{ ...base, passes: [{ method: 'gptq', options: { dampening: 1 } }] }, /dampening/],
