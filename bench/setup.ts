@@ -56,9 +56,9 @@ export function prepareWorkload(name: string, ours: readonly string[], peers: re
   }
   return peers.filter((peer) =>
     attempt(peer, () => {
-      const source = peer.replace('bf16', 'fp32');
-      if (peer.startsWith('sdcpp')) run(PYTHON, ['-m', 'pip', 'install', '--quiet', SDCPP]);
-      else if (!peer.startsWith('pytorch')) prepare(source, source);
+      const source = peer.replace('bf16', 'fp32').replace(/^sdcpp.*/, 'sdcpp');
+      if (source === 'sdcpp') run(PYTHON, ['-m', 'pip', 'install', '--quiet', SDCPP]);
+      if (!peer.startsWith('pytorch')) prepare(source, source);
     }),
   );
 }

@@ -155,7 +155,19 @@ def openvino_int8(workload: Workload, folder: Path) -> None:
     openvino.save_model(model, folder / "model.xml", compress_to_fp16=False)
 
 
+def sdcpp(workload: Workload, folder: Path) -> None:
+    """It quantizes as it loads, but knows the text encoder only by the names that transformers 4 gave its weights."""
+    for part in ("unet", "vae"):
+        (folder / part).symlink_to((workload.model / part).resolve())
+    (folder / "text_encoder").mkdir()
+    weights = load_file(workload.model / "text_encoder/model.safetensors")
+    save_file(
+        {f"text_model.{name}": values for name, values in weights.items()}, folder / "text_encoder/model.safetensors"
+    )
+
+
 CONVERTERS = {
+    "sdcpp": sdcpp,
     "onnxruntime-fp32": onnxruntime_fp32,
     "onnxruntime-int8": onnxruntime_int8,
     "onnxruntime-int4": onnxruntime_int4,

@@ -6,6 +6,7 @@ Usage: python worker.py WORKLOAD MODEL FOLDER PEER THREADS
 import json
 import os
 import sys
+import threading
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -102,17 +103,35 @@ def network_job(workload: Workload, peer: str, threads: int) -> Callable[[], Res
 
 
 def sdcpp_job(workload: Workload, weights: str, threads: int) -> Callable[[], Result]:
-    """stable-diffusion.cpp offers only whole images, so this reads a step's time from its progress reports."""
+    """stable-diffusion.cpp offers only whole images, so its progress callback holds it back between steps."""
     from stable_diffusion_cpp import StableDiffusion
 
-    options = {"wtype": weights, "n_threads": threads, "vae_decode_only": True, "diffusion_flash_attn": True}
-    model = StableDiffusion(str(workload.model), verbose=False, **options)
+    # Its direct convolution was no faster than this, its default, and its flash attention much slower.
+    options = {"wtype": weights, "n_threads": threads}
+    model = StableDiffusion(str(workload.folder / "sdcpp"), verbose=False, vae_decode_only=True, **options)
+    go, done = threading.Semaphore(0), threading.Semaphore(0)
+
+    def after_step(step: int, _steps: int, _seconds: float) -> None:
+        if step > 0:
+            done.release()
+            go.acquire()
+
+    settings = {"cfg_scale": 1, "sample_steps": 100, "sample_method": "euler", "progress_callback": after_step}
+
+    def sample() -> None:
+        try:
+            model.generate_image("a fox", **settings)
+        finally:
+            os._exit(1)  # Otherwise the main thread would wait for ever.
+
+    threading.Thread(target=sample, daemon=True).start()
+    done.acquire()
 
     def run() -> Result:
-        steps: list[float] = []
-        settings = {"cfg_scale": 1, "sample_steps": 2, "sample_method": "euler"}
-        model.generate_image("a fox", progress_callback=lambda _, __, seconds: steps.append(seconds), **settings)
-        return {"seconds": min(seconds for seconds in steps if seconds > 0), "setup": "flash attention"}
+        began = time.perf_counter()
+        go.release()
+        done.acquire()
+        return {"seconds": time.perf_counter() - began}
 
     return run
 
