@@ -1,4 +1,5 @@
 // docs/evaluation.md states what an extractor's ONNX file takes and gives.
+
 import { createHash } from 'node:crypto';
 import { existsSync } from 'node:fs';
 import { basename } from 'node:path';
@@ -7,10 +8,10 @@ import { fileError, oneLine } from '../formats/file-errors.js';
 import { type ImageBatch, imageAt } from '../formats/image-batch.js';
 import { InputFile } from '../formats/input-file.js';
 import { type OnnxModel, readOnnx } from '../formats/onnx.js';
-import { allFinite } from '../models/evaluate.js';
 import { describeInput } from '../models/onnx/graph.js';
 import { packagePath } from '../paths.js';
 import { Tensor } from '../tensor/tensor.js';
+import { allFinite } from '../tensor/values.js';
 import { featureGraph } from './feature-graph.js';
 import { preprocess, RESIZE } from './preprocess.js';
 

@@ -2,6 +2,7 @@ import { toArray } from '../tensor/layout.js';
 import { scope } from '../tensor/memory.js';
 import { stage } from '../tensor/stage.js';
 import type { Tensor } from '../tensor/tensor.js';
+import { allFinite } from '../tensor/values.js';
 import { intercepting, type Layer } from './layer.js';
 
 /** A network's output held a NaN or an infinity. `place` says where one first appeared. */
@@ -9,12 +10,6 @@ export class NonFiniteError extends Error {
   constructor(readonly place: string) {
     super(`a NaN or an infinity appeared ${place}`);
   }
-}
-
-export function allFinite(values: Float32Array): boolean {
-  let poison = 0;
-  for (let index = 0; index < values.length; index++) poison += values[index] * 0;
-  return poison === 0;
 }
 
 function locateFault(layers: readonly Layer[], forward: () => Tensor): never {

@@ -3,6 +3,7 @@ import { type StoredTensor, toFloat32 } from '../formats/stored-tensor.js';
 import { channelsLast, toArray } from '../tensor/layout.js';
 import type { Norm } from '../tensor/stage.js';
 import { type Shape, sameShape, Tensor } from '../tensor/tensor.js';
+import { concatenated } from '../tensor/values.js';
 import { POINTWISE, tapsOf, type Window } from '../tensor/window.js';
 import { Layer, type LayerRole } from './layer.js';
 
@@ -19,13 +20,6 @@ export interface LayerOptions {
 function listKeys(keys: readonly string[]): string {
   const more = keys.length > NAMED_KEYS ? ` and ${keys.length - NAMED_KEYS} more` : '';
   return `${keys.slice(0, NAMED_KEYS).join(', ')}${more}`;
-}
-
-function joined(parts: Float32Array[]): Float32Array {
-  if (parts.length === 1) return parts[0];
-  const whole = new Float32Array(parts.length * parts[0].length);
-  for (const [index, part] of parts.entries()) whole.set(part, index * part.length);
-  return whole;
 }
 
 /** A checkpoint's tensors, and what a network has asked of them so far. */
@@ -128,11 +122,11 @@ export class Parameters {
       inputs,
       outputs,
       window,
-      bias: biases?.every((part) => part.length === shape[0]) ? Tensor.of(joined(biases)) : undefined,
+      bias: biases?.every((part) => part.length === shape[0]) ? Tensor.of(concatenated(biases)) : undefined,
       weightKeys,
       readWeight: () => {
         if (weights.length === 0) throw new Error(`${prefix}${name} has no float weights`);
-        return joined(weights.map(readPart));
+        return concatenated(weights.map(readPart));
       },
     });
     checkpoint.layers.push(layer);

@@ -1,8 +1,8 @@
 import { setImmediate } from 'node:timers/promises';
 import { UserError } from '../errors.js';
-import { allFinite } from '../models/evaluate.js';
 import type { DenoiserInput, Network } from '../models/network.js';
 import { dropIdleMemory } from '../tensor/memory.js';
+import { allFinite } from '../tensor/values.js';
 import { replay, restoreInputs, storeInputs, type TrajectorySource, trajectoryRequests } from './calibration.js';
 import { type Census, takeCensus } from './census.js';
 import type { Draft, LayerPass, Observation, PassCost, PassSubject } from './method.js';
@@ -36,7 +36,6 @@ export interface QuantizeSettings {
 }
 
 interface LayerJob extends LayerPlan {
-  readonly piece: string;
   readonly subject: PassSubject;
   readonly cost: PassCost;
 }
@@ -147,7 +146,7 @@ class Quantizer {
     const costs = plan.passes.map(({ method, options }) => method.cost(subject, options));
     const total = (key: keyof PassCost): number => sum(costs, (cost) => cost[key]);
     const cost = { bytes: total('bytes'), observing: total('observing'), applying: total('applying') };
-    return { ...plan, piece: this.pieceOf(plan), subject, cost };
+    return { ...plan, subject, cost };
   }
 
   private observingCost(round: readonly LayerJob[], samples: number): number {
@@ -173,7 +172,7 @@ class Quantizer {
       passes.delete(job);
       dropIdleMemory();
       this.finished.set(job.layer.name, layer);
-      this.store.write(job.piece, layer.tensors);
+      this.store.write(this.pieceOf(job), layer.tensors);
       await this.advance('rounding', job.cost.applying);
     }
   }

@@ -1,4 +1,5 @@
 import { UserError } from '../errors.js';
+import { roundHalfEven } from '../tensor/values.js';
 import type { SchedulerConfig, Spacing } from './config.js';
 import { alphaBars, lambda, levelOfAlphaBar, levelOfNoiseRatio, linspace, type NoiseLevel } from './schedule.js';
 
@@ -88,10 +89,6 @@ function fitRange(timesteps: number[], total: number): number[] {
     previous = Math.max(Math.min(t, previous - 1), timesteps.length - 1 - i);
     return previous;
   });
-}
-
-function roundHalfEven(value: number): number {
-  return value % 1 === 0.5 ? 2 * Math.round(value / 2) : Math.round(value);
 }
 
 function positiveAlphaBars(config: SchedulerConfig): Float32Array {

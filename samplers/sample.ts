@@ -1,5 +1,6 @@
 import { UserError } from '../errors.js';
 import { Generator } from '../tensor/random.js';
+import { allFinite } from '../tensor/values.js';
 import { type Denoiser, outputStride } from './denoiser.js';
 import type { SamplingPlan, SolverName } from './plan.js';
 import { ddim } from './solvers/ddim.js';
@@ -78,9 +79,4 @@ function splitVariance(both: Float32Array, { seeds, imageSize }: Batch): Predict
     variance.set(both.subarray(middle, middle + imageSize), start);
   }
   return { output, variance };
-}
-
-function allFinite(values: Float32Array): boolean {
-  for (let i = 0; i < values.length; i++) if (!Number.isFinite(values[i])) return false;
-  return true;
 }

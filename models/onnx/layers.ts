@@ -1,7 +1,6 @@
 import { UserError } from '../../errors.js';
-import { concat, toArray } from '../../tensor/layout.js';
-import { scope } from '../../tensor/memory.js';
 import { Tensor } from '../../tensor/tensor.js';
+import { concatenated } from '../../tensor/values.js';
 import { Layer } from '../layer.js';
 import { padImage, sidesOf, slidShape } from './operators/windows.js';
 import { findProducts, type Product } from './products.js';
@@ -32,19 +31,6 @@ function joinNames([{ name }, ...others]: readonly Product[]): string {
   const module = name.slice(0, name.lastIndexOf('.') + 1);
   const tails = others.map((other) => (other.name.startsWith(module) ? other.name.slice(module.length) : other.name));
   return [name, ...tails].join('+').replace(/to_q\+to_k\+to_v$/, 'to_qkv');
-}
-
-function concatenated(parts: readonly Float32Array[]): Float32Array {
-  return parts.length === 1
-    ? parts[0]
-    : scope(() =>
-        toArray(
-          concat(
-            parts.map((part) => Tensor.of(part)),
-            0,
-          ),
-        ),
-      );
 }
 
 function lowerLayer(layer: Layer, parts: readonly Product[], x: Value): Value[] {

@@ -1,5 +1,6 @@
 import { DTYPE_BITS } from '../../../formats/stored-tensor.js';
 import type { BinaryOp, UnaryOp } from '../../../tensor/elementwise.js';
+import { roundHalfEven } from '../../../tensor/values.js';
 import { activated, along, apply, combine, mapped, picked, range } from '../arithmetic.js';
 import { isInteger, type NodeReader, type Operator } from '../node.js';
 import { matchNorm } from '../patterns.js';
@@ -19,11 +20,6 @@ function plain(map: (a: number, b: number, c: number) => number | boolean): Oper
   return () =>
     (...inputs) =>
       mapped(inputs, (a, b, c) => Number(map(a, b, c)));
-}
-
-function roundHalfEven(value: number): number {
-  const rounded = Math.round(value);
-  return rounded - value === 0.5 && rounded % 2 !== 0 ? rounded - 1 : rounded;
 }
 
 function clip(x: Value, low: Value | number | undefined, high: Value | number | undefined): Value {

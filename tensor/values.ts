@@ -1,0 +1,24 @@
+// Plain numbers and arrays, with no need of the kernels.
+
+export function roundHalfEven(value: number): number {
+  const rounded = Math.round(value);
+  return rounded - value === 0.5 && rounded % 2 !== 0 ? rounded - 1 : rounded;
+}
+
+export function allFinite(values: Float32Array): boolean {
+  let poison = 0;
+  for (let index = 0; index < values.length; index++) poison += values[index] * 0;
+  return poison === 0;
+}
+
+/** The parts end to end. A single part is returned as it is, not copied. */
+export function concatenated(parts: readonly Float32Array[]): Float32Array {
+  if (parts.length === 1) return parts[0];
+  const whole = new Float32Array(parts.reduce((length, part) => length + part.length, 0));
+  let offset = 0;
+  for (const part of parts) {
+    whole.set(part, offset);
+    offset += part.length;
+  }
+  return whole;
+}
