@@ -27,6 +27,7 @@
         "kernels/native/binding/weights.cc",
         "kernels/native/code_packing.cc",
         "kernels/native/dispatch.cc",
+        "kernels/native/doubles.cc",
         "kernels/native/quantile.cc",
         "kernels/native/workers.cc"
       ],

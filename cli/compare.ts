@@ -1,9 +1,9 @@
 import type { Command } from 'commander';
 import { comparisonTable, extractorNote, videoExtractorNote } from '../eval/comparison.js';
 import type { CompareOptions, CompareResult } from '../index.js';
-import { addCommonFlags, addFeaturesFlag, addModelFlags, addSamplingFlags, collect, RECIPE_HELP } from './flags.js';
+import { addCommonFlags, addModelFlags, addSamplingFlags, collect, RECIPE_HELP } from './flags.js';
 import { addLongRunFlags, describeResumed, describeShard } from './long-runs.js';
-import { addVideoFeaturesFlag } from './scoring.js';
+import { addFeatureFlags } from './scoring.js';
 import { type CommonFlags, runJob } from './session.js';
 import { counted, formatTable } from './table.js';
 
@@ -37,9 +37,7 @@ export function addCompare(program: Command): void {
     .option('--reference <images>', 'images, clips or statistics for FID (bundled models: the Fashion-MNIST test set)')
     .option('-o, --output <report.html>', 'write a page with the pictures or clips side by side')
     .option('--csv <results.csv>', 'write the rows as CSV');
-  addLongRunFlags(
-    addSamplingFlags(addVideoFeaturesFlag(addFeaturesFlag(command)), '500 with FID, or 100 clips; else 8'),
-  );
+  addLongRunFlags(addSamplingFlags(addFeatureFlags(command), '500 with FID, or 100 clips; else 8'));
   addCommonFlags(command).action(async (flags: Flags) => {
     if (!flags.recipe && !flags.quantized) command.error("error: give '--recipe <recipe>' or '--quantized <folder>'");
     const { compare } = await import('../pipelines/compare.js');

@@ -10,7 +10,7 @@ function describe({ output, recipe, bytes }: ExportResult): string {
 
 export function addExport(program: Command): void {
   const command = program.command('export').description('write a float or quantized model with an ONNX denoiser');
-  addModelFlags(command, { required: true })
+  addModelFlags(command, { required: true, plain: true })
     .option('--recipe <recipe>', `quantize first: ${RECIPE_HELP}`, once)
     .requiredOption('-o, --output <folder>', 'a new or empty folder');
   addCommonFlags(command).action(async (flags: ExportOptions & CommonFlags) => {

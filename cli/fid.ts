@@ -1,8 +1,8 @@
 import type { Command } from 'commander';
 import { extractorNote, videoExtractorNote } from '../eval/comparison.js';
 import type { FidOptions, FidResult } from '../index.js';
-import { addCommonFlags, addFeaturesFlag, IMAGES_HELP } from './flags.js';
-import { addVideoFeaturesFlag, countedImages } from './scoring.js';
+import { addCommonFlags, IMAGES_HELP } from './flags.js';
+import { addFeatureFlags, countedImages } from './scoring.js';
 import { type CommonFlags, runJob } from './session.js';
 import { formatTable } from './table.js';
 
@@ -44,7 +44,7 @@ export function addFid(program: Command): void {
     .argument('<b>', 'the reference, likewise')
     .option('--kid', 'also the Kernel Inception Distance')
     .option('--precision-recall', 'also precision and recall');
-  addCommonFlags(addVideoFeaturesFlag(addFeaturesFlag(command))).action(
+  addCommonFlags(addFeatureFlags(command)).action(
     async (a: string, b: string, flags: Omit<FidOptions, 'a' | 'b'> & CommonFlags) => {
       const { fid } = await import('../pipelines/fid.js');
       await runJob(flags, (control) => fid({ ...flags, a, b, ...control }), describe);

@@ -40,11 +40,20 @@ export function addRevisionFlag(command: Command): Command {
   return command.option('--revision <revision>', 'for a Hub id: a branch, tag or commit');
 }
 
-export function addModelFlags(command: Command, { required }: { required: boolean }): Command {
+export function addAdapterFlag(command: Command): Command {
+  return command.option(
+    '--motion-adapter <adapter>',
+    'for Stable Diffusion: an AnimateDiff adapter, as a folder or a Hub id',
+  );
+}
+
+/** With `plain`, the command takes no model that is put together from two. */
+export function addModelFlags(command: Command, { required, plain }: { required: boolean; plain?: boolean }): Command {
   const model = new Option('-m, --model <model>', MODEL_HELP);
-  return addRevisionFlag(command.addOption(required ? model.makeOptionMandatory() : model.default('fashion-dit')))
-    .option('--motion-adapter <adapter>', 'for Stable Diffusion: an AnimateDiff adapter, as a folder or a Hub id')
-    .option('--base <model>', 'for me-switch: the model that this one was fine-tuned from')
+  addRevisionFlag(command.addOption(required ? model.makeOptionMandatory() : model.default('fashion-dit')));
+  if (!plain)
+    addAdapterFlag(command).option('--base <model>', 'for me-switch: the model that this one was fine-tuned from');
+  return command
     .optionsGroup('Quantizing:')
     .option('--prompts <file>', 'prompts to calibrate a text model on, one a line (default: a built-in list)')
     .option('--iterations <n>', "for a recipe that trains (default: the method's)", parseNumber)
@@ -81,13 +90,6 @@ export function addSamplingFlags(command: Command, defaultCount: string): Comman
     .option('--seed <n>', 'image i has seed n + i (default: 0)', parseNumber)
     .option('-b, --batch <n>', "images sampled together (default: by the model's size)", parseNumber)
     .optionsGroup('Options:');
-}
-
-export function addFeaturesFlag(command: Command): Command {
-  return command
-    .option('--features <extractor>', 'the feature extractor: inception, fashion, or an ONNX file')
-    .option('--inception-weights <file>', 'pt_inception-2015-12-05-6726825d.pth (default: cached, or downloaded)')
-    .option('--resize <name>', "pytorch-fid, clean-fid or adm (default: the statistics' own, else pytorch-fid)");
 }
 
 export function addCommonFlags(command: Command): Command {

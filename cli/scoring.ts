@@ -2,8 +2,12 @@
 import type { Command } from 'commander';
 import { counted } from './table.js';
 
-export function addVideoFeaturesFlag(command: Command): Command {
-  return command.option('--video-features <file>', 'for FVD: a video extractor as ONNX, such as I3D');
+export function addFeatureFlags(command: Command): Command {
+  return command
+    .option('--features <extractor>', 'the feature extractor: inception, fashion, or an ONNX file')
+    .option('--inception-weights <file>', 'pt_inception-2015-12-05-6726825d.pth (default: cached, or downloaded)')
+    .option('--resize <name>', "pytorch-fid, clean-fid or adm (default: the statistics' own, else pytorch-fid)")
+    .option('--video-features <file>', 'for FVD: a video extractor as ONNX, such as I3D');
 }
 
 export function countedImages(count: number, clips?: number | null): string {

@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
 import type { StatsOptions, StatsResult } from '../index.js';
-import { addCommonFlags, addFeaturesFlag, IMAGES_HELP } from './flags.js';
-import { addVideoFeaturesFlag, countedImages } from './scoring.js';
+import { addCommonFlags, IMAGES_HELP } from './flags.js';
+import { addFeatureFlags, countedImages } from './scoring.js';
 import { type CommonFlags, runJob } from './session.js';
 
 function describe({ output, count, clips, extractor, videoExtractor }: StatsResult): string {
@@ -16,7 +16,7 @@ export function addStats(program: Command): void {
     .argument('<images...>', `statistics, ${IMAGES_HELP}; several are merged`)
     .requiredOption('-o, --output <stats.npz>', 'the file to write')
     .option('--keep-features', "also save each image's features, for --kid and --precision-recall");
-  addCommonFlags(addVideoFeaturesFlag(addFeaturesFlag(command))).action(
+  addCommonFlags(addFeatureFlags(command)).action(
     async (images: string[], flags: Omit<StatsOptions, 'images'> & CommonFlags) => {
       const { stats } = await import('../pipelines/stats.js');
       await runJob(flags, (control) => stats({ ...flags, images, ...control }), describe);

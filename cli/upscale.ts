@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
 import type { UpscaledPicture, UpscaleOptions, UpscaleResult } from '../index.js';
-import { addCommonFlags, IMAGES_HELP, once, parseNumber, RECIPE_HELP } from './flags.js';
+import { addCommonFlags, addRevisionFlag, IMAGES_HELP, once, parseNumber, RECIPE_HELP } from './flags.js';
 import { type CommonFlags, runJob } from './session.js';
 import { counted, formatTable } from './table.js';
 
@@ -29,7 +29,7 @@ export function addUpscale(program: Command): void {
     .option('--reference <images>', 'the true large pictures, for PSNR and SSIM on the Y channel', once)
     .option('--tile <pixels>', 'the longest side that the network gets at once (default: up to 256)', parseNumber)
     .requiredOption('-o, --output <folder>', 'a new or empty folder');
-  addCommonFlags(command).action(async (images: string, flags: UpscaleOptions & CommonFlags) => {
+  addCommonFlags(addRevisionFlag(command)).action(async (images: string, flags: UpscaleOptions & CommonFlags) => {
     const { upscale } = await import('../pipelines/upscale.js');
     await runJob(flags, (control) => upscale({ ...flags, images, ...control }), describe);
   });

@@ -5,7 +5,7 @@ import { scope } from '../tensor/memory.js';
 import { Tensor } from '../tensor/tensor.js';
 import { allFinite } from '../tensor/values.js';
 import type { Extractor, ExtractorOptions } from './extractor.js';
-import { STANDARD_WEIGHTS, sha256Of, standardWeights } from './inception-weights.js';
+import { STANDARD_WEIGHTS, sha256OfFile, standardWeights } from './inception-weights.js';
 import { preprocess, resizeNamed } from './preprocess.js';
 
 export const INCEPTION = 'inception';
@@ -22,7 +22,7 @@ interface Loaded {
 export function openInception(options: ExtractorOptions): Extractor {
   const resize = resizeNamed(options.resize);
   const given = options.inceptionWeights ?? (process.env.DIFFQUANT_INCEPTION_WEIGHTS || undefined);
-  const sha256 = given === undefined ? STANDARD_WEIGHTS.sha256 : sha256Of(given);
+  const sha256 = given === undefined ? STANDARD_WEIGHTS.sha256 : sha256OfFile(given);
   const load = (path: string): Loaded => ({ path, network: loadInception(path, readWeightFile(path)) });
   let loading = given === undefined ? undefined : Promise.resolve(load(given));
 

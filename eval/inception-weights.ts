@@ -11,7 +11,6 @@ import { InputFile } from '../formats/input-file.js';
 import { cacheFolder } from '../paths.js';
 
 const FILE_NAME = 'pt_inception-2015-12-05-6726825d.pth';
-const HASH_CHUNK = 2 ** 20;
 
 export const STANDARD_WEIGHTS = {
   url: `https://github.com/mseitzer/pytorch-fid/releases/download/fid_weights/${FILE_NAME}`,
@@ -19,9 +18,9 @@ export const STANDARD_WEIGHTS = {
   sha256: '6726825d0af5f729cebd5821db510b11b1cfad8faad88a03f1befd49fb9129b2',
 } as const;
 
-export function sha256Of(path: string): string {
-  const [file, hash] = [new InputFile(path), createHash('sha256')];
-  for (let at = 0; at < file.size; at += HASH_CHUNK) hash.update(file.read(at, Math.min(HASH_CHUNK, file.size - at)));
+export function sha256OfFile(path: string): string {
+  const hash = createHash('sha256');
+  for (const part of new InputFile(path).parts()) hash.update(part);
   return hash.digest('hex');
 }
 
@@ -46,7 +45,9 @@ function unavailable(cause: string): UserError {
 /** The path of a file with the standard hash. */
 export async function standardWeights(control: DownloadControl): Promise<string> {
   const own = join(cacheFolder(), FILE_NAME);
-  const cached = [own, torchCachePath()].find((path) => existsSync(path) && sha256Of(path) === STANDARD_WEIGHTS.sha256);
+  const cached = [own, torchCachePath()].find(
+    (path) => existsSync(path) && sha256OfFile(path) === STANDARD_WEIGHTS.sha256,
+  );
   if (cached) return cached;
   if (existsSync(own)) throw fileError(own, 'it does not match the checksum of the Inception weights; delete it');
   if (hubSettings().offline) throw unavailable('HF_HUB_OFFLINE is set');

@@ -1,8 +1,9 @@
 // The .npz of the ADM evaluator, pytorch-fid and clean-fid, plus a record of how it was made: see docs/evaluation.md.
+
 import { statSync } from 'node:fs';
 import { z } from 'zod';
 import { accessing, fileError, parsing } from '../formats/file-errors.js';
-import { parseWith } from '../formats/files.js';
+import { checkFormatVersion, parseWith } from '../formats/files.js';
 import { InputFile } from '../formats/input-file.js';
 import { readNpz, writeNpz } from '../formats/npz.js';
 import {
@@ -27,7 +28,6 @@ const RECORD = 'diffquant';
 const FEATURES = 'feats';
 const CLASS_SUMS = 'class_sums';
 
-const versionSchema = z.looseObject({ version: z.int().min(1) });
 const extractorSchema = z.object({ name: z.string(), sha256: z.string(), resize: z.string() });
 const recordSchema = z.object({
   count: z.int().min(2),
@@ -53,14 +53,7 @@ function readGaussian(path: string, arrays: Arrays, suffix: string): Gaussian {
 
 function readRecord(path: string, stored: StoredTensor): z.output<typeof recordSchema> {
   const json: unknown = parsing(path, 'statistics file', () => JSON.parse(Buffer.from(stored.bytes()).toString()));
-  const { version } = parseWith(versionSchema, json, path);
-  if (version > FORMAT_VERSION) {
-    throw fileError(
-      path,
-      `it has format version ${version}, and this release reads up to ${FORMAT_VERSION}; update diffquant`,
-    );
-  }
-  return parseWith(recordSchema, json, path);
+  return parseWith(recordSchema, checkFormatVersion(json, FORMAT_VERSION, path), path);
 }
 
 /** A row is a block's count, its sum of p·log p, and its sum of p for each class. */

@@ -13,7 +13,7 @@ import type { VideoExtractor } from './video-extractor.js';
 export type { Features } from './extractor.js';
 
 /** The number of samples behind published scores. */
-const PAPER_COUNT = 50_000;
+export const PAPER_COUNT = 50_000;
 /** Splits that are random samples of the set score within a few percent of the whole. */
 const UNEVEN_SPLITS = 0.9;
 

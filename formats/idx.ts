@@ -4,6 +4,7 @@ import { ChunkReader } from './chunk-reader.js';
 import { explainParseError, parsing } from './file-errors.js';
 import { InputFile } from './input-file.js';
 import { elementCount, type StoredTensor, storedBytes } from './stored-tensor.js';
+import { MAX_DEFLATE_RATIO } from './zip.js';
 
 /** An IDX file of unsigned bytes, as the MNIST family stores images and labels. */
 export interface IdxFile {
@@ -18,7 +19,6 @@ export const IDX_MAGIC = '\0\0\x08';
 
 const FORMAT = 'IDX file';
 const HEAD_BYTES = 4096;
-const MAX_DEFLATE_RATIO = 1032;
 
 export function openIdx(path: string): IdxFile {
   return parsing(path, FORMAT, () => {

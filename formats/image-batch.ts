@@ -12,8 +12,6 @@ export interface ImageBatch {
   channels: number;
   /** [count][height][width][channels], or [count][frames][height][width][channels]. */
   pixels: Uint8Array;
-  /** For images read from files, their paths inside the folder. A folder sink names its files after them. */
-  names?: string[];
 }
 
 export interface ImageSource {
@@ -79,6 +77,5 @@ export function concatBatches(batches: readonly ImageBatch[]): ImageBatch {
     pixels.set(batch.pixels, offset);
     offset += batch.pixels.length;
   }
-  const names = batches.flatMap((batch) => batch.names ?? []);
-  return { count, ...layoutOf(first), pixels, ...(names.length === count && { names }) };
+  return { count, ...layoutOf(first), pixels };
 }

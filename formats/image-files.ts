@@ -61,9 +61,9 @@ async function* decodeInOrder(names: string[], decode: Decode, ahead: number): A
     const window = names.slice(start, start + ahead);
     // Settling all of them makes the error always name the first broken image.
     const results = await Promise.allSettled(window.map((name) => limit(decode, name)));
-    for (const [i, result] of results.entries()) {
+    for (const result of results) {
       if (result.status === 'rejected') throw result.reason;
-      yield { ...result.value, names: [window[i]] };
+      yield result.value;
     }
   }
 }

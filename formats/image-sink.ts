@@ -1,6 +1,6 @@
 import { existsSync, statSync } from 'node:fs';
 import { mkdir, writeFile } from 'node:fs/promises';
-import { dirname, extname, join } from 'node:path';
+import { dirname, join } from 'node:path';
 import { PassThrough } from 'node:stream';
 import pLimit from 'p-limit';
 import { type AnimationFormat, checkAnimation, encodeAnimation } from './animation.js';
@@ -17,13 +17,9 @@ import {
   USUAL_FPS,
 } from './image-batch.js';
 import { encodeGrid, type ImageFormat, planGrid, tile } from './image-codec.js';
-import { isPlainRelativePath } from './input-file.js';
 import { checkFfmpeg, writeMp4 } from './mp4.js';
 import { writeNpz } from './npz.js';
 import { withPngSettings } from './png-settings.js';
-
-export { encodeGrid, type ImageFormat } from './image-codec.js';
-export { readPngSettings } from './png-settings.js';
 
 type Size = Pick<ImageBatch, 'height' | 'width' | 'fps'>;
 
@@ -150,26 +146,17 @@ function numbered(index: number, count: number): string {
 function folderSink(out: string, { count, frames }: ImageSinkOptions): ImageSink {
   checkOutputFolder(out);
   const limit = pLimit(CODEC_CONCURRENCY);
-  const usedNames = new Set<string>();
+
   let staged: StagedOutput | undefined;
   let next = 0;
 
-  const fileName = (source: string | undefined): string => {
+  const nextFileName = (): string => {
     const index = next++;
-    if (frames !== undefined) {
-      return join(
-        count > 1 ? numbered(Math.floor(index / frames), count) : '',
-        `${numbered(index % frames, frames)}.png`,
-      );
-    }
-    if (source === undefined) return `${numbered(index, count)}.png`;
-    if (!isPlainRelativePath(source)) throw new RangeError(`The image name "${source}" leaves the output folder`);
-    // a.jpg and a.png would both become a.png, and some file systems ignore case.
-    const stem = source.slice(0, source.length - extname(source).length);
-    let name = `${stem}.png`;
-    for (let copy = 2; usedNames.has(name.toLowerCase()); copy++) name = `${stem}-${copy}.png`;
-    usedNames.add(name.toLowerCase());
-    return name;
+    if (frames === undefined) return `${numbered(index, count)}.png`;
+    return join(
+      count > 1 ? numbered(Math.floor(index / frames), count) : '',
+      `${numbered(index % frames, frames)}.png`,
+    );
   };
 
   const save = async (path: string, image: ImageBatch, settings: object | undefined): Promise<void> => {
@@ -183,7 +170,7 @@ function folderSink(out: string, { count, frames }: ImageSinkOptions): ImageSink
       staged ??= stageFolder(out);
       const { tempPath } = staged;
       const images = framesOf(batch);
-      const paths = Array.from({ length: images.count }, (_, i) => join(tempPath, fileName(images.names?.[i])));
+      const paths = Array.from({ length: images.count }, () => join(tempPath, nextFileName()));
       // No write may still be running when a failure leads to the clean-up.
       const results = await Promise.allSettled(
         paths.map((path, i) => limit(save, path, imageAt(images, i), settingsPerImage[Math.floor(i / (frames ?? 1))])),

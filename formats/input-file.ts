@@ -17,6 +17,7 @@ import { byteLength, type Dtype, type StoredTensor } from './stored-tensor.js';
 /** One system call moves less than 2 GB. */
 export const MAX_TRANSFER_BYTES = 2 ** 30;
 
+const PART_BYTES = 2 ** 23;
 const LFS_POINTER = 'version https://git-lfs';
 
 /** Bounds-checked random access to a file. It holds no descriptor, so lazy tensors need no closing. */
@@ -70,6 +71,11 @@ export class InputFile {
       }
     });
     return bytes;
+  }
+
+  /** The whole file, a part at a time. */
+  *parts(): Generator<Buffer> {
+    for (let at = 0; at < this.size; at += PART_BYTES) yield this.read(at, Math.min(PART_BYTES, this.size - at));
   }
 
   stream(offset = 0, length = this.size - offset): Readable {

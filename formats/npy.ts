@@ -1,15 +1,6 @@
-import { writeFileAtomic } from './atomic-write.js';
 import { parsing } from './file-errors.js';
 import { InputFile } from './input-file.js';
-import {
-  byteLength,
-  checkedBytes,
-  DTYPE_BITS,
-  type Dtype,
-  elementCount,
-  isShape,
-  type StoredTensor,
-} from './stored-tensor.js';
+import { byteLength, DTYPE_BITS, type Dtype, elementCount, isShape, type StoredTensor } from './stored-tensor.js';
 import { toRowMajor } from './strided.js';
 
 export interface NpyHeader {
@@ -106,8 +97,4 @@ export function encodeNpyHeader({ dtype, shape }: Pick<StoredTensor, 'dtype' | '
   header.write(text, 10);
   header.write('\n', header.length - 1);
   return header;
-}
-
-export function writeNpy(path: string, array: StoredTensor): void {
-  writeFileAtomic(path, [encodeNpyHeader(array), checkedBytes(array)]);
 }

@@ -84,7 +84,7 @@ export class Unpickler {
   load(): unknown {
     this.memo.clear();
     for (let op = this.uint(1); op !== OP.STOP; op = this.uint(1)) {
-      if (++this.operations > MAX_OPERATIONS || this.stack.length > MAX_STACK_DEPTH) {
+      if (++this.operations > MAX_OPERATIONS || this.stack.length + this.marks.length > MAX_STACK_DEPTH) {
         throw new Error('its pickle holds too many objects');
       }
       if (!this.update(op)) this.stack.push(this.create(op));
@@ -96,10 +96,10 @@ export class Unpickler {
   private update(op: number): boolean {
     switch (op) {
       case OP.PROTO:
-        this.take(1);
+        this.skip(1);
         break;
       case OP.FRAME:
-        this.take(8);
+        this.skip(8);
         break;
       case OP.MARK:
         this.marks.push(this.stack.length);
@@ -195,15 +195,20 @@ export class Unpickler {
     }
   }
 
-  private take(length: number): Buffer {
+  /** Moves past `length` bytes, and gives where they start. */
+  private skip(length: number): number {
     if (length < 0 || this.position + length > this.bytes.length)
       throw new Error('its pickle is truncated or too long');
     this.position += length;
-    return this.bytes.subarray(this.position - length, this.position);
+    return this.position - length;
+  }
+
+  private take(length: number): Buffer {
+    return this.bytes.subarray(this.skip(length), this.position);
   }
 
   private uint(length: number): number {
-    return this.take(length).readUIntLE(0, length);
+    return this.bytes.readUIntLE(this.skip(length), length);
   }
 
   private line(): string {

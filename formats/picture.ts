@@ -1,16 +1,15 @@
 // Pictures with all that a file holds: alpha, 16 bits and the colour profile. Scoring needs less, and has `ImageBatch`.
+
 import { statSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { deflateSync } from 'node:zlib';
-import crc32 from 'crc-32';
 import { explainParseError, fileError } from './file-errors.js';
 import { type ImageBatch, MAX_IMAGE_PIXELS } from './image-batch.js';
+import { loadSharp } from './image-codec.js';
 import { isImageName, listImages } from './image-files.js';
 import { openImages } from './image-source.js';
 import { InputFile } from './input-file.js';
-
-/** The signature and the header chunk, after which a profile may come. */
-const PNG_HEADER_BYTES = 33;
+import { withPngChunk } from './png-chunks.js';
 
 export interface Picture {
   readonly height: number;
@@ -43,7 +42,7 @@ function spaceOf(isGrey: boolean, isDeep: boolean): string {
 
 /** Upright. Grey and RGB samples stay as they are, beside their profile; CMYK and Lab become sRGB. */
 export async function decodePicture(path: string): Promise<Picture> {
-  const { default: sharp } = await import('sharp');
+  const sharp = await loadSharp();
   try {
     const file = new InputFile(path);
     const [bytes, limits] = [file.read(0, file.size), { failOn: 'error', limitInputPixels: MAX_IMAGE_PIXELS } as const];
@@ -67,17 +66,8 @@ export async function decodePicture(path: string): Promise<Picture> {
   }
 }
 
-function profileChunk(profile: Uint8Array): Buffer {
-  const body = Buffer.concat([Buffer.from('iCCPicc\0\0', 'latin1'), deflateSync(profile)]);
-  const chunk = Buffer.alloc(body.length + 8);
-  chunk.writeUInt32BE(body.length - 4);
-  chunk.set(body, 4);
-  chunk.writeInt32BE(crc32.buf(body), body.length + 4);
-  return chunk;
-}
-
 export async function encodePng({ height, width, channels, samples, profile }: Picture): Promise<Buffer> {
-  const { default: sharp } = await import('sharp');
+  const sharp = await loadSharp();
   const raw = { width, height, channels: channels as 1 | 2 | 3 | 4 };
   const png = await sharp(samples, { raw, limitInputPixels: false })
     .toColourspace(spaceOf(channels < 3, samples instanceof Uint16Array))
@@ -85,7 +75,7 @@ export async function encodePng({ height, width, channels, samples, profile }: P
     .toBuffer();
   // sharp would convert the samples to a profile that it attaches.
   if (!profile) return png;
-  return Buffer.concat([png.subarray(0, PNG_HEADER_BYTES), profileChunk(profile), png.subarray(PNG_HEADER_BYTES)]);
+  return withPngChunk(png, Buffer.concat([Buffer.from('iCCPicc\0\0', 'latin1'), deflateSync(profile)]));
 }
 
 /** Opens what `openImages` opens. An array is streamed, so reading it in order is the fastest. */

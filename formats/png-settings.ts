@@ -1,21 +1,16 @@
 import crc32 from 'crc-32';
 import { parsing } from './file-errors.js';
 import { InputFile } from './input-file.js';
+import { withPngChunk } from './png-chunks.js';
 import { isRecord } from './text.js';
 
 const SIGNATURE = '\x89PNG\r\n\x1a\n';
-/** The signature and the IHDR chunk, which must come first. */
-const HEADER_BYTES = 33;
+
 /** The chunk's type and keyword, then zeros: no compression, no language, no translated keyword. */
 const CHUNK_START = 'iTXtdiffquant\0\0\0\0\0';
 
 export function withPngSettings(png: Buffer, settings: object): Buffer {
-  const body = Buffer.from(CHUNK_START + JSON.stringify(settings));
-  const chunk = Buffer.alloc(body.length + 8);
-  chunk.writeUInt32BE(body.length - 4);
-  chunk.set(body, 4);
-  chunk.writeInt32BE(crc32.buf(body), body.length + 4);
-  return Buffer.concat([png.subarray(0, HEADER_BYTES), chunk, png.subarray(HEADER_BYTES)]);
+  return withPngChunk(png, Buffer.from(CHUNK_START + JSON.stringify(settings)));
 }
 
 /** The settings that made a picture, or undefined if it records none. */

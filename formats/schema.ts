@@ -1,6 +1,6 @@
-import type { z } from 'zod';
+import { z } from 'zod';
 import { UserError } from '../errors.js';
-import { oneLine } from './file-errors.js';
+import { fileError, oneLine } from './file-errors.js';
 
 type Issue = z.core.$ZodIssue;
 
@@ -70,4 +70,16 @@ export function parseWith<Schema extends z.ZodType>(schema: Schema, value: unkno
   const result = schema.safeParse(value);
   if (result.success) return result.data;
   throw new UserError(oneLine(`${what}: ${describe(result.error.issues[0], value)}`, 2000));
+}
+
+const versionSchema = z.looseObject({ version: z.int().min(1) });
+
+/** The contents of one of our own files, unless a later release wrote it. */
+export function checkFormatVersion(json: unknown, newest: number, path: string): z.output<typeof versionSchema> {
+  const contents = parseWith(versionSchema, json, path);
+  if (contents.version <= newest) return contents;
+  throw fileError(
+    path,
+    `it has format version ${contents.version}, and this release reads up to ${newest}; update diffquant`,
+  );
 }

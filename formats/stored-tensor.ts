@@ -170,3 +170,10 @@ function unpackNibbles(packed: Uint8Array, count: number, signed: boolean): Int8
   }
   return values;
 }
+
+/** The low four bits of each, two to a byte, as I4 and U4 lie. */
+export function packNibbles(count: number, nibble: (index: number) => number): Uint8Array {
+  const bytes = new Uint8Array(Math.ceil(count / 2));
+  for (let index = 0; index < count; index++) bytes[index >>> 1] |= (nibble(index) & 15) << (4 * (index & 1));
+  return bytes;
+}

@@ -17,7 +17,7 @@ const MAX_DIRECTORY_BYTES = 2 ** 24;
 const SEE_ZIP64_FIELD = 0xffffffff;
 const STORED = 0;
 const DEFLATED = 8;
-const MAX_DEFLATE_RATIO = 1032;
+export const MAX_DEFLATE_RATIO = 1032;
 
 interface EntryRecord {
   name: string;

@@ -26,6 +26,9 @@ export const MAP_OPS = [
 export const REDUCTIONS = ['sum', 'max', 'softmax'] as const;
 export const FP4_RULES = ['squared', 'absolute', 'largest', 'six', 'four', 'mx'] as const;
 
+// As in native/doubles.h.
+export const SAVINGS = ['symmetric', 'triangular'] as const;
+
 export const LANES = 16;
 export const QUAD = 4;
 export const MAX_RANK = 6;
@@ -75,6 +78,8 @@ const OPTIONS = {
   floatProduct: [...WINDOW, ...EPILOGUE],
   integerProduct: [...WINDOW, ...CODES, ...EPILOGUE],
   packFloats: ['columns', 'depth', 'columnStride', 'depthStride'],
+  doubleProduct: ['rows', 'columns', 'depth', 'saving'],
+  reflect: ['size', 'stride'],
   stage: [
     'batch',
     'height',
@@ -146,6 +151,8 @@ export interface Kernels {
     ]
   ): void;
   packFloats(options: Options<'packFloats'>, input: Floats, out: Floats): void;
+  doubleProduct(options: Options<'doubleProduct'>, a: Float64Array, b: Float64Array, out: Float64Array): void;
+  reflect(options: Options<'reflect'>, v: Float64Array, matrix: Float64Array): void;
   stage(
     options: Options<'stage'>,
     input: Floats,

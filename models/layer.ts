@@ -3,7 +3,8 @@ import { type Epilogue, floatProduct, type PackedFloats, packFloats } from '../t
 import { type Prologue, stage } from '../tensor/stage.js';
 import { Tensor } from '../tensor/tensor.js';
 import { listener, record } from '../tensor/trace.js';
-import type { Window } from '../tensor/window.js';
+import { sumOf } from '../tensor/values.js';
+import { tapsOf, type Window } from '../tensor/window.js';
 
 export const LAYER_ROLES = [
   'first',
@@ -55,6 +56,10 @@ export interface LayerDefinition {
   readonly weightKeys: readonly string[];
   /** [outputs][taps][inputs], read afresh on each call. */
   readWeight(): Float32Array;
+}
+
+export function weightCount({ inputs, outputs, window }: LayerDefinition): number {
+  return inputs * outputs * tapsOf(window);
 }
 
 export class FloatKernel implements LayerKernel {
@@ -118,4 +123,8 @@ export function intercepting<Result>(
     forward: (x, fusion) => intercept(layer, kernel, x, fusion),
   });
   return withKernels(new Map(layers.map((layer) => [layer, through(layer, layer.kernel)])), body);
+}
+
+export function weightsIn(layers: readonly Layer[]): number {
+  return sumOf(layers, ({ definition }) => weightCount(definition));
 }

@@ -2,10 +2,10 @@ import { UserError } from '../errors.js';
 import { oneLine } from '../formats/file-errors.js';
 import { isOnnxNetwork, onnxFile } from '../models/onnx/denoiser.js';
 import { openRuntimeDenoiser, type RuntimeDenoiser } from '../models/onnx/runtime-session.js';
-import { type Calibration, type OptionalRecipe, planOptionalCalibration, quantizeInPlace } from './calibration.js';
+import { type OptionalRecipe, planOptionalCalibration, quantizeInPlace } from './calibration.js';
 import { checkExportable, exportedRecipe, writeOnnxDenoiser } from './export.js';
 import type { Job } from './job.js';
-import { calibrationIdentity } from './long-runs/identity.js';
+import { recipeGiven } from './long-runs/identity.js';
 import type { LongRun } from './long-runs/long-run.js';
 import { timeCalibration } from './long-runs/saved-calibration.js';
 import { assembleModel, type Model, type NativeModel, openModel, recipeOf } from './model.js';
@@ -55,15 +55,9 @@ export function checkBackend({ backend = 'native', provider }: BackendOptions): 
 }
 
 /** A profile is of a whole run, so a profiled one never resumes. */
-async function begin(
-  longRun: LongRun,
-  model: Model,
-  run: Run,
-  options: Options,
-  calibration?: Calibration,
-): Promise<boolean> {
-  const { backend = 'native', provider, profile } = options;
-  const rows = [calibration ? calibrationIdentity(calibration) : 'model'];
+async function begin(longRun: LongRun, model: Model, run: Run, options: Options): Promise<boolean> {
+  const { backend = 'native', provider, profile, recipe } = options;
+  const rows = [recipe === undefined ? 'model' : recipeGiven(recipe, options)];
   return !profile && longRun.begin(model, run, options, { command: 'generate', backend, provider, rows });
 }
 
@@ -79,7 +73,7 @@ async function openNative(
   onPlanned?.(opened, planned);
   const calibration = planOptionalCalibration(opened, options, job);
   const contexts = await encodePrompts(opened, planned.prompts, job);
-  const isLong = await begin(longRun, opened, planned, options, calibration);
+  const isLong = await begin(longRun, opened, planned, options);
   let model = opened;
   let denoiser: string | undefined;
   if (calibration && isLong) {

@@ -1,7 +1,7 @@
-import { createHash } from 'node:crypto';
 import { rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { UserError } from '../errors.js';
+import { shortDigest } from '../formats/digests.js';
 import { messageOf } from '../formats/file-errors.js';
 import { checkOutputFile } from '../formats/files.js';
 import { cacheFolder } from '../paths.js';
@@ -9,13 +9,14 @@ import { planRecipe, storesDifferences } from '../quant/plan.js';
 import { applyQuantization, type Quantization } from '../quant/quantization.js';
 import { baseFor, quantizeNetwork } from '../quant/quantize.js';
 import { type Recipe, type RecipeInput, resolveRecipe, splitPlanner } from '../quant/recipe.js';
+import type { LoadedDenoiser } from '../quant/saved-model.js';
 import { dropIdleMemory } from '../tensor/memory.js';
 import type { Job } from './job.js';
 import type { NativeModel } from './model.js';
-import { fileIdentities } from './model-files.js';
+import { fileIdentities, type ModelFiles } from './model-files.js';
 import { budgetRun, withPlan } from './planning.js';
 import { readPrompts } from './prompts.js';
-import { budgetFlagGiven, type RecipeOptions, recipeFlagGiven, withOptions } from './recipe-options.js';
+import { checkOptionsAreUsed, type RecipeOptions, recipeFlagGiven, withOptions } from './recipe-options.js';
 import { calibrationSampling, trajectorySource } from './trajectories.js';
 import { VERSION } from './version.js';
 
@@ -44,10 +45,7 @@ export interface Calibration {
 export function cacheKey({ files }: Pick<NativeModel, 'files'>, recipe: Recipe, prompts: readonly string[]): string {
   const parts = [files.denoiser, files.scheduler, files.textEncoder, files.tokenizer];
   const identities = [...parts.flatMap((part) => (part === undefined ? [] : fileIdentities(part))), files.base?.digest];
-  return createHash('sha256')
-    .update(JSON.stringify([VERSION, identities, recipe, prompts]))
-    .digest('hex')
-    .slice(0, 32);
+  return shortDigest([VERSION, identities, recipe, prompts]);
 }
 
 export function usableFolder(key: string, job: Job): string | undefined {
@@ -62,56 +60,57 @@ export function usableFolder(key: string, job: Job): string | undefined {
   }
 }
 
-/** In a comparison, a budget is for the recipes that plan, and the others are there to be measured beside them. */
-function checkBudgetIsUsed(recipe: Recipe, options: CalibrationOptions & { recipes?: readonly RecipeSource[] }): void {
-  const flag = budgetFlagGiven(options);
-  if (flag && ![recipe, ...(options.recipes ?? []).map(resolveRecipe)].some(splitPlanner))
-    throw new UserError(`${flag} needs a recipe that plans, such as diffpro:w4a8; ${recipe.name} does not`);
-}
-
-/** Likewise, a base is for the recipes that store differences. */
-function checkBase(
-  { files }: NativeModel,
-  recipe: Recipe,
-  options: CalibrationOptions & { recipes?: readonly RecipeSource[] },
-): void {
-  if (baseFor(recipe, files.base) && splitPlanner(recipe))
-    throw new UserError(`recipe ${recipe.name}: differences from a base cannot be planned`);
-  if (
-    files.base &&
-    !('quantized' in options) &&
-    ![recipe, ...(options.recipes ?? []).map(resolveRecipe)].some(storesDifferences)
-  )
-    throw new UserError(
-      `--base needs a recipe that stores differences, such as me-switch:w2a8; ${recipe.name} does not`,
-    );
-}
-
-/** Makes every check that needs no weights. */
-export function planCalibration(
-  model: NativeModel,
-  source: RecipeSource,
-  options: CalibrationOptions,
-  job: Job,
-): Calibration {
-  const { network, quantization } = model.denoiser;
-  const { name } = model.files;
-  if (quantization) {
+export function checkFloat({ name }: ModelFiles, { quantization }: LoadedDenoiser): void {
+  if (quantization)
     throw new UserError(`${name} is already quantized (${quantization.recipe.name}); start from the float model`);
+}
+
+function planOne(model: NativeModel, recipe: Recipe, options: CalibrationOptions, job: Job): Calibration {
+  const [{ network }, base] = [model.denoiser, splitPlanner(recipe)?.base];
+  if (baseFor(recipe, model.files.base) && base) {
+    throw new UserError(`recipe ${recipe.name}: differences from a base cannot be planned`);
   }
-  if (options.prompts !== undefined && !network.contextWidth) {
-    throw new UserError(`${name} takes no text, so it does not calibrate on prompts; leave out --prompts`);
-  }
-  const recipe = withOptions(resolveRecipe(source), options);
-  checkBudgetIsUsed(recipe, options);
-  checkBase(model, recipe, options);
-  const base = splitPlanner(recipe)?.base;
   planRecipe(base ?? recipe, network, calibrationSampling(model, recipe).plan);
   const prompts = network.contextWidth ? readPrompts(options.prompts) : [];
   if (base) budgetRun(model, { recipe, prompts });
   // Plans for different budgets share the layers that they choose from.
   const cached = base ? { ...base, name: 'planning' } : recipe;
   return { recipe, prompts, folder: usableFolder(cacheKey(model, cached, prompts), job) };
+}
+
+/** Makes every check that needs no weights. */
+export function planCalibrations(
+  model: NativeModel,
+  sources: readonly RecipeSource[],
+  options: CalibrationOptions,
+  job: Job,
+): Calibration[] {
+  const { files, denoiser } = model;
+  checkFloat(files, denoiser);
+  if (options.prompts !== undefined && !denoiser.network.contextWidth) {
+    throw new UserError(`${files.name} takes no text, so it does not calibrate on prompts; leave out --prompts`);
+  }
+  const recipes = sources.map((source) => withOptions(resolveRecipe(source), options));
+  if (recipes.length > 0) checkOptionsAreUsed(recipes, options, job);
+  return recipes.map((recipe) => planOne(model, recipe, options, job));
+}
+
+export function checkBaseIsUsed({ files }: NativeModel, calibrations: readonly Calibration[]): void {
+  if (!files.base || calibrations.some(({ recipe }) => storesDifferences(recipe))) return;
+  throw new UserError(
+    `--base needs a recipe that stores differences, such as me-switch:w2a8; ${calibrations[0].recipe.name} does not`,
+  );
+}
+
+export function planCalibration(
+  model: NativeModel,
+  source: RecipeSource,
+  options: CalibrationOptions,
+  job: Job,
+): Calibration {
+  const calibrations = planCalibrations(model, [source], options, job);
+  checkBaseIsUsed(model, calibrations);
+  return calibrations[0];
 }
 
 /** The calibration for a job whose recipe is optional. */

@@ -1,43 +1,39 @@
 import { basename, resolve } from 'node:path';
 import { UserError } from '../errors.js';
 import { type ComparisonRow, extractorNote, flatRow, videoExtractorNote } from '../eval/comparison.js';
-import { bundledStatistics, DATASET_EXTRACTOR } from '../eval/extractor.js';
 import { renderReport } from '../eval/report.js';
-import { checkFrames, extractFeatures } from '../eval/statistics.js';
 import { formatCsv } from '../formats/csv.js';
 import { fileError } from '../formats/file-errors.js';
 import { checkOutputFile, writeFileAtomic } from '../formats/files.js';
 import type { ImageBatch } from '../formats/image-batch.js';
 import { currentSettings } from '../kernels/runtime.js';
-import { type Calibration, type CalibrationOptions, planCalibration, type RecipeSource } from './calibration.js';
+import {
+  type Calibration,
+  type CalibrationOptions,
+  checkBaseIsUsed,
+  planCalibrations,
+  type RecipeSource,
+} from './calibration.js';
 import { diagnose } from './diagnosis.js';
 import { Job } from './job.js';
-import { calibrationIdentity, digestOfFiles } from './long-runs/identity.js';
+import { digestOfFiles, recipeGiven } from './long-runs/identity.js';
 import { LongRun, type LongRunOptions, type LongRunResult } from './long-runs/long-run.js';
 import type { RangeStore } from './long-runs/range-store.js';
-import { measureImages, type Yardstick } from './measure-images.js';
+import { measureImages } from './measure-images.js';
 import { type NativeModel, openModel, recipeOf } from './model.js';
 import { bytesOnDisk, locateModel, type ModelOptions, networkFiles } from './model-files.js';
 import { findQuantized, withDenoiser } from './model-variants.js';
 import { type Contexts, encodePrompts } from './prompts.js';
 import { type CountedOptions, planRun, type Run, type RunSettings, type SamplingOptions, settingsOf } from './run.js';
 import { type Engine, nativeEngine, warmUp } from './sampling.js';
-import {
-  chooseExtractor,
-  chooseVideoExtractor,
-  type FeatureOptions,
-  openSample,
-  recordedExtractor,
-  type Sample,
-  statisticsOf,
-} from './scoring.js';
+import type { FeatureOptions } from './scoring.js';
 import { withScratchFolder } from './scratch.js';
 import { VERSION } from './version.js';
+import { findYardstick, readYardstick, warnAboutCount, type Yardstick } from './yardstick.js';
 
 const COUNT_FOR_FID = 500;
 const CLIPS_FOR_FID = 100;
 const COUNT_WITHOUT_FID = 8;
-const COUNT_IN_PAPERS = 50_000;
 
 export interface CompareOptions
   extends ModelOptions,
@@ -84,56 +80,6 @@ interface Entry {
   readonly denoiser?: string;
   readonly calibration?: Calibration;
   readonly calibrationSeconds: number | null;
-}
-
-/** A yardstick whose reference is yet to be read. */
-interface Found extends Omit<Yardstick, 'reference'> {
-  readonly sample: Sample;
-  readonly name: string;
-}
-
-async function findYardstick(
-  { files, index: { dataset } }: NativeModel,
-  makesClips: boolean,
-  options: CompareOptions,
-  job: Job,
-): Promise<Found | undefined> {
-  if (options.videoFeatures !== undefined) {
-    if (!makesClips) throw new UserError(`${files.name} makes images, not clips; leave out --video-features`);
-    if (options.reference === undefined) throw new UserError('FVD needs clips to measure against; give --reference');
-    if (options.count === 1) throw new UserError('FVD needs at least 2 clips a row');
-  }
-  const path = options.reference ?? (dataset && bundledStatistics(dataset));
-  if (options.count === 1 || path === undefined) {
-    const cause =
-      options.count === 1
-        ? `they need at least 2 ${makesClips ? 'clips' : 'images'}`
-        : 'to measure them, give --reference IMAGES';
-    job.warn(`FID and sFID are left out; ${cause}`);
-    return undefined;
-  }
-  const videoExtractor = chooseVideoExtractor(options);
-  const sample = await openSample(path, { animations: makesClips, videoExtractor }, job);
-  const features = options.features ?? recordedExtractor([sample]) ?? (dataset && DATASET_EXTRACTOR);
-  const extractor = chooseExtractor({ ...options, features }, 'statistics' in sample ? [sample.statistics] : [], job);
-  const bundled = `${makesClips ? 'clips made from ' : ''}the Fashion-MNIST test set`;
-  return { extractor, videoExtractor, sample, name: options.reference ?? bundled };
-}
-
-/** Tries the extractors on blanks, so that what they lack is found before the sampling and not after it. */
-async function readYardstick(
-  { extractor, videoExtractor, sample }: Found,
-  { frames = 1, height, width }: RunSettings,
-  job: Job,
-): Promise<Yardstick> {
-  const blank = { count: 1, height, width, channels: 1, pixels: new Uint8Array(height * width) };
-  await extractFeatures(extractor, blank);
-  if (videoExtractor) {
-    await extractFeatures(videoExtractor, { ...blank, frames, pixels: new Uint8Array(frames * height * width) });
-  }
-  const reference = await statisticsOf(sample, extractor, job, { videoExtractor });
-  if (videoExtractor && reference.video) checkFrames(reference.video, videoExtractor.framesTaken(frames));
-  return { extractor, videoExtractor, reference };
 }
 
 /** Samples the same seeds from each version of a model. The images wait on disk, so memory stays flat. */
@@ -230,12 +176,6 @@ function checkRequest({ recipes = [], quantized = [], output, csv }: CompareOpti
   if (csv !== undefined && !/\.csv$/i.test(csv)) throw fileError(csv, 'give --csv a name that ends in .csv');
 }
 
-/** Scoring says this only for Inception, but a report should say it whatever the extractor. */
-function warnAboutCount(count: number, noun: string, job: Job): void {
-  if (count >= COUNT_IN_PAPERS || job.warnings.some((warning) => /^The samples.*with papers/.test(warning))) return;
-  job.warn(`${count} ${noun} a row are too few to compare with papers, which use ${COUNT_IN_PAPERS}; fewer raise FID`);
-}
-
 async function runComparison(
   options: CompareOptions,
   longRun: LongRun,
@@ -249,14 +189,15 @@ async function runComparison(
       `${model.files.name} is already quantized; give it with --quantized, and its float model with -m`,
     );
   }
-  const calibrations = recipes.map((recipe) => planCalibration(model, recipe, options, job));
+  const calibrations = planCalibrations(model, recipes, options, job);
+  if (quantized.length === 0) checkBaseIsUsed(model, calibrations);
   const { frames } = settingsOf(model, planRun(model, { ...options, count: 1 }));
   const found = await findYardstick(model, frames !== undefined, options, job);
   const usualCount = frames ? CLIPS_FOR_FID : COUNT_FOR_FID;
   const counted = { ...options, count: options.count ?? (found ? usualCount : COUNT_WITHOUT_FID) };
   const run = planRun(model, counted);
   const folders: Entry[] = [];
-  const identities: unknown[] = ['model', ...calibrations.map(calibrationIdentity)];
+  const identities: unknown[] = ['model', ...recipes.map((recipe) => recipeGiven(recipe, options))];
   for (const folder of quantized) {
     const entry = await folderEntry(model, folder, counted, job);
     folders.push(entry);

@@ -1,13 +1,13 @@
 // Where a recipe's error lies, for `inspect` and for the report.
+
 import type { Diagnosis } from '../eval/report.js';
+import { weightsIn } from '../models/layer.js';
 import type { Network } from '../models/network.js';
 import { type LayerErrors, measureLayerErrors } from '../quant/layer-errors.js';
 import { type Quantization, standInKernels } from '../quant/quantization.js';
 import { calibrationSteps, resolveRecipe } from '../quant/recipe.js';
 import { loadDenoiser } from '../quant/saved-model.js';
 import { dropIdleMemory } from '../tensor/memory.js';
-import { sumOf } from '../tensor/values.js';
-import { tapsOf } from '../tensor/window.js';
 import type { Calibration } from './calibration.js';
 import type { Job } from './job.js';
 import type { NativeModel } from './model.js';
@@ -26,7 +26,7 @@ const EFFORTS = [
 ];
 
 function effortFor({ layers, input }: Network): (typeof EFFORTS)[number] {
-  const weights = sumOf(layers, ({ definition: { inputs, outputs, window } }) => inputs * outputs * tapsOf(window));
+  const weights = weightsIn(layers);
   const pixels = (input.frames ?? 1) * input.height * input.width;
   return EFFORTS.find(({ below }) => weights * pixels < below) as (typeof EFFORTS)[number];
 }

@@ -8,12 +8,12 @@ import type { LoadedDenoiser } from '../quant/saved-model.js';
 import { type OptionalRecipe, planOptionalCalibration, quantizeInPlace } from './calibration.js';
 import { Job } from './job.js';
 import { type Model, openModel, recipeOf } from './model.js';
-import { locateModel, type ModelOptions, ONNX_FILE } from './model-files.js';
+import { locateModel, ONNX_FILE, type PlainModelOptions } from './model-files.js';
 import { writeModelFolder } from './model-folder.js';
 
 const RECIPE_KEY = 'diffquant.recipe';
 
-export interface ExportOptions extends ModelOptions, OptionalRecipe {
+export interface ExportOptions extends PlainModelOptions, OptionalRecipe {
   /** A new or empty folder. */
   readonly output: string;
 }

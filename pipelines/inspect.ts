@@ -1,4 +1,5 @@
 import type { Layer, LayerDefinition } from '../models/layer.js';
+import { weightsIn } from '../models/layer.js';
 import { hasChannelMap } from '../quant/channel-map.js';
 import { storedRank } from '../quant/low-rank.js';
 import type { Quantization } from '../quant/quantization.js';
@@ -17,7 +18,7 @@ const FLOAT_BITS = 32;
 /** Wider codes are multiplied as bytes. */
 const NIBBLE_BITS = 4;
 
-export type InspectOptions = ModelOptions;
+export type InspectOptions = Omit<ModelOptions, 'base'>;
 
 export interface LayerSummary {
   /** What a recipe's patterns match, as does `role:` and the role. */
@@ -137,7 +138,7 @@ export async function inspect(options: InspectOptions = {}): Promise<InspectResu
     recipe: recipeOf(denoiser),
     input: [network.input.channels, network.input.height, network.input.width],
     classes: network.classes,
-    weights: layers.reduce((total, { shape }) => total + sizeOf(shape), 0),
+    weights: weightsIn(network.layers),
     bytes: bytesOnDisk(files.denoiser),
     layers,
     floatLayers: layers.filter(({ quantized }) => !quantized).map(({ name }) => name),

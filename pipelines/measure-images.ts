@@ -1,21 +1,14 @@
 import type { ComparisonRow } from '../eval/comparison.js';
-import type { Extractor } from '../eval/extractor.js';
 import { Similarity } from '../eval/similarity.js';
-import { type Statistics, StatisticsCollector, score } from '../eval/statistics.js';
-import type { VideoExtractor } from '../eval/video-extractor.js';
+import { StatisticsCollector, score } from '../eval/statistics.js';
 import { concatBatches, type ImageBatch, imageAt } from '../formats/image-batch.js';
 import type { Job } from './job.js';
 import type { RangeStore } from './long-runs/range-store.js';
+import type { Yardstick } from './yardstick.js';
 
 const SHOWN_IMAGES = 30;
 /** Fewer are shown of large images, to keep the page small. */
 const SHOWN_PIXELS = 2 ** 21;
-
-export interface Yardstick {
-  readonly extractor: Extractor;
-  readonly videoExtractor?: VideoExtractor;
-  readonly reference: Statistics;
-}
 
 type Figures = Pick<
   ComparisonRow,

@@ -18,11 +18,14 @@ const DENOISER_FOLDERS = ['transformer', 'unet'];
 const OWNER_AND_NAME = /^[^/\\.~][^/\\]*\/[^/\\]+$/;
 const FILE_ENDING = /\.(onnx|safetensors|bin|ckpt|pth?|json)$/i;
 
-export interface ModelOptions extends JobOptions {
+export interface PlainModelOptions extends JobOptions {
   /** A bundled name (`fashion-dit`, the default, or another `fashion-` one), a folder, an ONNX file or a Hub id. */
   readonly model?: string;
   /** For a Hub id: a branch, tag or commit. */
   readonly revision?: string;
+}
+
+export interface ModelOptions extends PlainModelOptions {
   /** For Stable Diffusion: a folder or a Hub id with an AnimateDiff adapter, which makes it a video model. */
   readonly motionAdapter?: string;
   /** For `me-switch`: the model that this one was fine-tuned from. It stays loaded until a job names another. */
@@ -134,7 +137,7 @@ async function download(id: string, revision: string | undefined, job: Job): Pro
   });
 }
 
-async function locatePlain({ model = BUNDLED_MODELS[0], revision }: ModelOptions, job: Job): Promise<ModelFiles> {
+async function locatePlain({ model = BUNDLED_MODELS[0], revision }: PlainModelOptions, job: Job): Promise<ModelFiles> {
   if (meansHub(model, revision)) return surveyModel(model, await download(model, revision, job));
   if (revision !== undefined) throw new UserError(oneLine(`A revision applies only to a Hub id, not to "${model}"`));
   if (BUNDLED_MODELS.includes(model)) return surveyModel(model, packagePath('assets', model));

@@ -1,7 +1,8 @@
 // Adapters are published apart from the UNets that they move.
-import { createHash } from 'node:crypto';
+
 import { existsSync, mkdirSync, realpathSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
+import { shortDigest } from '../formats/digests.js';
 import { accessing, fileError } from '../formats/file-errors.js';
 import { companionOf, MOTION_ADAPTER } from '../models/companions.js';
 import { cacheFolder } from '../paths.js';
@@ -25,8 +26,8 @@ export function besideAdapter(unet: string, adapter: string): string {
     throw fileError(adapter, 'not a motion adapter: expected a folder with config.json and weights, or a Hub id');
   }
   const targets = [unet, folder].map((path) => realpathSync(path));
-  const key = createHash('sha256').update(JSON.stringify(targets)).digest('hex').slice(0, 32);
-  const pair = join(cacheFolder(), 'adapters', key);
+
+  const pair = join(cacheFolder(), 'adapters', shortDigest(targets));
   accessing(pair, 'write', () => {
     mkdirSync(pair, { recursive: true });
     link(targets[0], join(pair, 'unet'));

@@ -1,11 +1,12 @@
 // Gives a planner a model to try its candidates on, and keeps the plan that it makes.
-import { createHash } from 'node:crypto';
+
 import { dirname, join } from 'node:path';
 import { UserError } from '../errors.js';
 import { Similarity } from '../eval/similarity.js';
+import { shortDigest } from '../formats/digests.js';
 import { writeFileAtomic } from '../formats/files.js';
 import { type ImageBatch, imageAt } from '../formats/image-batch.js';
-import { withKernels } from '../models/layer.js';
+import { weightsIn, withKernels } from '../models/layer.js';
 import { type RecordedCall, type TrajectorySource, trajectoryRequests } from '../quant/calibration.js';
 import type { Kernels, Stopwatch, Testbed } from '../quant/planning/testbed.js';
 import { ProgressStore } from '../quant/progress-store.js';
@@ -15,7 +16,6 @@ import { parseRecipe, type Recipe, type Sampling, splitPlanner } from '../quant/
 import { saveQuantized } from '../quant/saved-model.js';
 import { type QuantizeSettings, Workshop } from '../quant/workshop.js';
 import { sumOf } from '../tensor/values.js';
-import { tapsOf } from '../tensor/window.js';
 import type { Calibration } from './calibration.js';
 import { Job } from './job.js';
 import type { NativeModel } from './model.js';
@@ -33,13 +33,9 @@ const LARGEST_BATCH = 4096;
 /** The most that a layer's entry in a manifest's `errors` takes, besides its name. */
 const ERROR_BYTES = 32;
 
-function digest(value: unknown): string {
-  return createHash('sha256').update(JSON.stringify(value)).digest('hex').slice(0, 16);
-}
-
 /** A recipe's own part of the planner's cache. */
 function folderFor(folder: string | undefined, recipe: Recipe): string | undefined {
-  return folder && join(folder, digest({ ...recipe, name: undefined }));
+  return folder && join(folder, shortDigest({ ...recipe, name: undefined }));
 }
 
 /** How the images are sampled that a budget speaks of. It refuses options that do not fit the model. */
@@ -58,16 +54,16 @@ function sharedTrajectories(
   let kept = { steps: '', requests: new Map<string, RecordedCall[]>() };
   return (recipe) =>
     async function* (request) {
-      const steps = digest(recipe.sampling ?? {});
+      const steps = shortDigest(recipe.sampling ?? {});
       if (kept.steps !== steps) kept = { steps, requests: new Map() };
-      const known = kept.requests.get(digest(request));
+      const known = kept.requests.get(shortDigest(request));
       if (known) return yield* known;
       const calls: RecordedCall[] = [];
       for await (const call of trajectorySource(model, recipe, prompts, job)(request)) {
         calls.push(call);
         yield call;
       }
-      kept.requests.set(digest(request), calls);
+      kept.requests.set(shortDigest(request), calls);
     };
 }
 
@@ -137,10 +133,7 @@ async function openTestbed(
     return all;
   };
   const references = new Map<string, ImageBatch[]>();
-  const weights = sumOf(
-    network.layers,
-    ({ definition: { inputs, outputs, window } }) => inputs * outputs * tapsOf(window),
-  );
+  const weights = weightsIn(network.layers);
   let finalists = 0;
 
   return {
@@ -206,7 +199,7 @@ export async function withPlan(
   const { method, options, base } = planner;
   // A plan for a time holds only where that time was measured.
   const machine = 'maxLatency' in options && (stopwatch?.conditions ?? timingConditions(budgetRun(model, calibration)));
-  const [store, piece] = [new ProgressStore(calibration.folder), `plan-${digest([calibration.recipe, machine])}`];
+  const [store, piece] = [new ProgressStore(calibration.folder), `plan-${shortDigest([calibration.recipe, machine])}`];
   let recipe = storedPlan(store, piece);
   if (!recipe) {
     recipe = await method.plan(base, await openTestbed(model, calibration, base, job, stopwatch), options);

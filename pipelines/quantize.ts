@@ -18,11 +18,11 @@ import { openModel } from './model.js';
 import { bytesOnDisk, locateModel, type ModelFiles, type ModelOptions } from './model-files.js';
 import { writeModelFolder } from './model-folder.js';
 import { savePlan } from './planning.js';
-import { recipeFlagGiven, withSampling } from './recipe-options.js';
-import { calibrateOnCrops, planCropCalibration } from './upscale-calibration.js';
+import { withSampling } from './recipe-options.js';
+import { calibrateOnCrops, checkUpscalerOptions, planCropCalibration } from './upscale-calibration.js';
 import { openSuperResolution, type SuperResolutionModel } from './upscale-model.js';
-import { openOneStep } from './upscale-one-step.js';
-import { oneStepWork } from './upscale-one-step-calibration.js';
+import { type OneStepModel, openOneStep, writeOneStep } from './upscale-one-step.js';
+import { calibrateOneStep, planOneStepCalibration } from './upscale-one-step-calibration.js';
 
 export interface QuantizeOptions extends ModelOptions, CalibrationOptions {
   readonly recipe: RecipeSource;
@@ -68,9 +68,7 @@ function denoiserWork(files: ModelFiles, options: QuantizeOptions, job: Job): Wo
 }
 
 async function upscalerWork(model: SuperResolutionModel, options: QuantizeOptions, job: Job): Promise<Work> {
-  const given = (['steps', 'sampler', 'prompts'] as const).find((key) => options[key] !== undefined);
-  const flag = given ? `--${given}` : recipeFlagGiven(options);
-  if (flag) throw new UserError(`${model.files.name} is an upscaler, so ${flag} does not apply`);
+  checkUpscalerOptions(model.files, options);
   const calibration = await planCropCalibration(model, options.recipe, options.calibration, job);
   return {
     float: model.loaded,
@@ -82,6 +80,24 @@ async function upscalerWork(model: SuperResolutionModel, options: QuantizeOption
         await job.pause();
         return bytesOnDisk(folder);
       }),
+  };
+}
+
+/** Its float network is the retrained one, once it has calibrated. */
+async function oneStepWork(given: OneStepModel, options: QuantizeOptions, job: Job): Promise<Work> {
+  const calibration = await planOneStepCalibration(given, options, job);
+  let current = given;
+  return {
+    get float() {
+      return current.denoiser;
+    },
+    calibration,
+    async calibrate() {
+      const { model, quantization } = await calibrateOneStep(given, calibration, job);
+      current = model;
+      return quantization;
+    },
+    write: (fill) => writeOneStep(options.output, current, job, fill),
   };
 }
 

@@ -1,6 +1,9 @@
 // The options of a job that change its recipe.
+
 import { UserError } from '../errors.js';
+import type { NetworkMethod } from '../quant/method.js';
 import { methodOf, parseRecipe, type Recipe, splitPlanner } from '../quant/recipe.js';
+import type { Job } from './job.js';
 
 export interface RecipeOptions {
   /** For a recipe that trains: how many updates each of its methods makes. */
@@ -21,22 +24,37 @@ export interface RecipeOptions {
 }
 
 const BUDGET_FLAGS = { maxSize: '--max-size', maxLatency: '--max-latency', minPsnr: '--min-psnr' } as const;
-const FLAGS = {
-  iterations: '--iterations',
-  timeBudget: '--time-budget',
-  lazyRatio: '--lazy-ratio',
-  ...BUDGET_FLAGS,
-} as const;
+const TRAINING_FLAGS = { iterations: '--iterations', timeBudget: '--time-budget' } as const;
+const FLAGS = { ...TRAINING_FLAGS, lazyRatio: '--lazy-ratio', ...BUDGET_FLAGS } as const;
 /** A budget speaks of images that are sampled as the job's own are. */
 const PLANNED_FOR = [...Object.keys(BUDGET_FLAGS), 'batch', 'cfgScale', 'width', 'height'];
 
-export function budgetFlagGiven(options: RecipeOptions): string | undefined {
-  return Object.entries(BUDGET_FLAGS).find(([key]) => options[key as keyof typeof BUDGET_FLAGS] !== undefined)?.[1];
+function flagGiven(flags: Partial<typeof FLAGS>, options: RecipeOptions): string | undefined {
+  return Object.entries(flags).find(([key]) => options[key as keyof typeof FLAGS] !== undefined)?.[1];
 }
 
 /** The first flag among the options that means nothing without a recipe. */
 export function recipeFlagGiven(options: RecipeOptions): string | undefined {
-  return Object.entries(FLAGS).find(([key]) => options[key as keyof typeof FLAGS] !== undefined)?.[1];
+  return flagGiven(FLAGS, options);
+}
+
+export function recipeOptionsGiven(options: RecipeOptions): RecipeOptions {
+  return Object.fromEntries(Object.entries(options).filter(([key, value]) => key in FLAGS && value !== undefined));
+}
+
+function trainersOf({ passes }: Recipe): NetworkMethod[] {
+  return passes.map(methodOf).filter((method) => method.kind === 'network');
+}
+
+/** An option need serve only one of a job's recipes, since the others may be there to be measured beside it. */
+export function checkOptionsAreUsed(recipes: readonly Recipe[], options: RecipeOptions, job: Job): void {
+  const [budget, training] = [flagGiven(BUDGET_FLAGS, options), flagGiven(TRAINING_FLAGS, options)];
+  if (budget && !recipes.some(splitPlanner)) {
+    throw new UserError(`${budget} needs a recipe that plans, such as diffpro:w4a8; ${recipes[0].name} does not`);
+  }
+  if (training && recipes.flatMap(trainersOf).length === 0) {
+    job.warn(`${recipes[0].name} does not train, so ${training} is not used`);
+  }
 }
 
 function changed(recipe: Recipe, changes: object): Recipe {
@@ -81,7 +99,7 @@ export function withOptions(given: Recipe, options: RecipeOptions): Recipe {
   const { iterations, timeBudget, lazyRatio } = options;
   const gated = lazyRatio === undefined ? given : withGates(given, lazyRatio);
   if (splitPlanner(gated)) return withBudget(gated, options);
-  const trainers = gated.passes.map(methodOf).filter((method) => method.kind === 'network');
+  const trainers = trainersOf(gated);
   const binds = trainers.some(({ bindsSampling }) => bindsSampling);
   if (
     binds &&

@@ -1,8 +1,8 @@
 import { UserError } from '../errors.js';
+import { weightsIn } from '../models/layer.js';
 import type { ImageShape } from '../models/network.js';
 import type { Quantization } from '../quant/quantization.js';
 import { planSampling, type SamplingPlan } from '../samplers/plan.js';
-import { tapsOf } from '../tensor/window.js';
 import { resolveClass } from './classes.js';
 import { latentShape, pixelSize } from './clip-size.js';
 import { checkWhole } from './job.js';
@@ -118,10 +118,7 @@ function resolveGuidance({ files, denoiser: { network }, defaults }: Model, opti
 }
 
 function defaultBatch({ denoiser }: Model, { frames = 1, height, width }: ImageShape, cfgScale: number): number {
-  const weights = denoiser.network.layers.reduce(
-    (total, { definition: { inputs, outputs, window } }) => total + inputs * outputs * tapsOf(window),
-    0,
-  );
+  const weights = weightsIn(denoiser.network.layers);
   const rows = Math.min(BATCH_PIXELS / (frames * height * width), BATCH_WEIGHTS / weights) / (cfgScale === 1 ? 1 : 2);
   // A power of two divides evenly among the threads.
   return 2 ** Math.max(0, Math.floor(Math.log2(rows)));

@@ -1,10 +1,11 @@
 // Times versions of a denoiser on this machine, as `generate` would run them.
+
 import { currentSettings } from '../kernels/runtime.js';
 import { intercepting, type Layer, withKernels } from '../models/layer.js';
 import type { Kernels, Stopwatch, Timing } from '../quant/planning/testbed.js';
 import type { Sampling } from '../quant/recipe.js';
 import { Tensor } from '../tensor/tensor.js';
-import { sumOf } from '../tensor/values.js';
+import { medianOf, sumOf } from '../tensor/values.js';
 import { evaluateIn } from './faults.js';
 import type { Job } from './job.js';
 import type { NativeModel } from './model.js';
@@ -84,7 +85,7 @@ export function machineStopwatch(
         times.push(
           await drawImages({ model, contexts, predict }, batch, { task: 'Timing whole batches', job }, async () => {}),
         );
-      return times.sort((a, b) => a - b)[Math.floor(times.length / 2)] / run.batch;
+      return medianOf(times) / run.batch;
     },
     async decoding() {
       const { vae } = model;

@@ -1,4 +1,5 @@
 // Quantizes a super-resolution network. Where a denoiser has trajectories, it has crops of pictures.
+
 import { createHash } from 'node:crypto';
 import { UserError } from '../errors.js';
 import { openPictures, type Picture } from '../formats/picture.js';
@@ -9,16 +10,23 @@ import { planRecipe, type RecipePlan } from '../quant/plan.js';
 import type { Quantization } from '../quant/quantization.js';
 import { quantizeNetwork } from '../quant/quantize.js';
 import type { Recipe } from '../quant/recipe.js';
-import type { LoadedDenoiser } from '../quant/saved-model.js';
 import { mirroredTo } from '../tensor/image-resize.js';
 import { channelsFirst, toArray } from '../tensor/layout.js';
 import { dropIdleMemory, scope } from '../tensor/memory.js';
 import { Generator } from '../tensor/random.js';
 import { Tensor } from '../tensor/tensor.js';
-import { type Calibration, cacheKey, type RecipeSource, usableFolder } from './calibration.js';
+import {
+  type Calibration,
+  type CalibrationOptions,
+  cacheKey,
+  checkFloat,
+  type RecipeSource,
+  usableFolder,
+} from './calibration.js';
 import { deadLeaves } from './dead-leaves.js';
 import type { Job } from './job.js';
 import type { ModelFiles } from './model-files.js';
+import { recipeFlagGiven } from './recipe-options.js';
 import type { SuperResolutionModel } from './upscale-model.js';
 import { lumaOf, rgbCrop } from './upscale-picture.js';
 import { resolveUpscalerRecipe } from './upscale-recipe.js';
@@ -66,9 +74,11 @@ export async function takeCrops(
   return crops;
 }
 
-export function checkFloat({ name }: ModelFiles, { quantization }: LoadedDenoiser): void {
-  if (quantization)
-    throw new UserError(`${name} is already quantized (${quantization.recipe.name}); start from the float model`);
+/** `options` are those of a job, less any that this kind of upscaler takes. */
+export function checkUpscalerOptions({ name }: ModelFiles, options: CalibrationOptions): void {
+  const given = (['steps', 'sampler', 'prompts'] as const).find((key) => options[key] !== undefined);
+  const flag = given ? `--${given}` : recipeFlagGiven(options);
+  if (flag) throw new UserError(`${name} is an upscaler, so ${flag} does not apply`);
 }
 
 /** Each crop counts as a trajectory of one step. */

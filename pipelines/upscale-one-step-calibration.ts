@@ -1,11 +1,10 @@
 // Quantizes the UNet of a one-step upscaler. Its VAE and its text encoder stay in float.
+
 import { existsSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { UserError } from '../errors.js';
-import { readJson, writeFileAtomic } from '../formats/files.js';
 import { withKernels } from '../models/layer.js';
 import { assembleNetwork, readParts } from '../models/load.js';
-import type { LoadedNetwork } from '../models/network.js';
 import { type QartsrOptions, qartsr, stageLesson } from '../quant/methods/qartsr.js';
 import { retrainAt } from '../quant/one-step/retraining.js';
 import type { OneStepTask } from '../quant/one-step/task.js';
@@ -22,11 +21,23 @@ import { planSampling } from '../samplers/plan.js';
 import { concat, lasting } from '../tensor/layout.js';
 import { dropIdleMemory, scope } from '../tensor/memory.js';
 import { Tensor } from '../tensor/tensor.js';
-import { type Calibration, type CalibrationOptions, cacheKey, type RecipeSource, usableFolder } from './calibration.js';
+import {
+  type Calibration,
+  type CalibrationOptions,
+  cacheKey,
+  checkFloat,
+  type RecipeSource,
+  usableFolder,
+} from './calibration.js';
 import type { Job } from './job.js';
-import { writeModelFolder } from './model-folder.js';
-import { recipeFlagGiven, withOptions } from './recipe-options.js';
-import { checkFloat, digestOf, looksAtActivations, takeCrops, withCropCalibration } from './upscale-calibration.js';
+import { withOptions } from './recipe-options.js';
+import {
+  checkUpscalerOptions,
+  digestOf,
+  looksAtActivations,
+  takeCrops,
+  withCropCalibration,
+} from './upscale-calibration.js';
 import { callOf, cropShape, latentsOf, type OneStepModel, timestepProblem } from './upscale-one-step.js';
 import { resolveUpscalerRecipe } from './upscale-recipe.js';
 
@@ -90,12 +101,6 @@ function splitRetraining(model: OneStepModel, recipe: Recipe, job: Job): { first
   return { first: { ...shared, passes: [own] }, rest: { ...shared, passes } };
 }
 
-function checkFlags({ files }: OneStepModel, options: OneStepOptions): void {
-  const given = (['steps', 'sampler', 'prompts'] as const).find((key) => options[key] !== undefined);
-  const flag = given ? `--${given}` : recipeFlagGiven({ ...options, iterations: undefined, timeBudget: undefined });
-  if (flag) throw new UserError(`${files.name} is an upscaler, so ${flag} does not apply`);
-}
-
 /** Makes every check that needs no weights, and takes the crops. */
 export async function planOneStepCalibration(
   model: OneStepModel,
@@ -103,7 +108,7 @@ export async function planOneStepCalibration(
   job: Job,
 ): Promise<OneStepCalibration> {
   const { files, denoiser, scale, timestep, prompt } = model;
-  checkFlags(model, options);
+  checkUpscalerOptions(files, { ...options, iterations: undefined, timeBudget: undefined });
   checkFloat(files, denoiser);
   const recipe = withCropCalibration(withOptions(resolveUpscalerRecipe(options.recipe, 'one-step'), options));
   const [{ first, rest }, training] = [splitRetraining(model, recipe, job), qartsrOptionsOf(recipe)];
@@ -221,46 +226,4 @@ export async function calibrateOneStep(
   dropIdleMemory();
   const training = [...records, ...(quantization.training ?? [])];
   return { model, quantization: { ...quantization, recipe, ...(training.length > 0 && { training }) } };
-}
-
-/** The index is written anew, with the timestep that the model has now. */
-function writeOneStep(
-  output: string,
-  model: OneStepModel,
-  job: Job,
-  fill: (denoiserFolder: string) => Promise<void>,
-): Promise<number> {
-  const index = readJson(model.files.index as string) as { _diffquant: { upscale: { timestep: number } } };
-  index._diffquant.upscale.timestep = model.timestep;
-  return writeModelFolder(output, { ...model, files: { ...model.files, index: undefined } }, job, (folder) => {
-    writeFileAtomic(join(dirname(folder), 'model_index.json'), `${JSON.stringify(index, null, 2)}\n`);
-    return fill(folder);
-  });
-}
-
-/** What the `quantize` job needs. Its float network is the retrained one, once it has calibrated. */
-export async function oneStepWork(
-  given: OneStepModel,
-  options: OneStepOptions & { readonly output: string },
-  job: Job,
-): Promise<{
-  readonly float: LoadedNetwork;
-  readonly calibration: Calibration;
-  calibrate(): Promise<Quantization>;
-  write(fill: (folder: string) => Promise<void>): Promise<number>;
-}> {
-  const calibration = await planOneStepCalibration(given, options, job);
-  let current = given;
-  return {
-    get float() {
-      return current.denoiser;
-    },
-    calibration,
-    async calibrate() {
-      const { model, quantization } = await calibrateOneStep(given, calibration, job);
-      current = model;
-      return quantization;
-    },
-    write: (fill) => writeOneStep(options.output, current, job, fill),
-  };
 }

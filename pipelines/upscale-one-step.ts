@@ -1,5 +1,8 @@
 // A diffusion model that enlarges a picture in one step, in pixels or through a VAE.
+
+import { dirname, join } from 'node:path';
 import { fileError } from '../formats/file-errors.js';
+import { readJson, writeFileAtomic } from '../formats/files.js';
 import type { DenoiserInput, ImageShape } from '../models/network.js';
 import type { SuperResolutionNetwork } from '../models/super-resolution.js';
 import { loadDenoiser } from '../quant/saved-model.js';
@@ -13,6 +16,7 @@ import { Tensor } from '../tensor/tensor.js';
 import type { Job } from './job.js';
 import { assembleModel, type NativeModel } from './model.js';
 import type { ModelFiles } from './model-files.js';
+import { writeModelFolder } from './model-folder.js';
 import { readModelIndex } from './model-index.js';
 import { encodePrompts } from './prompts.js';
 import { SMALLEST_TILE } from './upscale-model.js';
@@ -123,4 +127,19 @@ export function pictureNetwork(model: OneStepModel): SuperResolutionNetwork {
       return binary('mul', binary('add', large, 1), 0.5);
     },
   };
+}
+
+/** The index is written anew, with the timestep that the model has now. */
+export function writeOneStep(
+  output: string,
+  model: OneStepModel,
+  job: Job,
+  fill: (denoiserFolder: string) => Promise<void>,
+): Promise<number> {
+  const index = readJson(model.files.index as string) as { _diffquant: { upscale: { timestep: number } } };
+  index._diffquant.upscale.timestep = model.timestep;
+  return writeModelFolder(output, { ...model, files: { ...model.files, index: undefined } }, job, (folder) => {
+    writeFileAtomic(join(dirname(folder), 'model_index.json'), `${JSON.stringify(index, null, 2)}\n`);
+    return fill(folder);
+  });
 }

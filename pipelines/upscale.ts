@@ -10,7 +10,7 @@ import { sumOf } from '../tensor/values.js';
 import type { RecipeSource } from './calibration.js';
 import { Job } from './job.js';
 import { recipeOf } from './model.js';
-import { locateModel, type ModelFiles, type ModelOptions } from './model-files.js';
+import { locateModel, type ModelFiles, type PlainModelOptions } from './model-files.js';
 import { calibrateOnCrops, planCropCalibration } from './upscale-calibration.js';
 import { openSuperResolution, type SuperResolutionModel, upscalerOf } from './upscale-model.js';
 import { openOneStep, pictureNetwork } from './upscale-one-step.js';
@@ -18,7 +18,7 @@ import { calibrateOneStep, planOneStepCalibration } from './upscale-one-step-cal
 import { type Upscaler, upscalePicture } from './upscale-picture.js';
 import { openReferences, type ScorerOf, stemOf } from './upscale-references.js';
 
-export interface UpscaleOptions extends ModelOptions {
+export interface UpscaleOptions extends PlainModelOptions {
   /** `fashion-sr` or another one-step diffusion model, an ONNX network, an EDSR checkpoint, or what `quantize` wrote. */
   readonly model: string;
   /** A picture, a folder of them, an .npz or an IDX file. */

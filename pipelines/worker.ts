@@ -37,7 +37,7 @@ const WATCH_MILLISECONDS = 100;
 
 const releaseSchema = z.looseObject({ release: z.string() });
 
-export interface WorkerOptions extends ModelOptions {
+export interface WorkerOptions extends Omit<ModelOptions, 'base'> {
   /** A `redis://` URL. */
   readonly queue: string;
   /** Where this machine has the model. By default, the worker looks where the coordinator found it. */
@@ -194,7 +194,9 @@ export async function worker(options: WorkerOptions): Promise<WorkerResult> {
     options.idle === undefined
       ? Number.POSITIVE_INFINITY
       : checkWhole('The idle time, in seconds,', options.idle, 1, LONGEST_SECONDS);
-  if (options.model === undefined && options.revision !== undefined) throw new UserError('A revision needs -m');
+  if (options.model === undefined && (options.revision ?? options.motionAdapter) !== undefined) {
+    throw new UserError('A revision or a motion adapter needs -m');
+  }
   const ownFiles = options.model === undefined ? undefined : await locateModel(options, job);
   const queue = await QueueConnection.open(options.queue, job);
   try {

@@ -1,7 +1,6 @@
-import { intercepting, type Layer } from '../models/layer.js';
+import { intercepting, type Layer, weightCount } from '../models/layer.js';
 import type { DenoiserInput, Network } from '../models/network.js';
 import { scope } from '../tensor/memory.js';
-import { tapsOf } from '../tensor/window.js';
 
 /** One layer's share of a forward pass, for each sample. */
 export interface LayerWork {
@@ -29,9 +28,8 @@ export function takeCensus(network: Network, input: DenoiserInput): Census {
     network.layers,
     (layer, kernel, x, fusion) => {
       const y = kernel.forward(x, fusion);
-      const { inputs, outputs, window } = layer.definition;
-      const rows = y.size / outputs / input.sample.length(0);
-      macs += rows * inputs * outputs * tapsOf(window);
+      const rows = y.size / layer.definition.outputs / input.sample.length(0);
+      macs += rows * weightCount(layer.definition);
       const samples = of(layer).samples + (network.video ? x.length(0) / input.sample.length(0) : 1);
       work.set(layer, { calls: of(layer).calls + 1, samples, rows: of(layer).rows + rows, macsSoFar: macs });
       return y;

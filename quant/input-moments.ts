@@ -5,8 +5,11 @@ import { scope } from '../tensor/memory.js';
 import { Tensor } from '../tensor/tensor.js';
 import { isPointwise, outputShape, tapsOf, type Window } from '../tensor/window.js';
 import { EvenPicker } from './even-picker.js';
+import type { PassSubject } from './method.js';
 
 const ROWS_PER_UPDATE = 1024;
+/** Where a method has no option for them: the rows that moments are estimated from, and the columns in a block. */
+export const [SAMPLED_ROWS, BLOCK_SIZE] = [16384, 2304];
 
 /** A range of input channels, with all their taps. */
 export interface ChannelRange {
@@ -98,4 +101,8 @@ export class InputMoments {
     }
     return out;
   }
+}
+
+export function usualMoments({ definition, rows }: PassSubject): InputMoments {
+  return new InputMoments(definition, channelRanges(definition, BLOCK_SIZE), Math.min(1, SAMPLED_ROWS / rows));
 }

@@ -1,5 +1,7 @@
 // A few of a layer's inputs, on which a pass tries its candidates with the kernels that will run them.
+
 import { duringCall } from '../models/call.js';
+import { weightCount } from '../models/layer.js';
 import { convolve } from '../tensor/convolve.js';
 import { binary } from '../tensor/elementwise.js';
 import { dense, reshape, toArray } from '../tensor/layout.js';
@@ -7,13 +9,15 @@ import { scope } from '../tensor/memory.js';
 import { reduce, total } from '../tensor/reduction.js';
 import { type Shape, sameShape, sizeOf, Tensor } from '../tensor/tensor.js';
 import { concatenated } from '../tensor/values.js';
-import { isPointwise, tapsOf } from '../tensor/window.js';
+import { isPointwise } from '../tensor/window.js';
 import { EvenPicker } from './even-picker.js';
 import { integerForward } from './integer-kernel.js';
 import type { PassCost, PassSubject } from './method.js';
 import type { LayerParts } from './quantized-layer.js';
 import { weightMatrix } from './simulated-kernel.js';
 
+/** What a channel that was always zero counts as. */
+export const SMALLEST_PEAK = 1e-5;
 const TOKENS = 2048;
 /** Under a window, a grid spans an image, so whole images are kept: about this many pixels, and at least a few. */
 const PIXELS = 16384;
@@ -35,8 +39,8 @@ export function raisePeaks(peaks: Float32Array, input: Tensor): void {
 
 /** What it takes to keep a sample and try so many candidates on it. */
 export function trialCost(subject: PassSubject, candidates: number): PassCost {
-  const { inputs, outputs, window } = subject.definition;
-  const [kept, weights] = [keptShare(subject) * subject.rows, inputs * outputs * tapsOf(window)];
+  const { inputs, window } = subject.definition;
+  const [kept, weights] = [keptShare(subject) * subject.rows, weightCount(subject.definition)];
   return {
     bytes: Float32Array.BYTES_PER_ELEMENT * kept * inputs * window.stride[0] * window.stride[1],
     observing: 100 * subject.rows * inputs,
@@ -96,4 +100,8 @@ export class InputSample {
         return Number.isNaN(error) ? Infinity : error;
       });
   }
+}
+
+export function peaksCost({ rows, definition }: PassSubject): PassCost {
+  return { bytes: 0, observing: 100 * rows * definition.inputs, applying: 0 };
 }

@@ -1,5 +1,7 @@
 // A thin float branch beside a layer's integer product. It reads the input before any transform or rounding.
+
 import {
+  packNibbles,
   type StoredTensor,
   storedArray,
   storedBytes,
@@ -10,12 +12,14 @@ import {
 import { convolve } from '../tensor/convolve.js';
 import { binary } from '../tensor/elementwise.js';
 import { codesOf, fitGrid, type Grid, roundToGrid } from '../tensor/integer-matrix.js';
-import { toArray, transposed } from '../tensor/layout.js';
+import { lasting, toArray, transposed } from '../tensor/layout.js';
 import { scope } from '../tensor/memory.js';
 import { Tensor } from '../tensor/tensor.js';
+import { peakOf } from '../tensor/values.js';
 import { POINTWISE } from '../tensor/window.js';
 import { type PooledBranch, withoutRepeats, withRepeats } from './pooled-branch.js';
 import { ANY, StoredParts } from './stored-parts.js';
+import { asHalves } from './weights/whole-numbers.js';
 
 export interface LowRank {
   /** [outputs, rank] */
@@ -34,20 +38,20 @@ export interface NibbleRows {
   readonly scales: Float32Array;
 }
 
-function asHalves(x: Tensor): Tensor {
-  return Tensor.of(toFloat32(storedHalves(toArray(x), x.shape)), x.shape);
+function inHalves(x: Tensor): Tensor {
+  return Tensor.of(asHalves(toArray(x)), x.shape);
 }
 
 /** The factors as a file keeps them, in float16. Each pair of vectors is first given equal peaks, to suit its range. */
 export function roundedToStorage({ left, right }: LowRank): LowRank {
-  const peak = (x: Tensor): number => toArray(x).reduce((most, value) => Math.max(most, Math.abs(value)), 1e-30);
+  const peak = (x: Tensor): number => Math.max(1e-30, peakOf(toArray(x)));
   const rank = right.length(0);
   const balance = Float32Array.from({ length: rank }, (_, at) =>
     Math.sqrt(peak(right.narrow(0, at, 1)) / peak(left.narrow(1, at, 1))),
   );
   return scope(() => ({
-    left: asHalves(binary('mul', left, Tensor.of(balance))),
-    right: asHalves(binary('div', right, Tensor.of(balance, [rank, 1]))),
+    left: inHalves(binary('mul', left, Tensor.of(balance))),
+    right: inHalves(binary('div', right, Tensor.of(balance, [rank, 1]))),
   }));
 }
 
@@ -76,21 +80,19 @@ function storedNibbles(codes: Int8Array, rows: number): StoredTensor {
   const length = codes.length / rows;
   const width = Math.ceil(length / 2);
   const bytes = new Uint8Array(rows * width);
-  for (let row = 0; row < rows; row++) {
-    for (let at = 0; at < length; at++)
-      bytes[row * width + (at >> 1)] |= (codes[row * length + at] & 15) << (4 * (at & 1));
-  }
+  for (let row = 0; row < rows; row++)
+    bytes.set(
+      packNibbles(length, (at) => codes[row * length + at]),
+      row * width,
+    );
   return storedBytes(bytes, [rows, width]);
 }
 
 function readNibbles(parts: StoredParts, name: string, rows: number, length: number): Tensor {
   const width = Math.ceil(length / 2);
-  const [bytes, codes] = [parts.take(name, 'U8', [rows, width]).bytes(), new Float32Array(rows * length)];
-  for (let row = 0; row < rows; row++) {
-    for (let at = 0; at < length; at++)
-      codes[row * length + at] = (bytes[row * width + (at >> 1)] << (28 - 4 * (at & 1))) >> 28;
-  }
-  return Tensor.of(codes, [rows, length]);
+  const { bytes } = parts.take(name, 'U8', [rows, width]);
+  const padded = Tensor.of(toFloat32({ dtype: 'I4', shape: [rows, 2 * width], bytes }), [rows, 2 * width]);
+  return lasting(padded.narrow(1, 0, length));
 }
 
 function readNibbleFactors(parts: StoredParts, { rows, taps, channels }: Layout): LowRank {

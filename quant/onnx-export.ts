@@ -1,7 +1,8 @@
 // Quantized layers in standard ONNX operators. docs/onnx.md describes the forms.
+
 import { UserError } from '../errors.js';
 import { type OnnxModel, onnxTypeOf } from '../formats/onnx.js';
-import { storedArray, storedBytes, storedFloats } from '../formats/stored-tensor.js';
+import { packNibbles, storedArray, storedBytes, storedFloats } from '../formats/stored-tensor.js';
 import type { LayerDefinition } from '../models/layer.js';
 import { isLoadedOnnx } from '../models/onnx/denoiser.js';
 import { exportNetwork } from '../models/onnx/export.js';
@@ -84,12 +85,6 @@ function blockScales({ grid, scales, multipliers }: IntegerMatrix, block: number
       : 1;
     return multiplier * scales[Math.floor(line / grid.taps)];
   });
-}
-
-function packNibbles(count: number, nibble: (index: number) => number): Uint8Array {
-  const bytes = new Uint8Array(Math.ceil(count / 2));
-  for (let index = 0; index < count; index++) bytes[index >>> 1] |= (nibble(index) & 15) << (4 * (index & 1));
-  return bytes;
 }
 
 function blockProduct(site: LayerSite, matrix: IntegerMatrix, block: number): string {

@@ -25,6 +25,10 @@ export interface Quantization {
   readonly errors?: Readonly<Record<string, number>>;
 }
 
+export function withRecords(quantization: Quantization, ...records: TrainingRecord[]): Quantization {
+  return { ...quantization, training: [...(quantization.training ?? []), ...records] };
+}
+
 /** The kernels that stand for float layers. That leaves out those of hashed attention, which give other outputs. */
 export function standInKernels(network: Network, { layers, base }: Quantization): Map<Layer, LayerKernel> {
   const kernels = integerKernels(network.layers, new Map([...layers].filter(([, layer]) => !isHashed(layer))));

@@ -186,6 +186,10 @@ function namedRecipe(name: string, method: string | undefined, weightBits: numbe
   return parseRecipe({ ...base, name, weightBits, activationBits }, `recipe ${name}`);
 }
 
+export function isRecipeName(text: string): boolean {
+  return NAME.test(text);
+}
+
 /** Takes a name such as `w4a8` or `rtn:w8a8`, the path of a JSON file, or the recipe itself. */
 export function resolveRecipe(recipe: string | RecipeInput): Recipe {
   if (typeof recipe !== 'string') return parseRecipe(recipe, 'recipe');

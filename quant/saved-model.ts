@@ -1,9 +1,10 @@
 // A quantized denoiser's folder. docs/formats.md describes it.
+
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { z } from 'zod';
 import { UserError } from '../errors.js';
-import { parseWith, readJson, writeFileAtomic } from '../formats/files.js';
+import { checkFormatVersion, parseWith, readJson, writeFileAtomic } from '../formats/files.js';
 import { readSafetensors, writeSafetensors } from '../formats/safetensors.js';
 import { type StoredTensor, storedFloats } from '../formats/stored-tensor.js';
 import { loadNetwork } from '../models/load.js';
@@ -22,7 +23,6 @@ const MANIFEST = 'quantization.json';
 const TENSORS = 'quantized.safetensors';
 const GATES = 'gates.safetensors';
 
-const versionSchema = z.looseObject({ version: z.int().min(1) });
 const manifestSchema = z.strictObject({
   version: z.literal(FORMAT_VERSION),
   recipe: z.looseObject({ name: recipeNameSchema }),
@@ -77,13 +77,7 @@ function readGates(path: string, { timesteps, ratio }: Omit<Gates, 'weights'>): 
 
 function readQuantization(folder: string, base: Base | undefined): Quantization {
   const path = join(folder, MANIFEST);
-  const json = parseWith(versionSchema, readJson(path), path);
-  if (json.version > FORMAT_VERSION) {
-    throw new UserError(
-      `${path} has format version ${json.version}, and this release reads up to ${FORMAT_VERSION}; update diffquant`,
-    );
-  }
-  const manifest = parseWith(manifestSchema, json, path);
+  const manifest = parseWith(manifestSchema, checkFormatVersion(readJson(path), FORMAT_VERSION, path), path);
   if (manifest.base && base && base.digest !== manifest.base.digest)
     throw new UserError(
       `${folder} holds differences from another model than the base given; give the one that it was made with`,

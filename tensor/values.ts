@@ -38,3 +38,32 @@ export function concatenated(parts: readonly Float32Array[]): Float32Array {
   }
   return whole;
 }
+
+export function meanOf(values: readonly number[]): number {
+  return sumOf(values, (value) => value) / values.length;
+}
+
+export function peakOf(values: Float32Array): number {
+  let peak = 0;
+  for (let at = 0; at < values.length; at++) peak = Math.max(peak, Math.abs(values[at]));
+  return peak;
+}
+
+/** The least and the greatest of some values and 0. */
+export function rangeOf(values: ArrayLike<number>, start = 0, end = values.length): [low: number, high: number] {
+  let [low, high] = [0, 0];
+  for (let at = start; at < end; at++) {
+    low = Math.min(low, values[at]);
+    high = Math.max(high, values[at]);
+  }
+  return [low, high];
+}
+
+/** Of an even count, the greater of the middle two. */
+export function medianOf(values: readonly number[]): number {
+  return values.toSorted((a, b) => a - b)[Math.floor(values.length / 2)];
+}
+
+export function rootMeanSquare(values: Float32Array): number {
+  return Math.sqrt(values.reduce((sum, value) => sum + value * value, 0) / values.length);
+}

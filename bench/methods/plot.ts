@@ -1,9 +1,9 @@
 // The plot of quality against bits per weight, from the rows that have been run.
 import { existsSync } from 'node:fs';
 import { basename } from 'node:path';
-import { type BitsPoint, bitsPlot, type Panel } from '../../eval/charts/bits-plot.js';
 import { readJson } from '../../formats/files.js';
 import { FLOAT_BITS, methodOf, resolveRecipe } from '../../quant/recipe.js';
+import { type BitsPoint, bitsPlot, type Panel } from './bits-plot.js';
 import { closenessOf } from './closeness.js';
 import type { Row, Table } from './table.js';
 import { type Made, pathsOf } from './trial.js';

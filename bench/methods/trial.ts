@@ -1,5 +1,5 @@
-import { createHash } from 'node:crypto';
 import { basename, join } from 'node:path';
+import { shortDigest } from '../../formats/digests.js';
 import type { RecipeSource } from '../../index.js';
 import { resolveRecipe } from '../../quant/recipe.js';
 import { BENCH_FOLDER } from '../workloads.js';
@@ -42,7 +42,7 @@ export interface Drawn {
 }
 
 function digest(value: unknown): string {
-  return createHash('sha256').update(JSON.stringify(value)).digest('hex').slice(0, 16);
+  return shortDigest(value, 16);
 }
 
 /** Results are kept under these names, so an interrupted run goes on. A name does not cover the code. */

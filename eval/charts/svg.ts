@@ -56,18 +56,3 @@ export function polyline(points: readonly (readonly [number, number])[], classNa
 export function chart(description: string, width: number, height: number, parts: readonly string[]): string {
   return shape('svg', { width, height, role: 'img', 'aria-label': description }, parts.join('\n'));
 }
-
-/** Outside a page, nothing else gives the colours and the font. */
-const FILE_STYLE = `
-:root { color-scheme: light dark; --line: #8884; color: CanvasText; background: Canvas; font-family: system-ui, sans-serif; }
-svg .hollow { fill: none; stroke: currentColor; opacity: .7; }
-svg .best { font-weight: 700; }
-svg .leader { stroke-dasharray: 1 2; opacity: .5; } svg .curve { stroke-width: 1.25; }
-`;
-
-/** A chart as a file of its own, which shrinks to fit. */
-export function chartFile(description: string, width: number, height: number, parts: readonly string[]): string {
-  const size = { width, height, viewBox: `0 0 ${rounded(width)} ${rounded(height)}` };
-  const content = [`<style>${CHART_STYLE}${FILE_STYLE}</style>`, ...parts].join('\n');
-  return `${shape('svg', { xmlns: 'http://www.w3.org/2000/svg', ...size, role: 'img', 'aria-label': description }, content)}\n`;
-}

@@ -3,7 +3,7 @@ import { BinaryReader, WireType } from '@bufbuild/protobuf/wire';
 const utf8 = new TextDecoder('utf-8', { ignoreBOM: true });
 
 /** A field can take two bytes on disk and a hundred in memory. Large graphs have some 50,000 nodes. */
-const MAX_FIELDS = 1_000_000;
+const MAX_FIELDS = 250_000;
 
 /** One level of a protobuf message, split into fields. Nothing is copied: values are views of the input. */
 export class Message {

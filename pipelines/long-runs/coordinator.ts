@@ -1,11 +1,11 @@
 import { setTimeout } from 'node:timers/promises';
 import { UserError } from '../../errors.js';
+import { sha256Of } from '../../formats/digests.js';
 import { fileError, oneLine } from '../../formats/file-errors.js';
 import type { Job } from '../job.js';
 import type { Model } from '../model.js';
 import { type Run, settingsOf } from '../run.js';
 import { imagesIn, type Range } from '../sampling.js';
-import { digestOfText } from './identity.js';
 import type { QueueConnection } from './queue-connection.js';
 import { FAILURE, keyOf, type Order, QUEUE_NAME } from './queue-protocol.js';
 import { offerWeights } from './queued-weights.js';
@@ -51,7 +51,7 @@ export async function drawOnWorkers(
   const { redis, bullmq } = connection;
   const { order, denoiser } = request;
   const text = JSON.stringify(order);
-  const id = digestOfText(text);
+  const id = sha256Of(text);
   const results = keyOf('results', id);
   const jobId = (range: Range): string => `${id.slice(0, 16)}-${rangeName(range)}`;
   const queue = new bullmq.Queue(QUEUE_NAME, { connection: redis });

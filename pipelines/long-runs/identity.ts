@@ -1,13 +1,17 @@
 // What decides a run's images, in a form that is the same on every machine.
+
 import { createHash } from 'node:crypto';
 import { z } from 'zod';
+import { sha256Of } from '../../formats/digests.js';
+import { readJson } from '../../formats/files.js';
 import { InputFile } from '../../formats/input-file.js';
-import type { Calibration } from '../calibration.js';
+import { isRecipeName } from '../../quant/recipe.js';
+import type { CalibrationOptions, RecipeSource } from '../calibration.js';
 import type { Job } from '../job.js';
 import { type ModelFiles, networkFiles } from '../model-files.js';
+import { readPrompts } from '../prompts.js';
+import { recipeOptionsGiven } from '../recipe-options.js';
 import type { CountedOptions } from '../run.js';
-
-const READ_BYTES = 2 ** 24;
 
 /** A sampling option that is left out here does not compile, since runs that differ in it would be mixed. */
 export const settingsSchema = z.strictObject({
@@ -37,12 +41,13 @@ export function settingsGiven(options: CountedOptions): Settings {
   return settingsSchema.strip().parse({ ...options, ...uniform });
 }
 
-export function calibrationIdentity({ recipe, prompts }: Calibration): object {
-  return { recipe, prompts };
-}
-
-export function digestOfText(text: string): string {
-  return createHash('sha256').update(text).digest('hex');
+/** Likewise as given, so that a run goes on in a release whose recipes have other passes or defaults. */
+export function recipeGiven(source: RecipeSource, options: CalibrationOptions): object {
+  return {
+    recipe: typeof source === 'string' && !isRecipeName(source) ? readJson(source) : source,
+    ...recipeOptionsGiven(options),
+    ...(options.prompts !== undefined && { prompts: readPrompts(options.prompts) }),
+  };
 }
 
 /** Of the contents alone, so that a copy has the digest of its original. */
@@ -51,8 +56,8 @@ export async function digestOfFiles(paths: readonly string[], job: Job): Promise
   for (const path of paths) {
     const file = new InputFile(path);
     hash.update(`${file.size}\n`);
-    for (let at = 0; at < file.size; at += READ_BYTES) {
-      hash.update(file.read(at, Math.min(READ_BYTES, file.size - at)));
+    for (const part of file.parts()) {
+      hash.update(part);
       await job.pause();
     }
   }
@@ -63,5 +68,5 @@ export async function digestOfModel(files: ModelFiles, job: Job): Promise<string
   const networks = [files.denoiser, files.vae, files.textEncoder, files.tokenizer].flatMap((part) => part ?? []);
   const configs = [files.scheduler, files.index].flatMap((path) => path ?? []);
   const own = await digestOfFiles([...networks.flatMap(networkFiles), ...configs], job);
-  return files.base ? digestOfText(own + files.base.digest) : own;
+  return files.base ? sha256Of(own + files.base.digest) : own;
 }

@@ -1,5 +1,6 @@
 import { join } from 'node:path';
 import { UserError } from '../../errors.js';
+import { shortDigest } from '../../formats/digests.js';
 import { cacheFolder } from '../../paths.js';
 import type { Calibration } from '../calibration.js';
 import type { Job } from '../job.js';
@@ -10,7 +11,7 @@ import { type Engine, imagesIn, type Range } from '../sampling.js';
 import { VERSION } from '../version.js';
 import { drawOnWorkers } from './coordinator.js';
 import { drawRanges } from './draw-ranges.js';
-import { digestOfFiles, digestOfModel, digestOfText, type Settings, settingsGiven } from './identity.js';
+import { digestOfFiles, digestOfModel, type Settings, settingsGiven } from './identity.js';
 import { QueueConnection } from './queue-connection.js';
 import { modelReference } from './queue-protocol.js';
 import type { RangeRecord } from './range-record.js';
@@ -108,12 +109,13 @@ export class LongRun {
     const settings = settingsGiven(options);
     const runs = join(cacheFolder(), 'runs');
     // The name starts with what is quick to know, so that a short run finds its shards without reading the model.
-    const prefix = digestOfText(JSON.stringify([VERSION, what, settings])).slice(0, 16);
+    const prefix = shortDigest([what, settings], 16);
     if (!isLong && !this.isAskedFor && !hasStateFolder(runs, prefix)) return false;
     const digest = await digestOfModel(model.files, this.job);
     const folder = this.options.state ?? join(runs, `${prefix}-${digest.slice(0, 16)}`);
     try {
-      claimStateFolder(folder, { release: VERSION, model: digest, ...what, ...settings });
+      const release = claimStateFolder(folder, { model: digest, ...what, ...settings });
+      if (release !== VERSION) this.job.warn(`diffquant ${release} began this run; its images and weights are kept`);
     } catch (error) {
       if (this.isAskedFor || !(error instanceof UserError)) throw error;
       this.job.warn(`This run could not have been resumed (${error.message}); give --state a folder`);

@@ -1,6 +1,7 @@
 // The images of one range, as they lie on disk and travel through a queue. docs/formats.md describes the bytes.
-import { createHash } from 'node:crypto';
+
 import { z } from 'zod';
+import { sha256Of } from '../../formats/digests.js';
 import { fileError, parsing } from '../../formats/file-errors.js';
 import { parseWith } from '../../formats/files.js';
 import { bytesEach, type ImageBatch } from '../../formats/image-batch.js';
@@ -24,13 +25,9 @@ export interface RangeRecord extends Range {
   readonly seconds: number;
 }
 
-function checksum(pixels: Uint8Array): string {
-  return createHash('sha256').update(pixels).digest('hex');
-}
-
 export function encodeRange({ first, end, images, seconds }: RangeRecord): Buffer {
   const { frames, height, width, channels, pixels } = images;
-  const header = { first, end, frames, height, width, channels, seconds, sha256: checksum(pixels) };
+  const header = { first, end, frames, height, width, channels, seconds, sha256: sha256Of(pixels) };
   return Buffer.concat([Buffer.from(`${JSON.stringify(header)}\n`), pixels]);
 }
 
@@ -44,7 +41,7 @@ export function decodeRange(bytes: Buffer, expected: Range, origin: string): Ran
   }
   const count = end - first;
   const pixels = new Uint8Array(bytes.subarray(lineEnd + 1));
-  if (pixels.length !== count * bytesEach(size) || checksum(pixels) !== sha256) {
+  if (pixels.length !== count * bytesEach(size) || sha256Of(pixels) !== sha256) {
     throw fileError(origin, 'its pixels are damaged');
   }
   return { first, end, seconds, images: { count, ...size, pixels } };

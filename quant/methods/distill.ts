@@ -3,9 +3,9 @@
 import { z } from 'zod';
 import type { Tensor } from '../../tensor/tensor.js';
 import type { NetworkMethod } from '../method.js';
+import { blockOutputs, blockwiseError } from '../training/blocks.js';
 import { distillationOptions, distilled, gridsForm, VALIDATIONS } from '../training/distillation.js';
 import type { Example } from '../training/examples.js';
-import { blockOutputs, blockwiseError } from '../training/losses.js';
 import { needsLayers, Student } from '../training/student.js';
 import { adapterForm, latentForm, needsPlainGrid } from '../training/weight-forms.js';
 

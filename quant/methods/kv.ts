@@ -4,13 +4,12 @@ import { z } from 'zod';
 import { convolve } from '../../tensor/convolve.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import { finiteWeight } from '../draft.js';
-import { raisePeaks } from '../input-sample.js';
+import { raisePeaks, SMALLEST_PEAK } from '../input-sample.js';
 import { givesKeys, keyRange } from '../keys-and-values.js';
 import type { LayerMethod } from '../method.js';
 import { bitsSchema } from '../quantized-layer.js';
 import { weightMatrix } from '../simulated-kernel.js';
 import { asHalves } from '../weights/whole-numbers.js';
-import { SMALLEST_PEAK } from './qoq-inputs.js';
 
 const options = z.strictObject({
   bits: bitsSchema.default(4),

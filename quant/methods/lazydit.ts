@@ -1,5 +1,6 @@
 // LazyDiT (Shen, Song, Zhou and others): a linear gate before each attention and feed-forward module learns when its
 // output from the step before will do. Only every second step has gates, so what is reused is one step old.
+
 import { z } from 'zod';
 import type { Branch } from '../../models/branch.js';
 import { type Fusion, type Layer, type LayerKernel, withKernels } from '../../models/layer.js';
@@ -16,6 +17,7 @@ import { leastBy } from '../../tensor/values.js';
 import { integerKernels } from '../integer-kernel.js';
 import { gateLogits, tokenSums } from '../lazy-gates.js';
 import type { NetworkMethod } from '../method.js';
+import { withRecords } from '../quantization.js';
 import { type Collector, type Example, type Examples, plainExamples, teacherExamples } from '../training/examples.js';
 import type { Lesson } from '../training/lesson.js';
 import { type Turn, train } from '../training/loop.js';
@@ -176,10 +178,6 @@ export const lazydit: NetworkMethod<z.output<typeof options>> = {
     }
     const { gates, record, ratio: reached } = leastBy(tried, miss);
     const weights = new Map(network.branches?.map(({ name }, index) => [name, gates[index].values]));
-    return {
-      ...quantization,
-      gates: { timesteps: plan.timesteps, weights, ratio: reached },
-      training: [...(quantization.training ?? []), record],
-    };
+    return withRecords({ ...quantization, gates: { timesteps: plan.timesteps, weights, ratio: reached } }, record);
   },
 };

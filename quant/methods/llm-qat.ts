@@ -2,8 +2,9 @@
 // the float model generates.
 import { z } from 'zod';
 import type { Grid } from '../../tensor/integer-matrix.js';
+import { peakOf } from '../../tensor/values.js';
 import type { LayerMethod } from '../method.js';
-import { peakOf, rowsOfWeights } from '../training/clipped-levels.js';
+import { rowsOfWeights } from '../training/clipped-levels.js';
 import { encodingPass, type Rounded, refittedForm, roundingCost, WHOLE_WIDTHS } from '../training/format-forms.js';
 import { ladderOf, levelValues, levelWeights, nearestCodes } from '../weights/levels.js';
 import { asHalves } from '../weights/whole-numbers.js';

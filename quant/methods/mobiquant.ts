@@ -1,6 +1,7 @@
 // MoBiQuant (Wang, Kim, Han, Gudovskiy, Nakata, Okuno and others): learns the clipping of nested slices, and for each layer
 // a router that picks each token's slices under a falling budget of bits. All blocks learn in one pass, each from the float
 // model's input, and the paper's two updates are one, on the sum of their losses.
+
 import { z } from 'zod';
 import { intercepting, type Layer, type LayerKernel, withKernels } from '../../models/layer.js';
 import { binary, copy, mapValues, unary } from '../../tensor/elementwise.js';
@@ -12,15 +13,17 @@ import { concatenated } from '../../tensor/values.js';
 import { EvenPicker } from '../even-picker.js';
 import { integerKernels } from '../integer-kernel.js';
 import type { NetworkMethod, NetworkSubject } from '../method.js';
+import { withRecords } from '../quantization.js';
 import { type LayerParts, type QuantizedLayer, readLayer, storeLayer } from '../quantized-layer.js';
 import { quantilesOf, REFINEMENTS, scoresOf } from '../router.js';
 import { fixedSimulation, type Simulation, simulatedKernel } from '../simulated-kernel.js';
 import { gatedSum, gatesAbove } from '../sliced-product.js';
+import { blockOutputs, blockwiseError } from '../training/blocks.js';
 import { withGradients } from '../training/custom-gradient.js';
 import { type Example, teacherExamples } from '../training/examples.js';
 import type { Lesson } from '../training/lesson.js';
 import { train } from '../training/loop.js';
-import { blockOutputs, blockwiseError, mean, relativeError } from '../training/losses.js';
+import { mean, relativeError } from '../training/losses.js';
 import type { Parameter } from '../training/optimizer.js';
 import { clippingForm, scorerForm } from '../training/slice-forms.js';
 import { meanOver, needsLayers, Student } from '../training/student.js';
@@ -174,6 +177,6 @@ export const mobiquant: NetworkMethod<Options> = {
       },
     });
     const layers = await finished(lesson, pupils, validation);
-    return { ...quantization, layers, training: [...(quantization.training ?? []), record] };
+    return withRecords({ ...quantization, layers }, record);
   },
 };

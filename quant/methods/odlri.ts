@@ -10,11 +10,11 @@ import { truncatedSvd } from '../../tensor/svd.js';
 import { Tensor } from '../../tensor/tensor.js';
 import { largestOf, leastBy, sumOf } from '../../tensor/values.js';
 import { BranchProblem, missedBy } from '../branch-fitting.js';
+import { type Correction, correctingPass, correctionCost, correctionOptions } from '../corrected-rounding.js';
 import { fromNibbles, type LowRank, nibbleBranch, roundedToStorage, toNibbles } from '../low-rank.js';
 import type { LayerMethod } from '../method.js';
 import type { Whitener } from '../output-metric.js';
 import { weightMatrix } from '../simulated-kernel.js';
-import { type Correction, correctingPass, correctionCost, correctionOptions } from './corrected-rounding.js';
 
 const RANK_PER_OUTLIER = 16;
 /** What the other columns count for at the start, as a share of the outliers' energy. They get the spare ranks. */

@@ -1,23 +1,22 @@
 // ParetoQ's grids from a better start than the paper's: each row's scale has the least error, and the weights are rounded
 // with GPTQ's error feedback. Training then has far less to win back.
+
 import { z } from 'zod';
-import { UserError } from '../../errors.js';
 import { convolve } from '../../tensor/convolve.js';
 import { dequantize, type Feedback } from '../../tensor/integer-matrix.js';
 import { scope } from '../../tensor/memory.js';
 import { Tensor } from '../../tensor/tensor.js';
 import { weightToRound } from '../draft.js';
-import { channelRanges, InputMoments } from '../input-moments.js';
+import { feedbacksOf, importanceOf } from '../error-feedback.js';
+import { usualMoments } from '../input-moments.js';
 import type { LayerMethod } from '../method.js';
 import { ClippedLevels, rowsOfWeights } from '../training/clipped-levels.js';
 import { beforeRounding, ungrouped } from '../training/format-forms.js';
 import { leaning } from '../training/weight-forms.js';
 import { type Ladder, nearestCode } from '../weights/levels.js';
-import { errorFeedback, gptq } from './gptq.js';
+import { gptq } from './gptq.js';
 import { paretoq, paretoRule } from './paretoq.js';
 
-const SAMPLED_ROWS = 16384;
-const BLOCK_SIZE = 2304;
 /** The feedback from earlier batches of this many columns is one matrix product. */
 const BATCH = 32;
 
@@ -60,27 +59,17 @@ export const paretoqGptq: LayerMethod<z.output<typeof options>> = {
   formatBits: paretoq.formatBits,
   cost: (subject) => gptq.cost(subject, gptq.options.parse({})),
 
-  begin({ definition, rows }, { damping }) {
-    const moments = new InputMoments(
-      definition,
-      channelRanges(definition, BLOCK_SIZE),
-      Math.min(1, SAMPLED_ROWS / rows),
-    );
+  begin(subject, { damping }) {
+    const moments = usualMoments(subject);
     return {
       observe: ({ transformed }) => moments.add(transformed({ padded: true })),
       apply(given) {
         const draft = ungrouped(given);
         const [{ grid }, weights] = [draft, weightToRound(draft).slice()];
-        const importance = new Float32Array(grid.taps * grid.channels);
-        for (const { columns, gram } of moments.blocks) {
-          for (const [index, column] of columns.entries()) importance[column] = gram.data[index * (columns.length + 1)];
-        }
+        const importance = importanceOf(grid, moments.blocks);
         const levels = new ClippedLevels(grid, paretoRule(grid));
         const alphas = Float32Array.from(rowsOfWeights(weights, grid), (row) => levels.bestAlpha(row, importance));
-        for (const block of moments.blocks) {
-          const feedback = errorFeedback(block, damping, true);
-          if (!feedback)
-            throw new UserError(`paretoq-gptq: the inputs of ${definition.name} overflow; exclude that layer`);
+        for (const feedback of feedbacksOf(subject.definition, moments.blocks, damping)) {
           roundWithFeedback(weights, levels.unitsOf(alphas), levels.ladder, feedback);
         }
         return { ...draft, integers: levels.encode(weights, alphas) };

@@ -2,9 +2,10 @@
 // signs at 1 bit, equal bins at 1.58 and 2 bits, and LSQ above. This is its start, which `qat` goes on to train.
 import { z } from 'zod';
 import type { Grid } from '../../tensor/integer-matrix.js';
+import { peakOf } from '../../tensor/values.js';
 import type { LayerMethod } from '../method.js';
 import { TERNARY_BITS } from '../quantized-layer.js';
-import { ClippedLevels, type LevelRule, peakOf, rowsOfWeights } from '../training/clipped-levels.js';
+import { ClippedLevels, type LevelRule, rowsOfWeights } from '../training/clipped-levels.js';
 import { beforeRounding, encodingPass, roundingCost, WHOLE_WIDTHS } from '../training/format-forms.js';
 
 export function paretoRule({ rows, taps, channels, bits }: Grid): LevelRule {

@@ -1,6 +1,7 @@
 // QArtSR (Zhu, Qin, Yang, Li, Guo, Zhang, Rahardja and Yang): a one-step upscaler is retrained at a low timestep, its
 // modules are quantized and trained from the output back, and then all are trained together. Its weights stay frozen:
 // what learns is a low-rank correction inside the rounding, the float bypass, the channel factors and the steps.
+
 import { z } from 'zod';
 import type { DenoiserInput } from '../../models/network.js';
 import { takeStep } from '../../samplers/one-step.js';
@@ -10,6 +11,7 @@ import type { Tensor } from '../../tensor/tensor.js';
 import type { NetworkMethod } from '../method.js';
 import { reversedStages, runStage } from '../one-step/reversed-modules.js';
 import { cropExamples, oneStepTaskOf } from '../one-step/task.js';
+import { withRecords } from '../quantization.js';
 import { gridsForm } from '../training/distillation.js';
 import { type Example, teach, teacherExamples } from '../training/examples.js';
 import type { Lesson } from '../training/lesson.js';
@@ -128,7 +130,6 @@ export const qartsr: NetworkMethod<QartsrOptions> = {
       const own = stage === 'reversed' && reversedCourse(lesson, student, validation[0], settings.moduleWeight);
       records.push(await train(lessons[index], { ...whole, ...own }, { index, of: stages.length }));
     }
-    const { quantization } = lesson;
-    return { ...quantization, layers: student.layers(), training: [...(quantization.training ?? []), ...records] };
+    return withRecords({ ...lesson.quantization, layers: student.layers() }, ...records);
   },
 };

@@ -1,14 +1,13 @@
 // QoQ's transform (QServe: Lin, Tang, Yang and others, 2024). A layer that reads a block's input, which is one that follows
 // a norm, is rotated. Any other is smoothed, with an exponent near 0 that mostly evens out its weights' columns.
+
 import { z } from 'zod';
 import { finiteWeight } from '../draft.js';
-import { raisePeaks } from '../input-sample.js';
-import type { LayerMethod, PassCost, PassSubject } from '../method.js';
+import { peaksCost, raisePeaks, SMALLEST_PEAK } from '../input-sample.js';
+import type { LayerMethod } from '../method.js';
 import { rotationSchema } from '../quantized-layer.js';
 import { hadamard } from './hadamard.js';
 import { channelPeaks, smoothingFactors } from './smoothing.js';
-
-export const SMALLEST_PEAK = 1e-5;
 
 const options = z.strictObject({
   /** The largest block that is rotated. */
@@ -16,10 +15,6 @@ const options = z.strictObject({
   /** λ = (largest input)^α / (largest weight)^(1 − α) */
   alpha: z.number().min(0).max(1).default(0.05),
 });
-
-export function peaksCost({ rows, definition }: PassSubject): PassCost {
-  return { bytes: 0, observing: 100 * rows * definition.inputs, applying: 0 };
-}
 
 export const qoqInputs: LayerMethod<z.output<typeof options>> = {
   kind: 'transform',

@@ -3,9 +3,9 @@
 import { z } from 'zod';
 import { truncatedSvd } from '../../tensor/svd.js';
 import { BranchProblem, missedBy } from '../branch-fitting.js';
+import { correctingPass, correctionCost, correctionOptions } from '../corrected-rounding.js';
 import { type LowRank, roundedToStorage } from '../low-rank.js';
 import type { LayerMethod } from '../method.js';
-import { correctingPass, correctionCost, correctionOptions } from './corrected-rounding.js';
 
 const options = correctionOptions.extend({
   feedback: correctionOptions.shape.feedback.default(false),

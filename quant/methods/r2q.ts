@@ -5,7 +5,8 @@ import type { Grid } from '../../tensor/integer-matrix.js';
 import { sizeOf } from '../../tensor/tensor.js';
 import type { LayerMethod } from '../method.js';
 import { encodingPass, type Rounded, refittedForm, roundingCost } from '../training/format-forms.js';
-import { forEachRun, planeValues, planeWeights, scalesShape } from '../weights/sign-planes.js';
+import { forEachRun } from '../weights/runs.js';
+import { planeValues, planeWeights, scalesShape } from '../weights/sign-planes.js';
 import { asHalves } from '../weights/whole-numbers.js';
 
 export function residualSigns(weights: Float32Array, grid: Grid): Rounded {

@@ -3,9 +3,8 @@
 import { z } from 'zod';
 import { channelMap, mappingObjection } from '../channel-map.js';
 import { withChannelMap } from '../draft.js';
-import { raisePeaks } from '../input-sample.js';
+import { peaksCost, raisePeaks } from '../input-sample.js';
 import type { LayerMethod } from '../method.js';
-import { peaksCost } from './qoq-inputs.js';
 
 export const reorder: LayerMethod = {
   kind: 'transform',

@@ -1,6 +1,7 @@
 // Round to nearest: the baseline, which needs no data.
+
 import { z } from 'zod';
-import { tapsOf } from '../../tensor/window.js';
+import { weightCount } from '../../models/layer.js';
 import { roundedToNearest } from '../draft.js';
 import type { LayerMethod } from '../method.js';
 
@@ -13,10 +14,6 @@ export const rtn: LayerMethod<z.output<typeof options>> = {
   kind: 'weights',
   options,
   calibrates: false,
-  cost: ({ definition: { inputs, outputs, window } }) => ({
-    bytes: 0,
-    observing: 0,
-    applying: 1000 * inputs * outputs * tapsOf(window),
-  }),
+  cost: ({ definition }) => ({ bytes: 0, observing: 0, applying: 1000 * weightCount(definition) }),
   begin: (_, { clip }) => ({ apply: (draft) => roundedToNearest(draft, undefined, clip) }),
 };

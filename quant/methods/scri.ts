@@ -1,17 +1,16 @@
 // SCRI, from QVD (2024): after a norm, narrow channels are widened so that each spans more of the grid that all share.
 // The kernel multiplies the factors into the norm's gain and modulation once a sample, so they cost a token nothing.
+
 import { z } from 'zod';
 import { scope } from '../../tensor/memory.js';
 import { stage } from '../../tensor/stage.js';
 import { leastBy } from '../../tensor/values.js';
 import { staticQuantizer } from '../activations/static.js';
 import { type Draft, finiteWeight, roundedToNearest, siteOf } from '../draft.js';
-import { InputSample, trialCost } from '../input-sample.js';
+import { InputSample, SMALLEST_PEAK, trialCost } from '../input-sample.js';
 import { forInputs } from '../input-transform.js';
 import type { LayerMethod } from '../method.js';
 import { ValueHistogram } from '../value-histogram.js';
-
-const SMALLEST_PEAK = 1e-5;
 
 const options = z.strictObject({
   /** How many thresholds are tried, from the narrowest channel's peak to the widest's. */

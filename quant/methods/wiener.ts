@@ -1,11 +1,11 @@
 // Refits a layer's weights to its rounded input, and then rounds them as GPTQ does. Neighbouring pixels and channels
 // are alike while their rounding errors are not, so weights that spread over them average the errors away: with H the
 // input's second moments and D the errors' variances, the best are W H (H + D)⁻¹, Wiener's filter.
+
 import { z } from 'zod';
-import { UserError } from '../../errors.js';
 import { duringCall } from '../../models/call.js';
 import { binary } from '../../tensor/elementwise.js';
-import { type Feedback, fitGrid, roundToGrid } from '../../tensor/integer-matrix.js';
+import { fitGrid, roundToGrid } from '../../tensor/integer-matrix.js';
 import { reshape, toArray } from '../../tensor/layout.js';
 import { choleskyInPlace } from '../../tensor/linear-algebra.js';
 import { scope } from '../../tensor/memory.js';
@@ -14,15 +14,14 @@ import { Tensor } from '../../tensor/tensor.js';
 import { sumOf } from '../../tensor/values.js';
 import { tapsOf } from '../../tensor/window.js';
 import { type Draft, weightToRound } from '../draft.js';
+import { feedbacksOf, importanceOf } from '../error-feedback.js';
 import { EvenPicker } from '../even-picker.js';
-import { channelRanges, InputMoments, type MomentBlock } from '../input-moments.js';
+import { BLOCK_SIZE, channelRanges, type MomentBlock, SAMPLED_ROWS, usualMoments } from '../input-moments.js';
 import type { LayerMethod } from '../method.js';
-import { errorFeedback } from './gptq.js';
 
-const SAMPLED_ROWS = 16384;
 /** Activation quantizers fit themselves to whole samples, so this many are kept to measure their errors on. */
 const KEPT_SAMPLES = 8;
-const BLOCK_SIZE = 2304;
+
 /** Keeps H + D invertible in float32, as a share of its mean diagonal. */
 const FLOOR = 1e-5;
 
@@ -95,17 +94,11 @@ export const wiener: LayerMethod<z.output<typeof options>> = {
     };
   },
 
-  begin({ definition, samples, rows }, { strength, damping, clip }) {
-    const moments = new InputMoments(definition, channelRanges(definition, BLOCK_SIZE), SAMPLED_ROWS / rows);
+  begin(subject, { strength, damping, clip }) {
+    const [{ definition, samples }, moments] = [subject, usualMoments(subject)];
     const picker = new EvenPicker(KEPT_SAMPLES / samples);
     const kept: Tensor[] = [];
-    function* feedbacks(): Generator<Feedback> {
-      for (const block of moments.blocks) {
-        const feedback = errorFeedback(block, damping, true);
-        if (!feedback) throw new UserError(`wiener: the inputs of ${definition.name} overflow; exclude that layer`);
-        yield feedback;
-      }
-    }
+
     return {
       observe({ transformed }) {
         moments.add(transformed({ padded: true }));
@@ -116,17 +109,19 @@ export const wiener: LayerMethod<z.output<typeof options>> = {
       apply(draft) {
         const [{ grid }, weight] = [draft, weightToRound(draft).slice()];
         const variances = duringCall({ timesteps: Tensor.of([0]) }, () => errorVariances(draft, kept));
-        const importance = new Float32Array(grid.taps * grid.channels);
+
         for (const block of moments.blocks) {
-          const { columns, gram } = block;
           const noise = Float64Array.from(
-            columns,
+            block.columns,
             (column) => strength * moments.rows * variances[column % grid.channels],
           );
           refit(weight, grid.rows, block, noise);
-          for (const [at, column] of columns.entries()) importance[column] = gram.data[at * (columns.length + 1)];
         }
-        return { ...draft, integers: roundToGrid(weight, grid, fitGrid(weight, grid, clip, importance), feedbacks()) };
+        const steps = fitGrid(weight, grid, clip, importanceOf(grid, moments.blocks));
+        return {
+          ...draft,
+          integers: roundToGrid(weight, grid, steps, feedbacksOf(definition, moments.blocks, damping)),
+        };
       },
     };
   },

@@ -1,5 +1,6 @@
 // QArtSR's timestep retraining: the float model learns to give its own results at a timestep where an error in its
 // output is magnified less.
+
 import { intercepting, type Layer, withKernels } from '../../models/layer.js';
 import type { DenoiserInput, Network } from '../../models/network.js';
 import { type Step, stepAt, takeStep } from '../../samplers/one-step.js';
@@ -7,7 +8,7 @@ import { binary } from '../../tensor/elementwise.js';
 import { lasting, toArray } from '../../tensor/layout.js';
 import { scope } from '../../tensor/memory.js';
 import { Tensor } from '../../tensor/tensor.js';
-import { sumOf } from '../../tensor/values.js';
+import { rootMeanSquare, sumOf } from '../../tensor/values.js';
 import { type Example, teach } from '../training/examples.js';
 import type { Lesson } from '../training/lesson.js';
 import { train } from '../training/loop.js';
@@ -24,10 +25,6 @@ export interface Retraining {
   /** Relative to the size of each layer's weights. */
   readonly rate: number;
   readonly rank?: number;
-}
-
-function sizeOfValues(values: Float32Array): number {
-  return Math.sqrt(values.reduce((sum, value) => sum + value * value, 0) / values.length);
 }
 
 /** One layer's sum in a call, before any activation. */
@@ -70,13 +67,13 @@ export async function retrainAt(
   const clock = network.layers.find(({ definition }) => definition.role === 'time-embedding');
   const layers = new FloatLayers(network.layers, (layer): FloatStart => {
     const [weight, bias] = [layer.definition.readWeight(), layer.definition.bias?.data];
-    const start = { weight, bias, rank, rate: rate * sizeOfValues(weight) };
+    const start = { weight, bias, rank, rate: rate * rootMeanSquare(weight) };
     if (layer === clock) {
       const [before, after] = [sumIn(network, layer, call), sumIn(network, layer, moved(call))];
       return { ...start, bias: bias?.map((value, at) => value + before[at] - after[at]) };
     }
     if (layer.definition.role !== 'last') return start;
-    const growth = neededOutput(step, examples.validation) / sizeOfValues(teach(lesson, call).data);
+    const growth = neededOutput(step, examples.validation) / rootMeanSquare(teach(lesson, call).data);
     return { weight: weight.map(() => 0), bias: bias?.map(() => 0), rate: start.rate * growth };
   });
   const loss = ({ input, target }: Example): Tensor => {

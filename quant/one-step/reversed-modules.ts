@@ -5,7 +5,8 @@ import type { DenoiserInput, Network } from '../../models/network.js';
 import { copy } from '../../tensor/elementwise.js';
 import { outsideScopes, scope } from '../../tensor/memory.js';
 import type { Tensor } from '../../tensor/tensor.js';
-import { blockOutputs, meanSquaredError } from '../training/losses.js';
+import { blockOutputs } from '../training/blocks.js';
+import { meanSquaredError } from '../training/losses.js';
 
 export interface ModuleStage {
   /** The place, in the order of execution, of the module that this stage adds. */

@@ -1,7 +1,8 @@
 // What each layer can be, and what each choice costs in bytes, time and error.
+
 import type { Layer } from '../../models/layer.js';
-import { leastBy, sumOf } from '../../tensor/values.js';
-import { tapsOf } from '../../tensor/window.js';
+import { weightCount } from '../../models/layer.js';
+import { leastBy, medianOf, sumOf } from '../../tensor/values.js';
 import { daq } from '../methods/daq.js';
 import type { DiffproOptions } from '../methods/diffpro.js';
 import type { LayerPlan } from '../plan.js';
@@ -33,14 +34,6 @@ export interface Menu {
   choices: Choice[];
 }
 
-export function weightCount({ definition: { inputs, outputs, window } }: Layer): number {
-  return inputs * outputs * tapsOf(window);
-}
-
-function medianOf(values: readonly number[]): number {
-  return values.toSorted((a, b) => a - b)[Math.floor(values.length / 2)];
-}
-
 export function listChoices(plan: LayerPlan, palette: Palette, testbed: Testbed, options: DiffproOptions): Menu {
   const { layer } = plan;
   const grouped = { kind: 'grouped', ...options.daqOptions } as const;
@@ -54,7 +47,11 @@ export function listChoices(plan: LayerPlan, palette: Palette, testbed: Testbed,
       grids.map((grid) => ({ precision: { ...rounding, activationBits }, daq: grid, bytes, seconds: 0, error: 0 })),
     );
   });
-  const float = { bytes: weightCount(layer) * testbed.floatWeightBytes + HEADER_BYTES, seconds: 0, error: 0 };
+  const float = {
+    bytes: weightCount(layer.definition) * testbed.floatWeightBytes + HEADER_BYTES,
+    seconds: 0,
+    error: 0,
+  };
   return { layer, choices: options.floatLayers ? [...choices, float] : choices };
 }
 

@@ -1,8 +1,7 @@
 // The paper's own search: bits by tiers of a score, refined by evolution, then traded against steps.
-import { leastBy, sumOf } from '../../tensor/values.js';
+import { leastBy, meanOf, sumOf } from '../../tensor/values.js';
 import { totalOf } from './allocation.js';
 import type { Choice } from './menus.js';
-import { meanOf } from './sensitivity.js';
 
 const FROZEN_SHARE = 0.1;
 const POPULATION = 12;

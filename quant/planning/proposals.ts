@@ -1,16 +1,18 @@
 // Proposes the plan that looks best within some limits, from the palette alone.
-import { leastBy, sumOf } from '../../tensor/values.js';
+
+import { weightCount } from '../../models/layer.js';
+import { leastBy, meanOf, sumOf } from '../../tensor/values.js';
 import type { DiffproOptions } from '../methods/diffpro.js';
 import { planRecipe } from '../plan.js';
 import type { Recipe, Sampling } from '../recipe.js';
 import { allocate, type Costs, totalOf } from './allocation.js';
-import { type Choice, listChoices, type Menu, priceErrors, priceSeconds, weightCount } from './menus.js';
+import { type Choice, listChoices, type Menu, priceErrors, priceSeconds } from './menus.js';
 import { Palette, roundingKey, type Variant, type Variants } from './palette.js';
 import { evolve, startByTiers, tradeDown } from './paper-search.js';
 import { blendScores, describeRows, sampleRows } from './pca-score.js';
 import { mixedRecipe, uniformRecipe } from './recipes.js';
 import { droppingOrder } from './schedules.js';
-import { driftOf, meanOf, spreadOver } from './sensitivity.js';
+import { driftOf, spreadOver } from './sensitivity.js';
 import { StepChooser } from './step-chooser.js';
 import type { Kernels, Testbed } from './testbed.js';
 
@@ -49,7 +51,7 @@ export class Proposer {
   }
 
   get weights(): number {
-    return sumOf(this.menus, ({ layer }) => weightCount(layer));
+    return sumOf(this.menus, ({ layer }) => weightCount(layer.definition));
   }
 
   /** Rounds the layers, and gives the size of the smallest plan. */

@@ -1,13 +1,12 @@
 // Turns a budget into a recipe. Each finalist is quantized as a user would, and measured on seeds that chose nothing.
 
 import { UserError } from '../../errors.js';
-import { leastBy } from '../../tensor/values.js';
+import { leastBy, meanOf } from '../../tensor/values.js';
 import { integerKernels } from '../integer-kernel.js';
 import type { DiffproOptions } from '../methods/diffpro.js';
 import type { Recipe } from '../recipe.js';
 import type { Costs } from './allocation.js';
 import { type Proposal, Proposer } from './proposals.js';
-import { meanOf } from './sensitivity.js';
 import type { Testbed } from './testbed.js';
 
 const ATTEMPTS = 4;

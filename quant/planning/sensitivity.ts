@@ -1,4 +1,5 @@
 // Measures what rounding costs: at a layer's own output, at the denoiser's, and at the end of sampling.
+
 import { evaluate } from '../../models/evaluate.js';
 import { intercepting, type Layer, withKernels } from '../../models/layer.js';
 import type { Network } from '../../models/network.js';
@@ -7,13 +8,9 @@ import { toArray } from '../../tensor/layout.js';
 import { scope } from '../../tensor/memory.js';
 import { total } from '../../tensor/reduction.js';
 import type { Tensor } from '../../tensor/tensor.js';
-import { sumOf } from '../../tensor/values.js';
+import { meanOf } from '../../tensor/values.js';
 import type { RecordedCall } from '../calibration.js';
 import type { Kernels, Trace } from './testbed.js';
-
-export function meanOf(values: readonly number[]): number {
-  return sumOf(values, (value) => value) / values.length;
-}
 
 /** Up to `count` items, evenly spread, from the first on. */
 export function spreadOver<Item>(items: readonly Item[], count: number): Item[] {

@@ -1,12 +1,12 @@
 // Decides which timesteps a plan of fewer steps visits.
 
 import { planSampling } from '../../samplers/plan.js';
-import { leastBy } from '../../tensor/values.js';
+import { leastBy, meanOf } from '../../tensor/values.js';
 import type { RecordedCall } from '../calibration.js';
 import type { DiffproOptions } from '../methods/diffpro.js';
 import type { Sampling } from '../recipe.js';
 import { prunedByDrift, strided, tailLength } from './schedules.js';
-import { driftOf, meanOf } from './sensitivity.js';
+import { driftOf } from './sensitivity.js';
 import type { Kernels, Testbed } from './testbed.js';
 
 const STRIDES = [1, 0.85, 0.7, 0.55, 1.4].flatMap((power) =>

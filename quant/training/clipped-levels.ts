@@ -1,7 +1,9 @@
 // Evenly spaced levels within a clip α that is learned, with the gradients of LSQ (Esser, McKinstry, Bablani, Appuswamy
 // and Modha, 2020).
+
 import type { Grid } from '../../tensor/integer-matrix.js';
 import { Tensor } from '../../tensor/tensor.js';
+import { peakOf } from '../../tensor/values.js';
 import type { LayerWeights } from '../weights/format.js';
 import { type Ladder, ladderOf, levelWeights, nearestCode, nearestCodes } from '../weights/levels.js';
 import { asHalves } from '../weights/whole-numbers.js';
@@ -101,10 +103,4 @@ export class ClippedLevels {
 export function rowsOfWeights(weights: Float32Array, { rows }: Grid): Float32Array[] {
   const depth = weights.length / rows;
   return Array.from({ length: rows }, (_, row) => weights.subarray(row * depth, (row + 1) * depth));
-}
-
-export function peakOf(weights: Float32Array): number {
-  let peak = 0;
-  for (let at = 0; at < weights.length; at++) peak = Math.max(peak, Math.abs(weights[at]));
-  return peak;
 }

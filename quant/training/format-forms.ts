@@ -1,9 +1,11 @@
 // What the methods with a weight format of their own share: their rounding pass, and the way training goes on with it.
+
 import type { LayerDefinition } from '../../models/layer.js';
+import { weightCount } from '../../models/layer.js';
 import type { Grid } from '../../tensor/integer-matrix.js';
 import { Tensor } from '../../tensor/tensor.js';
-import { tapsOf } from '../../tensor/window.js';
-import { type Draft, weightToRound } from '../draft.js';
+import { rootMeanSquare } from '../../tensor/values.js';
+import { type Draft, weightToRound, withPrecision } from '../draft.js';
 import type { LayerPass, NetworkSubject, PassCost, PassSubject } from '../method.js';
 import { gridOf, type LayerParts } from '../quantized-layer.js';
 import { weightMatrix } from '../simulated-kernel.js';
@@ -20,13 +22,13 @@ export interface Rounded {
   encode(): LayerWeights;
 }
 
-export function roundingCost({ definition: { inputs, outputs, window } }: PassSubject): PassCost {
-  return { bytes: 0, observing: 0, applying: 2000 * inputs * outputs * tapsOf(window) };
+export function roundingCost({ definition }: PassSubject): PassCost {
+  return { bytes: 0, observing: 0, applying: 2000 * weightCount(definition) };
 }
 
 /** For a format that has no groups, whatever the recipe's size for them is. */
 export function ungrouped(draft: Draft): Draft {
-  return { ...draft, precision: { ...draft.precision, groupSize: 0 }, grid: { ...draft.grid, groupSize: 0 } };
+  return withPrecision(draft, { groupSize: 0 });
 }
 
 /** A pass that needs no data. */
@@ -53,8 +55,7 @@ export function beforeRounding(definition: LayerDefinition, parts: LayerParts): 
 
 /** About the distance between levels, for a format that has no one step: that of a uniform grid over ±3σ, less at few bits. */
 export function typicalStep({ data }: Tensor, bits: number): number {
-  const deviation = Math.sqrt(data.reduce((sum, value) => sum + value * value, 0) / data.length);
-  return (6 * deviation) / (2 ** bits + 2);
+  return (6 * rootMeanSquare(data)) / (2 ** bits + 2);
 }
 
 /** For a grid that is fitted to the weights afresh in each iteration. It counts as a constant, and nothing is masked. */

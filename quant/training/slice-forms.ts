@@ -10,15 +10,8 @@ import { Tensor } from '../../tensor/tensor.js';
 import type { LayerParts } from '../quantized-layer.js';
 import { REFINEMENTS, type Scorer } from '../router.js';
 import type { LayerWeights } from '../weights/format.js';
-import {
-  FIRST_LEVELS,
-  gridsOver,
-  runRanges,
-  runsShape,
-  SMALLEST_STEP,
-  sliceUp,
-  sliceWeights,
-} from '../weights/slices.js';
+import { runsShape } from '../weights/runs.js';
+import { FIRST_LEVELS, gridsOver, runRanges, SMALLEST_STEP, sliceUp, sliceWeights } from '../weights/slices.js';
 import { beforeRounding } from './format-forms.js';
 import { type Parameter, parameter } from './optimizer.js';
 

@@ -1,13 +1,16 @@
 // The quantized network as training sees it: layers simulated in floats, some of whose parts are learned.
+
 import { type Layer, type LayerDefinition, type LayerKernel, withKernels } from '../../models/layer.js';
 import type { DenoiserInput } from '../../models/network.js';
 import { binary } from '../../tensor/elementwise.js';
 import { scope } from '../../tensor/memory.js';
 import type { Tensor } from '../../tensor/tensor.js';
+import { rootMeanSquare } from '../../tensor/values.js';
 import { rotationSigns } from '../input-transform.js';
 import { integerKernels } from '../integer-kernel.js';
 import { type LowRank, roundedToStorage } from '../low-rank.js';
 import type { Quantization } from '../quantization.js';
+import { withRecords } from '../quantization.js';
 import { type LayerParts, type QuantizedLayer, readLayer, storeLayer } from '../quantized-layer.js';
 import { fixedSimulation, type Simulation, simulatedKernel } from '../simulated-kernel.js';
 import type { Example } from './examples.js';
@@ -47,8 +50,7 @@ interface Pupil {
 }
 
 function copyOf({ data, shape }: Tensor, relativeRate: number): Parameter {
-  const size = Math.sqrt(data.reduce((sum, value) => sum + value * value, 0) / data.length);
-  return parameter(data, shape, relativeRate * size);
+  return parameter(data, shape, relativeRate * rootMeanSquare(data));
 }
 
 function floatParts({ inputs, ...definition }: LayerDefinition, parts: LayerParts, rate: number): Pupil {
@@ -168,8 +170,7 @@ export class Student {
   }
 
   graduate(record: TrainingRecord): Quantization {
-    const { quantization } = this.lesson;
-    return { ...quantization, layers: this.layers(), training: [...(quantization.training ?? []), record] };
+    return withRecords({ ...this.lesson.quantization, layers: this.layers() }, record);
   }
 }
 

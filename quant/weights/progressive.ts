@@ -1,11 +1,13 @@
 // Two levels: each row is whole numbers times a float16 scale, and each group of those is 4-bit codes with a zero point
 // and a whole step, so that they expand to bytes exactly. Without groups there are no steps, and a row has one zero point.
+
 import { z } from 'zod';
 import { storedBytes, storedHalves } from '../../formats/stored-tensor.js';
 import type { Grid } from '../../tensor/integer-matrix.js';
+import { rangeOf } from '../../tensor/values.js';
 import { readCodes, storedCodes } from './bit-stream.js';
 import { encodedWeights, type LayerWeights, type WeightFormat } from './format.js';
-import { forEachRun, scalesShape } from './sign-planes.js';
+import { forEachRun, runsShape } from './runs.js';
 import { asHalves, wholeNumbers } from './whole-numbers.js';
 
 const BITS = 4;
@@ -27,19 +29,9 @@ function clamp(value: number, least: number, most: number): number {
   return Math.min(most, Math.max(least, value));
 }
 
-/** The least and the greatest of some values and 0. */
-export function rangeOf(values: ArrayLike<number>, start = 0, end = values.length): [low: number, high: number] {
-  let [low, high] = [0, 0];
-  for (let at = start; at < end; at++) {
-    low = Math.min(low, values[at]);
-    high = Math.max(high, values[at]);
-  }
-  return [low, high];
-}
-
 /** The second level, of numbers that are in units of their row's scale. */
 export function groupCodes(numbers: Float32Array, grid: Grid): Omit<Progressive, 'scales'> {
-  const [rows, runs] = scalesShape(grid);
+  const [rows, runs] = runsShape(grid);
   const [codes, zeros, steps] = [numbers.length, rows * runs, rows * runs].map((length) => new Uint8Array(length));
   forEachRun(grid, (run, start, end) => {
     const [low, high] = rangeOf(numbers, start, end);
@@ -90,7 +82,7 @@ export const progressiveFormat: WeightFormat = {
   settings: z.strictObject({}),
   decode(grid, _, parts) {
     if (grid.bits !== BITS) parts.refuse(`cannot have progressive codes of ${grid.bits} bits`);
-    const [rows, runs] = scalesShape(grid);
+    const [rows, runs] = runsShape(grid);
     const numbers = expanded(
       {
         codes: readCodes(parts, 'codes', rows * grid.taps * grid.channels, BITS),
@@ -111,6 +103,6 @@ export function progressiveWeights({ codes, zeros, steps, scales }: Progressive,
     zeros: storedCodes(zeros, BITS),
     scales: storedHalves(scales, [grid.rows]),
   };
-  const grouped = { ...tensors, steps: storedBytes(steps, scalesShape(grid).slice(0, 2)) };
+  const grouped = { ...tensors, steps: storedBytes(steps, runsShape(grid)) };
   return encodedWeights(progressiveFormat, grid, {}, grid.groupSize ? grouped : tensors);
 }

@@ -1,9 +1,11 @@
 // A sum of planes of signs, one for each bit. Each plane has a float16 scale for each run of `groupSize` weights in a row.
+
 import { z } from 'zod';
 import { storedHalves } from '../../formats/stored-tensor.js';
 import type { Grid } from '../../tensor/integer-matrix.js';
 import { readCodes, storedCodes } from './bit-stream.js';
 import { encodedWeights, type LayerWeights, type WeightFormat } from './format.js';
+import { forEachRun, runsShape } from './runs.js';
 import { wholeNumbers } from './whole-numbers.js';
 
 export interface SignPlanes {
@@ -13,23 +15,8 @@ export interface SignPlanes {
   readonly scales: Float32Array;
 }
 
-function runsPerRow({ taps, channels, groupSize }: Grid): number {
-  return groupSize ? Math.ceil((taps * channels) / groupSize) : 1;
-}
-
 export function scalesShape(grid: Grid): [rows: number, runs: number, planes: number] {
-  return [grid.rows, runsPerRow(grid), grid.bits];
-}
-
-/** A row's last run may be short. */
-export function forEachRun(grid: Grid, visit: (run: number, start: number, end: number) => void): void {
-  const depth = grid.taps * grid.channels;
-  const size = grid.groupSize || depth;
-  for (let start = 0, run = 0; start < grid.rows * depth; run++) {
-    const end = Math.min(start + size, start - (start % depth) + depth);
-    visit(run, start, end);
-    start = end;
-  }
+  return [...runsShape(grid), grid.bits];
 }
 
 export function planeValues({ codes, scales }: SignPlanes, grid: Grid): Float32Array {

@@ -1,13 +1,14 @@
 // 8-bit codes, stored as four slices of 2 bits from the highest down, so that any leading bits are a coarser rounding of
 // the same weights. Each run of `groupSize` weights in a row has a float16 step and zero point, those of its first slice.
+
 import { z } from 'zod';
 import { storedHalves } from '../../formats/stored-tensor.js';
 import type { Grid } from '../../tensor/integer-matrix.js';
+import { rangeOf } from '../../tensor/values.js';
 import { StoredParts } from '../stored-parts.js';
 import { readCodes, storedCodes } from './bit-stream.js';
 import { encodedWeights, type LayerWeights, type WeightFormat } from './format.js';
-import { rangeOf } from './progressive.js';
-import { forEachRun, scalesShape } from './sign-planes.js';
+import { forEachRun, runsShape } from './runs.js';
 import { asHalves } from './whole-numbers.js';
 
 export const SLICE_BITS = 2;
@@ -24,10 +25,6 @@ export interface SliceGrids {
 
 export interface Slices extends SliceGrids {
   readonly codes: Uint8Array;
-}
-
-export function runsShape(grid: Grid): number[] {
-  return scalesShape(grid).slice(0, 2);
 }
 
 /** Of each run, with 0 among its weights. */

@@ -1,5 +1,5 @@
 import test from 'ava';
-import { bitsPlot } from '../../eval/charts/bits-plot.js';
+import { bitsPlot } from '../../bench/methods/bits-plot.js';
 import { renderReport } from '../../eval/report.js';
 
 test("the report loads nothing, and keeps users' text as text", async (t) => {

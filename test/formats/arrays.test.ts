@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import test from 'ava';
 import fc from 'fast-check';
 import { readIdx } from '../../formats/idx.js';
-import { readNpy, writeNpy } from '../../formats/npy.js';
+import { readNpy } from '../../formats/npy.js';
 import { readNpz, writeNpz } from '../../formats/npz.js';
 import {
   arbitraryTensors,
@@ -17,6 +17,7 @@ import {
   tempFile,
   tempFolder,
   valuesOf,
+  writeNpy,
 } from './support.js';
 
 test('reads a big-endian .npy in Fortran order', (t) => {

@@ -9,10 +9,11 @@ import { decodeAnimation, encodeAnimation } from '../../formats/animation.js';
 import { concatBatches, framesOf, type ImageBatch, imageAt } from '../../formats/image-batch.js';
 import { encodeGrid } from '../../formats/image-codec.js';
 import type { ReadOptions } from '../../formats/image-files.js';
-import { openImageSink, readPngSettings } from '../../formats/image-sink.js';
+import { openImageSink } from '../../formats/image-sink.js';
 import { openImages } from '../../formats/image-source.js';
 import { readNpz } from '../../formats/npz.js';
 import { openPictures } from '../../formats/picture.js';
+import { readPngSettings } from '../../formats/png-settings.js';
 import { fixture, ramp, refusal, SEEDED, tempFolder } from './support.js';
 
 /** Each frame is flat, at the level that is given for it. */
@@ -55,7 +56,7 @@ test('an .npz and a folder give back the clips', async (t) => {
   const [array, frames] = [await write(join(folder, 'a.npz'), clips), await write(join(folder, 'frames'), clips)];
   t.deepEqual(readNpz(array).get('arr_0')?.shape, [3, 2, 3, 4, 3]);
   t.deepEqual(concatBatches(await read(array)), clips);
-  t.deepEqual(concatBatches(await read(frames, { clips: true })), { ...clips, names: ['000000', '000001', '000002'] });
+  t.deepEqual(concatBatches(await read(frames, { clips: true })), clips);
   t.like(concatBatches(await read(frames)), framesOf(clips));
   t.deepEqual(readPngSettings(join(frames, '000002', '000001.png')), { seed: 2 });
   t.deepEqual(readdirSync(await write(join(folder, 'one'), imageAt(clips, 0))), ['000000.png', '000001.png']);

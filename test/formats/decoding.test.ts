@@ -2,6 +2,7 @@ import { createHash } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import test from 'ava';
 import type { ImageBatch } from '../../formats/image-batch.js';
+import { listImages } from '../../formats/image-files.js';
 import { openImages } from '../../formats/image-source.js';
 import { EXPECTED, inceptionFixture } from '../eval/random-inception.js';
 import { refusal, tempFile } from './support.js';
@@ -15,9 +16,10 @@ async function readEach(path: string): Promise<ImageBatch[]> {
 test("every format and colour mode gives PIL's pixels", async (t) => {
   const hashes: Record<string, string> = {};
   for (const folder of ['samples', 'formats']) {
-    for (const { pixels, channels, names } of await readEach(inceptionFixture(folder))) {
+    const names = listImages(inceptionFixture(folder));
+    for (const [at, { pixels, channels }] of (await readEach(inceptionFixture(folder))).entries()) {
       const rgb = channels === 3 ? pixels : new Uint8Array(3 * pixels.length).map((_, i) => pixels[Math.floor(i / 3)]);
-      hashes[`${folder}/${names}`] = createHash('sha1').update(rgb).digest('hex');
+      hashes[`${folder}/${names[at]}`] = createHash('sha1').update(rgb).digest('hex');
     }
   }
   t.deepEqual(hashes, EXPECTED.pixels);

@@ -2,11 +2,12 @@ import { copyFileSync, existsSync, readdirSync, readFileSync, symlinkSync, write
 import { dirname, join } from 'node:path';
 import test from 'ava';
 import { concatBatches, type ImageBatch } from '../../formats/image-batch.js';
-import { encodeGrid, openImageSink, readPngSettings } from '../../formats/image-sink.js';
+import { encodeGrid } from '../../formats/image-codec.js';
+import { openImageSink } from '../../formats/image-sink.js';
 import { openImages } from '../../formats/image-source.js';
-import { writeNpy } from '../../formats/npy.js';
+import { readPngSettings } from '../../formats/png-settings.js';
 import { storedBytes } from '../../formats/stored-tensor.js';
-import { checkCorruption, fixture, ramp, refusal, tempFile, tempFolder } from './support.js';
+import { checkCorruption, fixture, ramp, refusal, tempFile, tempFolder, writeNpy } from './support.js';
 import './clips.js';
 
 async function readAll(path: string, size = 2): Promise<ImageBatch[]> {
@@ -26,7 +27,7 @@ test('reads a folder as people have them', async (t) => {
   t.deepEqual([...rgb.pixels], Array(4).fill(ramp(18)).flat());
   t.like(grey, { count: 3, channels: 1 });
   t.deepEqual([...grey.pixels], Array(3).fill(ramp(6)).flat());
-  t.like(turned, { height: 3, width: 2, names: ['nested/turned.png'] });
+  t.like(turned, { height: 3, width: 2 });
   t.deepEqual([...turned.pixels], [3, 0, 4, 1, 5, 2]);
   t.deepEqual(rest, []);
 });
@@ -114,17 +115,6 @@ test('a grid is in reading order and records every setting', async (t) => {
   t.deepEqual([...(await readAll(out))[0].pixels], [0, 2, 1, 3, 4, 0, 5, 0]);
   t.deepEqual(readPngSettings(out), { images });
   t.is(readPngSettings(fixture('images/e-grey.png')), undefined);
-});
-
-test('a folder keeps the names of its sources apart, each with its settings', async (t) => {
-  const out = tempFolder(t);
-  const sink = openImageSink(out, { count: 2 });
-  await sink.write({ ...rampBatch(2, 2, 2, 3), names: ['in/a.jpg', 'in/a.png'] }, [{ seed: 0 }, { seed: 1 }]);
-  await sink.finish();
-  t.deepEqual(
-    ['a.png', 'a-2.png'].map((name) => readPngSettings(join(out, 'in', name))),
-    [{ seed: 0 }, { seed: 1 }],
-  );
 });
 
 test('encodes JPEG and WebP', async (t) => {

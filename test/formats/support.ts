@@ -4,6 +4,7 @@ import { basename, join } from 'node:path';
 import type { ExecutionContext } from 'ava';
 import fc from 'fast-check';
 import { UserError } from '../../errors.js';
+import { encodeNpyHeader } from '../../formats/npy.js';
 import { byteLength, type Dtype, type StoredTensor, storedArray, toFloat32 } from '../../formats/stored-tensor.js';
 import { packagePath } from '../../paths.js';
 
@@ -83,4 +84,8 @@ export async function checkCorruption(
     return (await isRefused(bytes.subarray(0, length))) || cutsMayParse;
   });
   await t.notThrowsAsync(fc.assert(property, { ...SEEDED, numRuns: 100 }));
+}
+
+export function writeNpy(path: string, array: StoredTensor): void {
+  writeFileSync(path, Buffer.concat([encodeNpyHeader(array), array.bytes()]));
 }

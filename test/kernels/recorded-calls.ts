@@ -1,3 +1,5 @@
+import { symmetricEigenvalues } from '../../eval/eigenvalues.js';
+import { addLowerGram, zeros } from '../../eval/matrix.js';
 import { native } from '../../kernels/runtime.js';
 import { Adam } from '../../tensor/adam.js';
 import { attention } from '../../tensor/attention.js';
@@ -60,6 +62,9 @@ export function recordCalls() {
   roundFp4(x, 'squared', { blockScales: new Float32Array(32) });
   gather(x, { sources: Int32Array.of(7, 0, 3), factors: Float32Array.of(1, 0.5, 0.5), targets: Int32Array.of(1) });
   trainOnce();
+  const [gram, doubles] = [zeros(5, 5), { rows: 5, columns: 7, data: Float64Array.from(randomTensor([35], 11).data) }];
+  addLowerGram(gram, doubles);
+  symmetricEigenvalues(gram);
   Object.assign(addon, originals);
   return calls;
 }

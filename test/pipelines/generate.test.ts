@@ -2,7 +2,7 @@ import { mkdirSync, readdirSync, readFileSync, rmSync, truncateSync, writeFileSy
 import { join } from 'node:path';
 import test from 'ava';
 import { imageAt } from '../../formats/image-batch.js';
-import { readPngSettings } from '../../formats/image-sink.js';
+import { readPngSettings } from '../../formats/png-settings.js';
 import { readSafetensors, writeSafetensors } from '../../formats/safetensors.js';
 import { storedFloats, toFloat32 } from '../../formats/stored-tensor.js';
 import { type GenerateOptions, generate, type Progress } from '../../index.js';

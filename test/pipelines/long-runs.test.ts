@@ -1,16 +1,13 @@
 import { cpSync, existsSync, readdirSync, readFileSync, rmSync, truncateSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import test from 'ava';
+import test, { type ExecutionContext } from 'ava';
 import fc from 'fast-check';
 import { compare, generate, type Progress, quantize } from '../../index.js';
 import { packagePath } from '../../paths.js';
-import { Job } from '../../pipelines/job.js';
-import { RangeStore } from '../../pipelines/long-runs/range-store.js';
 import { missingRanges, parseShard, shareOf } from '../../pipelines/long-runs/ranges.js';
-import { claimStateFolder } from '../../pipelines/long-runs/state-folder.js';
 import { refusal, tempFolder } from '../formats/support.js';
 import { rangeFiles, withoutTimes } from './long-run-support.js';
-import { bundled, copyFolder, draw, readImages } from './support.js';
+import { bundled, copyFolder, draw, readImages, tinyPipeline } from './support.js';
 
 const SMALL = { count: 7, steps: 2, threads: 1 };
 const RUNS = join(process.env.DIFFQUANT_CACHE as string, 'runs');
@@ -120,16 +117,36 @@ test.serial('mistakes are refused before any sampling', async (t) => {
   await t.throwsAsync(generate({ count: 1_000_000, output, onProgress }), refusal(/too large for webp/));
 });
 
-test.serial('state of format version 1 is read, and a later version is refused', async (t) => {
-  const state = copyFolder(t, packagePath('test', 'fixtures', 'run-state', 'v1'));
-  const { version, ...identity } = JSON.parse(readFileSync(join(state, 'run.json'), 'utf8'));
-  t.is(version, 1);
-  claimStateFolder(state, identity);
-  const store = new RangeStore(join(state, 'row-0', 'images'));
-  t.is((await store.check({ first: 0, end: 3 }, new Job({ threads: 1 }))).length, 2);
-  const { count, seed, steps } = identity;
-  const pixels = Buffer.concat([...store.read(count)].map(({ images }) => images.pixels));
-  t.deepEqual(new Uint8Array(pixels), (await draw({ count, seed, steps })).pixels);
+/** The fixtures were written by the release that introduced their version. Never write them again. */
+function earlierState(t: ExecutionContext, name: string): string {
+  const state = copyFolder(t, packagePath('test', 'fixtures', 'run-state', name));
+  const manifest = JSON.parse(readFileSync(join(state, 'run.json'), 'utf8'));
+  writeFileSync(join(state, 'run.json'), JSON.stringify({ ...manifest, release: '0.0.1' }));
+  return state;
+}
+
+test.serial('a run that an earlier release began goes on, and a later format is refused', async (t) => {
+  const [state, options] = [earlierState(t, 'v1'), { count: 3, seed: 5, steps: 2, threads: 1 }];
+  const { resumed, images, warnings } = await generate({ ...options, state });
+  t.is(resumed, 3);
+  t.deepEqual(images.pixels, (await draw(options)).pixels);
+  t.deepEqual(warnings, ['diffquant 0.0.1 began this run; its images and weights are kept']);
   writeFileSync(join(state, 'run.json'), JSON.stringify({ version: 2 }));
-  t.throws(() => claimStateFolder(state, identity), refusal(/format version 2.*update diffquant/));
+  await t.throwsAsync(generate({ ...options, state }), refusal(/format version 2.*update diffquant/));
+});
+
+test.serial("an earlier release's comparison goes on with the weights that it saved", async (t) => {
+  const state = earlierState(t, 'v1-compare');
+  const options = { model: tinyPipeline('ddpm'), recipes: ['w4a8'], count: 4, steps: 2, threads: 1, state };
+  const tasks = new Set<string>();
+  const { resumed, results } = await compare({ ...options, onProgress: ({ task }) => tasks.add(task) });
+  t.is(resumed, 4);
+  t.like(results[1], { recipe: 'w4a8', count: 4 });
+  t.false(tasks.has('Quantizing w4a8'));
+  await t.throwsAsync(compare({ ...options, recipes: ['w8a8'] }), refusal(/differs in rows/));
+});
+
+test.serial('a training flag that no recipe uses gets a warning', async (t) => {
+  const options = { model: tinyPipeline('ddpm'), recipe: 'rtn:w8a8', steps: 1, iterations: 5 };
+  t.deepEqual((await generate(options)).warnings, ['rtn:w8a8 does not train, so --iterations is not used']);
 });

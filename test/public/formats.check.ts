@@ -1,5 +1,6 @@
 import { join } from 'node:path';
 import test from 'ava';
+import { listImages } from '../../formats/image-files.js';
 import { openImages } from '../../formats/image-source.js';
 import { readOnnx, writeOnnx } from '../../formats/onnx.js';
 import { readPytorch } from '../../formats/pytorch.js';
@@ -47,8 +48,9 @@ for (const name of ['faces64/unet/model.onnx', 'squeezenet/SqueezeNet_fp16.onnx'
 
 test('Set5 reads as five RGB images of their own sizes', async (t) => {
   const sizes: string[] = [];
-  for await (const { names, width, height, channels } of (await openImages(join(PUBLIC, 'set5/HR'))).batches(8)) {
-    sizes.push(`${names} ${width}x${height}x${channels}`);
+  const names = listImages(join(PUBLIC, 'set5/HR'));
+  for await (const { width, height, channels } of (await openImages(join(PUBLIC, 'set5/HR'))).batches(8)) {
+    sizes.push(`${names[sizes.length]} ${width}x${height}x${channels}`);
   }
   t.deepEqual(sizes, [
     'baby.png 512x512x3',

@@ -1,7 +1,7 @@
 import test from 'ava';
 import { CholeskyDecomposition, inverse, Matrix } from 'ml-matrix';
+import { errorFeedback } from '../../quant/error-feedback.js';
 import { channelRanges, InputMoments } from '../../quant/input-moments.js';
-import { errorFeedback } from '../../quant/methods/gptq.js';
 import { matmul } from '../../tensor/convolve.js';
 import { dequantize, fitGrid, roundToGrid } from '../../tensor/integer-matrix.js';
 import { stage } from '../../tensor/stage.js';

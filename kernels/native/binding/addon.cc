@@ -84,6 +84,8 @@ constexpr Export kExports[] = {
     {"packCodes", guarded<withoutResult<packCodes>>},
     {"snap", guarded<withoutResult<snap>>},
     {"roundFp4", guarded<withoutResult<roundFp4>>},
+    {"doubleProduct", guarded<withoutResult<doubleProduct>>},
+    {"reflect", guarded<withoutResult<reflect>>},
     {"gather", guarded<withoutResult<gather>>},
     {"quantile", guarded<withoutResult<quantile>>},
     {"weightGradient", guarded<withoutResult<weightGradient>>},

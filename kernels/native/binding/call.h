@@ -84,6 +84,8 @@ Size rowsOf(const Window& window);
 void floatProduct(Call& call);
 void integerProduct(Call& call);
 void packFloats(Call& call);
+void doubleProduct(Call& call);
+void reflect(Call& call);
 // operators.cc
 void readPrologue(Call& call, Stage& job);
 Attention readAttention(Call& call);

@@ -1,3 +1,4 @@
+#include "../doubles.h"
 #include "call.h"
 
 namespace diffquant {
@@ -95,6 +96,27 @@ void packFloats(Call& call) {
   job.input = call.array<float>("input", extent(job.columns, job.columnStride, extent(job.depth, job.depthStride, 1)));
   job.out = call.array<float>("out", times({roundUp(job.columns, kLanes), job.depth}));
   call.runtime().kernels->packFloats(job, call.runtime().workers);
+}
+
+void doubleProduct(Call& call) {
+  DoubleProduct job{};
+  job.rows = call.integer("rows", 0);
+  job.columns = call.integer("columns", 0);
+  job.depth = call.integer("depth", 0);
+  job.saving = call.choice<Saving>("saving");
+  job.a = call.array<double>("a", times({job.rows, job.depth}));
+  job.b = call.array<double>("b", times({job.columns, job.depth}));
+  job.out = call.array<double>("out", times({job.rows, job.columns}));
+  if (job.rows > 0 && job.columns > 0 && job.depth > 0) doubleProduct(job, call.runtime().workers);
+}
+
+void reflect(Call& call) {
+  Reflection job{};
+  job.size = call.size("size");
+  job.stride = call.integer("stride", job.size);
+  job.v = call.array<double>("v", job.size);
+  job.matrix = call.array<double>("matrix", extent(job.size, job.stride, job.size));
+  reflect(job, call.runtime().workers);
 }
 
 }  // namespace diffquant

@@ -1,19 +1,18 @@
 // The frame of a pass that rounds a layer's weights and fits a branch to what they miss, from one set of input moments.
-import { z } from 'zod';
-import { UserError } from '../../errors.js';
-import { type Feedback, fitGrid, roundToGrid } from '../../tensor/integer-matrix.js';
-import { tapsOf } from '../../tensor/window.js';
-import { rankOf, rankSchema } from '../branch-fitting.js';
-import { type Draft, finiteWeight, weightToRound } from '../draft.js';
-import { channelRanges, InputMoments, type MomentBlock } from '../input-moments.js';
-import type { LowRank } from '../low-rank.js';
-import type { LayerPass, PassCost, PassSubject } from '../method.js';
-import { type Whitener, whitenerOf } from '../output-metric.js';
-import type { LayerWeights } from '../weights/format.js';
-import { errorFeedback, gptq } from './gptq.js';
 
-const SAMPLED_ROWS = 16384;
-const BLOCK_SIZE = 2304;
+import { z } from 'zod';
+import { fitGrid, roundToGrid } from '../tensor/integer-matrix.js';
+import { tapsOf } from '../tensor/window.js';
+import { rankOf, rankSchema } from './branch-fitting.js';
+import { type Draft, finiteWeight, weightToRound } from './draft.js';
+import { feedbacksOf, importanceOf } from './error-feedback.js';
+import { BLOCK_SIZE, type MomentBlock, usualMoments } from './input-moments.js';
+import type { LowRank } from './low-rank.js';
+import type { LayerPass, PassCost, PassSubject } from './method.js';
+import { gptq } from './methods/gptq.js';
+import { type Whitener, whitenerOf } from './output-metric.js';
+import type { LayerWeights } from './weights/format.js';
+
 const FEEDBACK_DAMPING = 0.003;
 
 export const correctionOptions = z.strictObject({
@@ -50,16 +49,8 @@ function rounderOf(
   feedback: boolean,
 ): Correction['round'] {
   const { grid, definition } = draft;
-  const importance = new Float32Array(grid.taps * grid.channels);
-  for (const { columns, gram } of blocks) {
-    for (const [index, column] of columns.entries()) importance[column] = gram.data[index * (columns.length + 1)];
-  }
-  const feedbackOf = (block: MomentBlock): Feedback => {
-    const found = errorFeedback(block, FEEDBACK_DAMPING, true);
-    if (!found) throw new UserError(`the inputs of ${definition.name} overflow; exclude that layer`);
-    return found;
-  };
-  const feedbacks = feedback ? blocks.map(feedbackOf) : undefined;
+  const importance = importanceOf(grid, blocks);
+  const feedbacks = feedback ? [...feedbacksOf(definition, blocks, FEEDBACK_DAMPING)] : undefined;
   return (lowRank?: LowRank): LayerWeights => {
     const values = weightToRound({ ...draft, lowRank }, weight);
     return roundToGrid(values, grid, fitGrid(values, grid, feedback && grid.bits === 2, importance), feedbacks);
@@ -67,11 +58,11 @@ function rounderOf(
 }
 
 export function correctingPass(
-  { definition, rows }: PassSubject,
+  subject: PassSubject,
   { rank, feedback, damping }: Options,
   correct: (correction: Correction) => { integers: LayerWeights; lowRank: LowRank },
 ): LayerPass {
-  const moments = new InputMoments(definition, channelRanges(definition, BLOCK_SIZE), Math.min(1, SAMPLED_ROWS / rows));
+  const [{ definition }, moments] = [subject, usualMoments(subject)];
   return {
     observe: ({ transformed }) => moments.add(transformed({ padded: true })),
     apply(draft) {

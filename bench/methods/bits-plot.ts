@@ -1,7 +1,7 @@
 // Quality against bits per weight. Every recipe is named, in the order of quality, and the best for their size stand out.
-import { type Axis, linearAxis, plotArea } from './axes.js';
-import { LINE_HEIGHT, nameColumn } from './names.js';
-import { chartFile, label, polyline, rounded, shape, tooltip } from './svg.js';
+import { type Axis, linearAxis, plotArea } from '../../eval/charts/axes.js';
+import { LINE_HEIGHT, nameColumn } from '../../eval/charts/names.js';
+import { CHART_STYLE, label, polyline, rounded, shape, tooltip } from '../../eval/charts/svg.js';
 
 const LONGEST_NAME = 56;
 const GUTTER = 70;
@@ -103,4 +103,19 @@ export function bitsPlot(panels: readonly Panel[]): string {
     [width, height] = [Math.max(width, drawn.end), drawn.foot];
   }
   return chartFile('Quality against bits a weight', width, height, parts);
+}
+
+/** Outside a page, nothing else gives the colours and the font. */
+const FILE_STYLE = `
+:root { color-scheme: light dark; --line: #8884; color: CanvasText; background: Canvas; font-family: system-ui, sans-serif; }
+svg .hollow { fill: none; stroke: currentColor; opacity: .7; }
+svg .best { font-weight: 700; }
+svg .leader { stroke-dasharray: 1 2; opacity: .5; } svg .curve { stroke-width: 1.25; }
+`;
+
+/** A chart as a file of its own, which shrinks to fit. */
+function chartFile(description: string, width: number, height: number, parts: readonly string[]): string {
+  const size = { width, height, viewBox: `0 0 ${rounded(width)} ${rounded(height)}` };
+  const content = [`<style>${CHART_STYLE}${FILE_STYLE}</style>`, ...parts].join('\n');
+  return `${shape('svg', { xmlns: 'http://www.w3.org/2000/svg', ...size, role: 'img', 'aria-label': description }, content)}\n`;
 }
