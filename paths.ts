@@ -3,10 +3,13 @@ import { homedir } from 'node:os';
 import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 
-const here = dirname(fileURLToPath(import.meta.url));
+/** This file runs from the root as source, from dist/ once compiled, and from dist/bin/ in the command line. */
+function packageRoot(folder: string): string {
+  const isRoot = existsSync(join(folder, 'package.json')) || folder === dirname(folder);
+  return isRoot ? folder : packageRoot(dirname(folder));
+}
 
-// This file runs from the root as source and from dist/ once compiled.
-const root = existsSync(join(here, 'package.json')) ? here : dirname(here);
+const root = packageRoot(dirname(fileURLToPath(import.meta.url)));
 
 /** The absolute path of a file that ships with the package. */
 export function packagePath(...segments: string[]): string {

@@ -8,7 +8,7 @@ import { OVERSIZED_INPUTS } from './oversized-inputs.js';
 import { peakMemoryOf } from './peak-memory.js';
 import { describeMachine, duration, markdownTable } from './timing.js';
 
-const CAPPED = ['--data=1000000000', process.execPath, packagePath('dist', 'cli', 'main.js')];
+const CAPPED = ['--data=1000000000', process.execPath, packagePath('dist', 'bin', 'main.js')];
 const TEXT_MODEL = ['-m', packagePath('test', 'fixtures', 'pipelines', 'sd1')];
 
 const numbered = (count: number): string[] => Array.from({ length: count }, (_, at) => `a red fox, number ${at}`);

@@ -9,7 +9,7 @@ const REPORT_MEMORY =
 
 /** Runs the built command line, and gives the most bytes that it held. */
 export async function peakMemoryOf(args: readonly string[]): Promise<number> {
-  const command = ['--import', REPORT_MEMORY, packagePath('dist', 'cli', 'main.js'), ...args];
+  const command = ['--import', REPORT_MEMORY, packagePath('dist', 'bin', 'main.js'), ...args];
   const { stdout } = await promisify(execFile)(process.execPath, command);
   return 1024 * Number(/VmHWM:\s*(\d+)/.exec(stdout)?.[1]);
 }

@@ -52,7 +52,7 @@ export function prepareWorkload(name: string, ours: readonly string[], peers: re
     // Random weights gain nothing from calibration, and the kernels are the same without it.
     const recipe = generated ? `rtn:${precision}` : precision;
     const command = ['quantize', '-m', model, '--recipe', recipe, '-o', ourModel(name, precision)];
-    run(process.execPath, [packagePath('dist', 'cli', 'main.js'), ...command]);
+    run(process.execPath, [packagePath('dist', 'bin', 'main.js'), ...command]);
   }
   return peers.filter((peer) =>
     attempt(peer, () => {

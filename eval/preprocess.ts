@@ -1,8 +1,10 @@
 // How each FID tool turns pixels into a network's input. They differ enough to move scores (Parmar et al., 2022).
+
 import { UserError } from '../errors.js';
 import { oneLine } from '../formats/file-errors.js';
 import { type ImageBatch, imageAt } from '../formats/image-batch.js';
 import type { ImageShape } from '../models/network.js';
+import { cubic } from '../tensor/image-resize.js';
 
 /** ITU-R BT.601, as PIL converts to grey. */
 const LUMA = [0.299, 0.587, 0.114];
@@ -25,13 +27,6 @@ function linearTaps(position: number, from: number): Taps {
   const first = Math.floor(position);
   const rest = position - first;
   return { first, weights: rest > 0 && first + 1 < from ? [1 - rest, rest] : [1] };
-}
-
-/** Keys' kernel with a = −0.5. */
-function cubic(distance: number): number {
-  const x = Math.abs(distance);
-  if (x >= 2) return 0;
-  return x < 1 ? (1.5 * x - 2.5) * x * x + 1 : ((2.5 - 0.5 * x) * x - 4) * x + 2;
 }
 
 /** PIL widens the kernel when it shrinks, and cuts it off at the border. */

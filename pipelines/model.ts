@@ -1,9 +1,6 @@
-import { existsSync } from 'node:fs';
-import { join } from 'node:path';
 import { UserError } from '../errors.js';
 import { fileError } from '../formats/file-errors.js';
 import { readJson } from '../formats/files.js';
-import { isRecord } from '../formats/text.js';
 import type { Layer } from '../models/layer.js';
 import type { ImageShape, Network } from '../models/network.js';
 import { isSuperResolution } from '../models/super-resolution.js';
@@ -19,7 +16,6 @@ import { type ModelIndex, readModelIndex } from './model-index.js';
 const USUAL_STEPS = 50;
 const TEXT_GUIDANCE = 7.5;
 const CLASS_GUIDANCE = 4;
-const EARLY_LATENT_SIDE = 64;
 
 /** What sampling must know about a denoiser, whatever runs it. */
 export type Traits = Omit<Network, 'forward'>;
@@ -61,15 +57,6 @@ function readScheduler({ name, scheduler }: ModelFiles, network: Traits, job: Jo
   }
 }
 
-/** StableDiffusionPipeline also corrects the sample size that diffusers wrote before version 0.9. */
-function defaultShape({ denoiser }: ModelFiles, { contextWidth, input, video }: Traits): ImageShape {
-  if (video) return input;
-  const path = join(denoiser, 'config.json');
-  const config = contextWidth && input.height < EARLY_LATENT_SIDE && existsSync(path) ? readJson(path) : undefined;
-  const isEarly = isRecord(config) && /^0\.[0-8]\./.test(String(config._diffusers_version));
-  return isEarly ? { ...input, height: EARLY_LATENT_SIDE, width: EARLY_LATENT_SIDE } : input;
-}
-
 function checkParts(
   files: ModelFiles,
   index: ModelIndex,
@@ -109,7 +96,7 @@ export function assembleModel(files: ModelFiles, index: ModelIndex, network: Tra
   const defaults = {
     steps: Math.min(index.steps ?? USUAL_STEPS, scheduler.num_train_timesteps),
     cfgScale: network.contextWidth ? textGuidance : vae && network.nullClass !== undefined ? CLASS_GUIDANCE : 1,
-    shape: latentShape(parts, defaultShape(files, network), index),
+    shape: latentShape(parts, network.input, index),
     fps: network.video && (index.fps ?? network.video.fps),
   };
   return { ...parts, index, scheduler, defaults };

@@ -1,5 +1,6 @@
 import { z } from 'zod';
 import { UserError } from '../errors.js';
+import { parseWith } from '../formats/schema.js';
 
 export const SPACINGS = ['leading', 'trailing', 'linspace'] as const;
 export type Spacing = (typeof SPACINGS)[number];
@@ -95,10 +96,7 @@ export function parseSchedulerConfig(json: unknown): SchedulerConfig {
   const defaulted =
     '_use_default_values' in json && Array.isArray(json._use_default_values) ? json._use_default_values : [];
   const given = Object.entries(json).filter(([key, value]) => value !== null && !defaulted.includes(key));
-  const result = schema.safeParse(Object.fromEntries(given), { reportInput: true });
-  if (!result.success) throw new UserError(describeIssue(result.error.issues[0]));
-
-  const config = result.data;
+  const config = parseWith(schema, Object.fromEntries(given), 'The scheduler config');
   if (config.trained_betas && config.trained_betas.length !== config.num_train_timesteps) {
     throw new UserError(
       `The scheduler config has ${config.trained_betas.length} trained_betas, ` +
@@ -125,11 +123,4 @@ function asFlow(config: SchedulerConfig): SchedulerConfig {
     throw new UserError('The scheduler config has use_karras_sigmas, which flow matching lacks here');
   const flow_shift = isEuler ? (config.shift ?? 1) : config.flow_shift;
   return { ...config, prediction_type: 'flow_prediction', use_flow_sigmas: true, flow_shift, clip_sample: false };
-}
-
-function describeIssue(issue: z.core.$ZodIssue): string {
-  const key = issue.path.join('.');
-  const found = issue.input === undefined ? `no ${key}` : `${key} = ${JSON.stringify(issue.input).slice(0, 60)}`;
-  const fix = issue.code === 'invalid_value' ? `supported: ${issue.values.join(', ')}` : issue.message.toLowerCase();
-  return `The scheduler config has ${found} (${fix})`;
 }

@@ -3,7 +3,7 @@ import type { Tensor } from './tensor.js';
 import { sumOf } from './values.js';
 
 /** Keys' kernel with a = -1/2. */
-function cubic(offset: number): number {
+export function cubic(offset: number): number {
   const x = Math.abs(offset);
   if (x >= 2) return 0;
   return x < 1 ? (1.5 * x - 2.5) * x * x + 1 : ((-0.5 * x + 2.5) * x - 4) * x + 2;

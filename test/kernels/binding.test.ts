@@ -11,7 +11,8 @@ test.serial('every array that is too short or of another type is refused', (t) =
   for (const { name, args } of calls) {
     for (const [index, array] of args.entries()) {
       if (!ArrayBuffer.isView(array)) continue;
-      for (const bad of [array.subarray(1), new Float64Array(array.length), [...array], null]) {
+      const otherType = array instanceof Float64Array ? Float32Array : Float64Array;
+      for (const bad of [array.subarray(1), new otherType(array.length), [...array], null]) {
         t.throws(
           () => native()[name](...args.with(index, bad)),
           { instanceOf: RangeError },

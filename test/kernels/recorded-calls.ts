@@ -1,4 +1,3 @@
-import { symmetricEigenvalues } from '../../eval/eigenvalues.js';
 import { addLowerGram, zeros } from '../../eval/matrix.js';
 import { native } from '../../kernels/runtime.js';
 import { Adam } from '../../tensor/adam.js';
@@ -64,7 +63,7 @@ export function recordCalls() {
   trainOnce();
   const [gram, doubles] = [zeros(5, 5), { rows: 5, columns: 7, data: Float64Array.from(randomTensor([35], 11).data) }];
   addLowerGram(gram, doubles);
-  symmetricEigenvalues(gram);
+  addon.reflect({ size: 5, stride: 5 }, doubles.data.slice(0, 5), gram.data);
   Object.assign(addon, originals);
   return calls;
 }

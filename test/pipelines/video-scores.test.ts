@@ -9,6 +9,7 @@ import { concatBatches, framesOf, type ImageBatch, imageAt } from '../../formats
 import { openImageSink } from '../../formats/image-sink.js';
 import { compare, fid, generate, stats } from '../../index.js';
 import { packagePath } from '../../paths.js';
+import { start } from '../cli/support.js';
 import { assertNear, GREY as IMAGES } from '../eval/support.js';
 import { refusal, tempFolder } from '../formats/support.js';
 import { bundled, draw, hasOnnxRuntime, readImages } from './support.js';
@@ -87,8 +88,15 @@ withRuntime("FVD is PyTorch's and SciPy's, in either layout", async (t) => {
   t.regex(warnings.join(), /only the first 4 frames/);
 });
 
-(hasRuntime ? test.skip : test)('without onnxruntime-node, a 3-D network asks for it', async (t) => {
-  await t.throwsAsync(fid({ ...FVD, a: GREY, b: COLOUR }), refusal(/Install onnxruntime-node/));
+test('without onnxruntime-node, a 3-D network asks for it', async (t) => {
+  const asModule = (source: string): string => `data:text/javascript,${encodeURIComponent(source)}`;
+  const hide =
+    "export const resolve = (name, context, next) => next(name.replace(/^onnxruntime-node$/, 'absent'), context)";
+  const register = asModule(`import { register } from 'node:module'; register(${JSON.stringify(asModule(hide))})`);
+  const args = ['fid', GREY, COLOUR, '--features', FVD.features, '--video-features', FREE];
+  const { status, stderr } = await start(args, { NODE_OPTIONS: `--import=${register}` }).outcome;
+  t.is(status, 1);
+  t.regex(stderr, /Install onnxruntime-node/);
 });
 
 withRuntime('statistics of clips are saved and merged, and hold to their extractor and length', async (t) => {

@@ -5,7 +5,7 @@ import { text } from 'node:stream/consumers';
 import { packagePath } from '../../paths.js';
 
 /** The built command line, as users run it. */
-export const DIFFQUANT = [process.execPath, packagePath('dist', 'cli', 'main.js')];
+export const DIFFQUANT = [process.execPath, packagePath('dist', 'bin', 'main.js')];
 
 export async function run([command, ...args]: string[], options: SpawnOptions = {}) {
   const began = performance.now();
