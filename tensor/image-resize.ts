@@ -2,11 +2,11 @@ import { resample, type Taps } from './resample.js';
 import type { Tensor } from './tensor.js';
 import { sumOf } from './values.js';
 
-/** Keys' kernel with a = -1/2. */
-export function cubic(offset: number): number {
-  const x = Math.abs(offset);
-  if (x >= 2) return 0;
-  return x < 1 ? (1.5 * x - 2.5) * x * x + 1 : ((-0.5 * x + 2.5) * x - 4) * x + 2;
+/** The cubic convolution kernel of Keys (1981). */
+export function cubic(distance: number, a = -0.5): number {
+  const d = Math.abs(distance);
+  if (d >= 2) return 0;
+  return d < 1 ? ((a + 2) * d - (a + 3)) * d * d + 1 : a * (((d - 5) * d + 8) * d - 4);
 }
 
 function tapsAlong(from: number, to: number): Taps[] {

@@ -1,4 +1,5 @@
 // An ONNX graph from one picture to a larger one. Its scale, the sizes it takes and its range are found by trying it.
+
 import { z } from 'zod';
 import { UserError } from '../../errors.js';
 import { parseWith } from '../../formats/files.js';
@@ -7,6 +8,7 @@ import { mirroredTo, resizeBicubic } from '../../tensor/image-resize.js';
 import { channelsFirst, channelsLast, concat, toArray } from '../../tensor/layout.js';
 import { scope } from '../../tensor/memory.js';
 import { type Shape, Tensor } from '../../tensor/tensor.js';
+import { rootMeanSquare } from '../../tensor/values.js';
 import { duringCall } from '../call.js';
 import { CROP_SIDE, type SuperResolutionNetwork } from '../super-resolution.js';
 import { describeInput, type Graph } from './graph.js';
@@ -131,7 +133,7 @@ function findWhite(graph: PictureGraph): number {
     scope(() => {
       const large = binary('div', graph.run(binary('mul', picture, white)), white);
       const misses = toArray(binary('sub', large, resizeBicubic(picture, ratio * height, ratio * width)));
-      return Math.sqrt(misses.reduce((sum, miss) => sum + miss * miss, 0) / misses.length);
+      return rootMeanSquare(misses);
     });
   const error = errorAt(1);
   return error > FAITHFUL_ERROR && errorAt(255) < error / 2 ? 255 : 1;

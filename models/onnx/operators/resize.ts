@@ -1,3 +1,4 @@
+import { cubic } from '../../../tensor/image-resize.js';
 import type { Taps } from '../../../tensor/resample.js';
 import { range, resampled } from '../arithmetic.js';
 import type { Operator } from '../node.js';
@@ -22,12 +23,6 @@ const ROUNDINGS = {
 
 function keysOf<Table extends object>(table: Table): (keyof Table & string)[] {
   return Object.keys(table) as (keyof Table & string)[];
-}
-
-/** The cubic convolution kernel of Keys (1981). */
-function cubic(distance: number, a: number): number {
-  const d = Math.abs(distance);
-  return d <= 1 ? ((a + 2) * d - (a + 3)) * d * d + 1 : a * (((d - 5) * d + 8) * d - 4);
 }
 
 /** The factor by which these taps repeat each pixel of an image, if that is all they do. */
