@@ -87,3 +87,15 @@ test.serial('the profile covers training', (t) => {
     adam: { calls: 1 },
   });
 });
+
+test.serial('a group far wider than its layer gives the same product, in no more memory', (t) => {
+  const { args } = recordCalls().find(({ name }) => name === 'integerProduct');
+  const productAt = (groupSize: number): Float32Array => {
+    const out = new Float32Array(args[1].length);
+    native().integerProduct({ ...args[0], groupSize }, out, ...args.slice(2));
+    return out;
+  };
+  const [usual, before] = [productAt(args[0].channels), process.memoryUsage.rss()];
+  t.deepEqual(productAt(2 ** 30), usual);
+  t.true(process.memoryUsage.rss() - before < 100e6);
+});

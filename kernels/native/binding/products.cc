@@ -71,6 +71,8 @@ void integerProduct(Call& call) {
   weights.largest = static_cast<int>(call.integer("largestWeight", 1, weights.nibbles ? 8 : 128));
   weights.groupSize = call.size("groupSize");
   require(window.channels % kQuad == 0 && weights.groupSize % kQuad == 0, "widths must be padded to multiples of 4");
+  // No array bounds a wider group, and scratch memory is sized by it.
+  weights.groupSize = smaller(weights.groupSize, window.channels);
   require(depthOf(window) <= INT32_MAX / (255 * 128), "the sum could overflow 32 bits");
   job.epilogue = readEpilogue(call, window);
 
