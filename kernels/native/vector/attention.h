@@ -125,7 +125,7 @@ class QueryBlock {
 
   Tile tileOver(const float* panels, Size panelSteps, const Segment& segment) const {
     Tile tile{};
-    tile.panelCount = panels_;
+    setColumns(tile, count_);
     tile.weights = reinterpret_cast<const uint8_t*>(panels);
     tile.panelStride = panelSteps * kPanelStepBytes;
     tile.segments = &segment;

@@ -26,7 +26,7 @@ NOINLINE void multiplySmall(Strided a, const float* panels, Size rows, Size colu
   tile.sums = sums;
   for (Size column = 0; column < columns; column += kBlockColumns) {
     const Size width = smaller(kBlockColumns, columns - column);
-    tile.panelCount = divideUp(width, kLanes);
+    setColumns(tile, width);
     tile.weights = reinterpret_cast<const uint8_t*>(panels + column * depth);
     for (Size row = 0; row < rows; row += kTileRows) {
       tile.rowCount = smaller(kTileRows, rows - row);

@@ -18,7 +18,7 @@ inline void floatProduct(const FloatProduct& job, Workers& workers) {
     const Piece piece = partition.piece(task);
     const ChunkRows rows(window, job.input, sizeof(float), piece);
     Tile tile{};
-    tile.panelCount = piece.panels;
+    setColumns(tile, piece.columns);
     tile.panelStride = depth * kPanelStepBytes;
     tile.weights = reinterpret_cast<const uint8_t*>(job.weights + piece.block * kBlockColumns * depth);
     const float* nextBlock = job.weights + (piece.block + 1) * kBlockColumns * depth;

@@ -54,7 +54,7 @@ void multiplyCodes(const IntegerProduct& job, const Route& route, Workers& worke
     }
     const ChunkRows rows(job.window, job.input, 1, piece);
     Tile tile{};
-    tile.panelCount = piece.panels;
+    setColumns(tile, piece.columns);
     tile.weights = state.readyWeights;
     tile.segments = segments.list;
     tile.segmentCount = segments.count;

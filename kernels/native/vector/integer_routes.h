@@ -95,7 +95,7 @@ struct ShortRoute {
     return scratch;
   }
 
-  template <int kRows>
+  template <int kRows, int kUsedParts>
   static INNER_LOOP void multiplyPanel(const Tile& tile, const uint8_t* weights, const uint8_t* factors,
                                        float* totals) {
     UNROLL for (int r = 0; r < kRows; ++r) store(totals + r * kBlockColumns, splat(0));
@@ -110,7 +110,7 @@ struct ShortRoute {
         const Ints columns = loadInts(weights);
         UNROLL for (int r = 0; r < kRows; ++r) {
           const Ints input = splatQuad(rows[r] + offset);
-          UNROLL for (int p = 0; p < kParts; ++p) {
+          UNROLL for (int p = 0; p < kUsedParts; ++p) {
             sums[r].part[p] = X::addShorts(sums[r].part[p], X::mulBytePairs(input.part[p], columns.part[p]));
           }
           sums[r] = pinned(sums[r]);
@@ -131,7 +131,10 @@ struct ShortRoute {
       const uint8_t* weights = tile.weights + panel * layout.steps * kPanelStepBytes;
       const uint8_t* factors = scratch + layout.blockBytes() + panel * layout.groups * kPanelStepBytes;
       withRowCount(tile.rowCount, [&](auto rows) {
-        multiplyPanel<decltype(rows)::value>(tile, weights, factors, tile.sums + panel * kLanes);
+        withHalf(tile, panel, [&](auto half) {
+          constexpr int kUsedParts = decltype(half)::value ? kParts / 2 : kParts;
+          multiplyPanel<decltype(rows)::value, kUsedParts>(tile, weights, factors, tile.sums + panel * kLanes);
+        });
       });
     }
   }

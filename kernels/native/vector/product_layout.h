@@ -11,7 +11,7 @@ constexpr Size kChunkRows = 16 * kTileRows;
 
 // A block of 64 columns by a chunk of rows.
 struct Piece {
-  Size block, panels, firstRow, rows;
+  Size block, columns, panels, firstRow, rows;
   bool lastOfBlock;  // and another block follows
 };
 
@@ -19,7 +19,7 @@ struct Piece {
 class Partition {
  public:
   Partition(const Window& window, Size columns, Size rowBytes, int threads)
-      : rows_(window.batch * window.outH * window.outW), panels_(divideUp(columns, kLanes)) {
+      : rows_(window.batch * window.outH * window.outW), columns_(columns), panels_(divideUp(columns, kLanes)) {
     blocks_ = divideUp(panels_, kBlockPanels);
     const Size tiles = divideUp(rows_, kTileRows);
     // Tall inputs are split between the threads by rows, as the kernels before and after split them.
@@ -34,9 +34,9 @@ class Partition {
 
   Piece piece(Size task) const {
     const Size block = task / chunks_ % blocks_, chunk = task / (chunks_ * blocks_) * chunks_ + task % chunks_;
-    const Size first = chunkStart(chunk);
-    return {block, smaller(kBlockPanels, panels_ - block * kBlockPanels), first, chunkStart(chunk + 1) - first,
-            task % chunks_ == chunks_ - 1 && block + 1 < blocks_};
+    const Size first = chunkStart(chunk), columns = smaller(kBlockColumns, columns_ - block * kBlockColumns);
+    const bool lastOfBlock = task % chunks_ == chunks_ - 1 && block + 1 < blocks_;
+    return {block, columns, divideUp(columns, kLanes), first, chunkStart(chunk + 1) - first, lastOfBlock};
   }
 
  private:
@@ -46,7 +46,7 @@ class Partition {
     return smaller(rows_, divideUp(rows_, kTileRows) * chunk / (bands_ * chunks_) * kTileRows);
   }
 
-  Size rows_, panels_, blocks_, bands_, chunks_;
+  Size rows_, columns_, panels_, blocks_, bands_, chunks_;
 };
 
 // Spreads the fetching of the weights at `next`, which take `bytesPerStep`, over all the tiles of a piece.

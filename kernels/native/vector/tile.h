@@ -1,6 +1,8 @@
 // The inner loop of every product: up to 6 rows by 64 columns of sums, held in registers.
 #pragma once
 
+#include <type_traits>
+
 #include "lanes.h"
 
 namespace diffquant {
@@ -21,6 +23,7 @@ struct Segment {
 struct Tile {
   const uint8_t* rows[kTileRows];  // past rowCount, the last row again
   Size rowCount, panelCount;
+  bool endsInHalf;  // the upper half of the last panel is padding, whose sums need not be made
   const uint8_t* weights;
   Size panelStride;
   const Segment* segments;
@@ -50,6 +53,31 @@ struct ByteStep {
   static INLINE Sum weights(const uint8_t* from) { return loadInts(from); }
   static INLINE Sum add(Sum sum, Sum input, Sum weights) { return pinned(dot(sum, input, weights)); }
 };
+
+// Leaves the upper half of a panel's sums as they start.
+template <class Step>
+struct HalfStep : Step {
+  using Sum = typename Step::Sum;
+  static INLINE Sum add(Sum sum, Sum input, Sum weights) {
+    const Sum whole = Step::add(sum, input, weights);
+    UNROLL for (int p = 0; p < kParts / 2; ++p) sum.part[p] = whole.part[p];
+    return sum;
+  }
+};
+
+INLINE void setColumns(Tile& tile, Size columns) {
+  tile.panelCount = divideUp(columns, kLanes);
+  tile.endsInHalf = tile.panelCount * kLanes - columns >= kLanes / 2;
+}
+
+// Only a panel of two registers has a half worth leaving out.
+template <class Body>
+INLINE void withHalf(const Tile& tile, Size panel, const Body& body) {
+  if constexpr (kParts == 2) {
+    if (tile.endsInHalf && panel + 1 == tile.panelCount) return body(Constant<1>{});
+  }
+  body(Constant<0>{});
+}
 
 template <class Step, int kRows, int kPanels>
 INNER_LOOP void multiplyPanels(Tile& tile, Size firstPanel, Size inputStep) {
@@ -98,7 +126,10 @@ void multiplyTile(Tile& tile, Size inputStep = kStepBytes) {
   for (Size panel = 0; panel < tile.panelCount; panel += Isa::kTilePanels) {
     withConstant<1, Isa::kTilePanels>(tile.panelCount - panel, [&](auto panels) {
       withRowCount(tile.rowCount, [&](auto rows) {
-        multiplyPanels<Step, decltype(rows)::value, decltype(panels)::value>(tile, panel, inputStep);
+        withHalf(tile, panel, [&](auto half) {
+          using Chosen = std::conditional_t<decltype(half)::value, HalfStep<Step>, Step>;
+          multiplyPanels<Chosen, decltype(rows)::value, decltype(panels)::value>(tile, panel, inputStep);
+        });
       });
     });
   }

@@ -46,7 +46,7 @@ inline void weightGradient(const WeightGradient& job, Workers& workers) {
     }
     const Size inputStep = window.strideW * window.pixelStride * kStepBytes;
     Tile tile{};
-    tile.panelCount = divideUp(width, kLanes);
+    setColumns(tile, width);
     tile.panelStride = pixels * kPanelStepBytes;
     tile.weights = reinterpret_cast<const uint8_t*>(job.gradient + column * pixels);
     for (Size first = 0, end = 0; first < lines.count; first = end) {

@@ -157,17 +157,14 @@ inline void roundBlock(const RoundToGrid& job, const GridShape& shape, Size firs
   }
   for (Size first = 0; first < job.turns; first += kTileRows) {
     const Segment earlier{0, first, 0};
-    Tile tile{{},
-              smaller(kTileRows, job.turns - first),
-              panels,
-              reinterpret_cast<const uint8_t*>(errors),
-              depth * kPanelStepBytes,
-              &earlier,
-              1,
-              false,
-              sums,
-              0,
-              0};
+    Tile tile{};
+    tile.rowCount = smaller(kTileRows, job.turns - first);
+    tile.panelCount = panels;
+    tile.weights = reinterpret_cast<const uint8_t*>(errors);
+    tile.panelStride = depth * kPanelStepBytes;
+    tile.segments = &earlier;
+    tile.segmentCount = 1;
+    tile.sums = sums;
     const bool gathered = job.feedback && first > 0;
     for (Size r = 0; gathered && r < kTileRows; ++r) {
       tile.rows[r] = reinterpret_cast<const uint8_t*>(job.feedback + smaller(first + r, job.turns - 1) * job.turns);
