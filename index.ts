@@ -1,8 +1,8 @@
 export { UserError } from './errors.js';
-export type { ComparisonRow } from './eval/comparison.js';
+export type { ComparisonRow } from './eval/report/comparison.js';
 export type { ImageBatch } from './formats/image-batch.js';
 export type { ProfileRow } from './kernels/profile.js';
-export type { RecipeSource } from './pipelines/calibration.js';
+export type { RecipeSource } from './pipelines/calibration/calibrate.js';
 export { type CompareOptions, type CompareResult, compare } from './pipelines/compare.js';
 export { type ExportOptions, type ExportResult, exportOnnx } from './pipelines/export.js';
 export { type FidOptions, type FidResult, fid } from './pipelines/fid.js';

@@ -2,9 +2,9 @@
 import { join } from 'node:path';
 import { readSafetensors } from '../formats/safetensors.js';
 import { toFloat32 } from '../formats/stored-tensor.js';
-import { loadTextEncoder } from '../models/clip-text.js';
 import { loadNetwork } from '../models/load.js';
-import { loadVae } from '../models/vae.js';
+import { loadTextEncoder } from '../models/text/clip.js';
+import { loadVae } from '../models/vae/autoencoder-kl.js';
 import { toArray } from '../tensor/layout.js';
 import { dropIdleMemory, scope } from '../tensor/memory.js';
 import { Tensor } from '../tensor/tensor.js';

@@ -4,7 +4,7 @@ import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';
-import { formatBytes } from '../eval/comparison.js';
+import { formatBytes } from '../eval/report/comparison.js';
 import { Similarity } from '../eval/similarity.js';
 import { generate, type ImageBatch, type QuantizeOptions, quantize } from '../index.js';
 import { describeMachine, duration, markdownTable, median } from './timing.js';

@@ -2,9 +2,9 @@
 import { join } from 'node:path';
 import { readIdx } from '../formats/idx.js';
 import { writeNpz } from '../formats/npz.js';
-import { resizeBicubic } from '../tensor/image-resize.js';
 import { toArray } from '../tensor/layout.js';
 import { scope } from '../tensor/memory.js';
+import { resizeBicubic } from '../tensor/spatial/image-resize.js';
 import { Tensor } from '../tensor/tensor.js';
 
 export const FASHION_FOLDER = '/usr/share/datasets/fashion-mnist';

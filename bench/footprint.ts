@@ -2,7 +2,7 @@
 // Run "npm run bench:models -- dit-xl faces64" first, which makes the models.
 import { join } from 'node:path';
 import { evaluate } from '../models/evaluate.js';
-import { bytesOnDisk } from '../pipelines/model-files.js';
+import { bytesOnDisk } from '../pipelines/loading/model-files.js';
 import { withScratchFolder } from '../pipelines/scratch.js';
 import { loadDenoiser } from '../quant/saved-model.js';
 import { Generator } from '../tensor/random.js';

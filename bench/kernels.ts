@@ -12,15 +12,15 @@ import { evaluate } from '../models/evaluate.js';
 import { withScratchFolder } from '../pipelines/scratch.js';
 import { applyQuantization } from '../quant/quantization.js';
 import { quantizeNetwork } from '../quant/quantize.js';
-import { resolveRecipe } from '../quant/recipe.js';
+import { resolveRecipe } from '../quant/recipes/recipe.js';
 import { loadDenoiser } from '../quant/saved-model.js';
-import { fitGrid, packIntegers, roundToGrid } from '../tensor/integer-matrix.js';
 import { scope } from '../tensor/memory.js';
 import { floatProduct, integerProduct, packFloats } from '../tensor/product.js';
+import { quantizeActivations } from '../tensor/prologue.js';
+import { fitGrid, packIntegers, roundToGrid } from '../tensor/quantized/integer-matrix.js';
 import { Generator } from '../tensor/random.js';
-import { stageCodes } from '../tensor/stage.js';
+import { POINTWISE } from '../tensor/spatial/window.js';
 import { Tensor } from '../tensor/tensor.js';
-import { POINTWISE } from '../tensor/window.js';
 import { describeMachine, duration, markdownTable, median } from './timing.js';
 import { FACES_FOLDER } from './workloads.js';
 
@@ -102,7 +102,8 @@ async function layerJobs(inputs: number, outputs: number): Promise<Jobs> {
   const ours = (bits: number, activationBits: number): (() => void) => {
     const grid = { rows: outputs, taps: 1, channels: inputs, groupSize: bits < 8 ? GROUP : 0, bits };
     const packed = packIntegers(roundToGrid(weight, grid, fitGrid(weight, grid)));
-    return () => scope(() => void integerProduct(stageCodes(x, {}, POINTWISE, activationBits), packed, POINTWISE));
+    return () =>
+      scope(() => void integerProduct(quantizeActivations(x, {}, POINTWISE, activationBits), packed, POINTWISE));
   };
   const bytes = new Int8Array(weight.map((value) => 20 * value));
   const scales = (count: number): StoredTensor => storedFloats(new Float32Array(count).fill(0.05), [count]);

@@ -7,7 +7,7 @@ import { existsSync, readFileSync } from 'node:fs';
 import { availableParallelism } from 'node:os';
 import { parseArgs, promisify } from 'node:util';
 import pLimit from 'p-limit';
-import { formatBytes } from '../eval/comparison.js';
+import { formatBytes } from '../eval/report/comparison.js';
 import { readJson, writeFileAtomic } from '../formats/files.js';
 import { openImages } from '../formats/image-source.js';
 import { generate } from '../index.js';

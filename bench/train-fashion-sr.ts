@@ -9,16 +9,16 @@ import { withKernels } from '../models/layer.js';
 import { buildNetwork } from '../models/load.js';
 import { Checkpoint } from '../models/parameters.js';
 import { packagePath } from '../paths.js';
-import { FloatLayers } from '../quant/one-step/float-layers.js';
 import { meanSquaredError } from '../quant/training/losses.js';
+import { FloatLayers } from '../quant/training/one-step/float-layers.js';
 import { Optimizer, type Parameter } from '../quant/training/optimizer.js';
 import { parseSchedulerConfig } from '../samplers/config.js';
 import { stepAt, takeStep } from '../samplers/one-step.js';
 import { gradientsOf } from '../tensor/gradients/tape.js';
-import { resizeBicubic } from '../tensor/image-resize.js';
 import { channelsFirst } from '../tensor/layout.js';
 import { scope } from '../tensor/memory.js';
 import { Generator } from '../tensor/random.js';
+import { resizeBicubic } from '../tensor/spatial/image-resize.js';
 import { type Shape, sizeOf, Tensor } from '../tensor/tensor.js';
 import { FASHION_FOLDER, openFashion, resized, SCALE, SIDE, SMALL_SIDE, writePictures } from './fashion-pairs.js';
 

@@ -10,7 +10,7 @@ import { configure } from '../kernels/runtime.js';
 import { loadNetwork } from '../models/load.js';
 import { packagePath } from '../paths.js';
 import { quantizeNetwork } from '../quant/quantize.js';
-import { resolveRecipe } from '../quant/recipe.js';
+import { resolveRecipe } from '../quant/recipes/recipe.js';
 import { saveQuantized } from '../quant/saved-model.js';
 import { Contender } from './contender.js';
 import { installPeers, PYTHON, QUIET_ENVIRONMENT } from './setup.js';

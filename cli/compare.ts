@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import { comparisonTable, extractorNote, videoExtractorNote } from '../eval/comparison.js';
+import { comparisonTable, extractorNote, videoExtractorNote } from '../eval/report/comparison.js';
 import type { CompareOptions, CompareResult } from '../index.js';
 import { addCommonFlags, addModelFlags, addSamplingFlags, collect, RECIPE_HELP } from './flags.js';
 import { addLongRunFlags, describeResumed, describeShard } from './long-runs.js';

@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import { formatBytes } from '../eval/comparison.js';
+import { formatBytes } from '../eval/report/comparison.js';
 import type { ExportOptions, ExportResult } from '../index.js';
 import { addCommonFlags, addModelFlags, once, RECIPE_HELP } from './flags.js';
 import { type CommonFlags, runJob } from './session.js';

@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import { extractorNote, videoExtractorNote } from '../eval/comparison.js';
+import { extractorNote, videoExtractorNote } from '../eval/report/comparison.js';
 import type { FidOptions, FidResult } from '../index.js';
 import { addCommonFlags, IMAGES_HELP } from './flags.js';
 import { addFeatureFlags, countedImages } from './scoring.js';

@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import { formatBytes } from '../eval/comparison.js';
+import { formatBytes } from '../eval/report/comparison.js';
 import type { InspectOptions, InspectResult, LayerSummary } from '../index.js';
 import { addAdapterFlag, addCommonFlags, addRevisionFlag, MODEL_HELP } from './flags.js';
 import { type CommonFlags, runJob } from './session.js';

@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import { formatBytes } from '../eval/comparison.js';
+import { formatBytes } from '../eval/report/comparison.js';
 import type { QuantizeOptions, QuantizeResult } from '../index.js';
 import { addCommonFlags, addModelFlags, once, parseNumber, RECIPE_HELP } from './flags.js';
 import { type CommonFlags, runJob } from './session.js';

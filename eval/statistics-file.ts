@@ -17,7 +17,7 @@ import {
 import { ZIP_MAGIC } from '../formats/zip.js';
 import { sameShape } from '../tensor/tensor.js';
 import { allFinite } from '../tensor/values.js';
-import { MOST_FEATURES } from './extractor.js';
+import { MOST_FEATURES } from './extractors/extractor.js';
 import type { ClassSums } from './inception-score.js';
 import { type Gaussian, Moments } from './moments.js';
 import type { Statistics } from './statistics.js';

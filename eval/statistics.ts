@@ -2,15 +2,15 @@ import { UserError } from '../errors.js';
 import { framesOf, type ImageBatch } from '../formats/image-batch.js';
 import { concatenated } from '../tensor/values.js';
 import { frechetInterval, type Interval } from './confidence.js';
-import type { Extractor, ExtractorIdentity, Features } from './extractor.js';
+import type { Extractor, ExtractorIdentity, Features } from './extractors/extractor.js';
+import { INCEPTION } from './extractors/inception.js';
+import { STANDARD_WEIGHTS } from './extractors/inception-weights.js';
+import type { VideoExtractor } from './extractors/video.js';
 import { frechetDistance } from './frechet.js';
-import { INCEPTION } from './inception-extractor.js';
 import { addLogits, type ClassSums, type InceptionScore, inceptionScore } from './inception-score.js';
-import { STANDARD_WEIGHTS } from './inception-weights.js';
 import { type Gaussian, Moments, mergeGaussians } from './moments.js';
-import type { VideoExtractor } from './video-extractor.js';
 
-export type { Features } from './extractor.js';
+export type { Features } from './extractors/extractor.js';
 
 /** The number of samples behind published scores. */
 export const PAPER_COUNT = 50_000;

@@ -60,7 +60,7 @@ export function checkOutputFolder(path: string): void {
   }
 }
 
-function stage(path: string, beforeRename: (target: string) => void): StagedOutput {
+function applyPrologue(path: string, beforeRename: (target: string) => void): StagedOutput {
   const target = finalPath(path);
   const tempName = `.${basename(target).slice(0, 48)}.${randomBytes(6).toString('hex')}.partial`;
   const tempPath = join(dirname(target), tempName);
@@ -78,7 +78,7 @@ function stage(path: string, beforeRename: (target: string) => void): StagedOutp
 
 export function stageFile(path: string): StagedOutput {
   checkOutputFile(path);
-  const staged = stage(path, () => {
+  const staged = applyPrologue(path, () => {
     // Without this, a power cut can leave the new name on an empty file.
     const descriptor = openSync(staged.tempPath, 'r+');
     try {
@@ -93,7 +93,7 @@ export function stageFile(path: string): StagedOutput {
 export function stageFolder(path: string): StagedOutput {
   checkOutputFolder(path);
   // rmdir refuses a folder that has gained files in the meantime.
-  const staged = stage(path, (target) => {
+  const staged = applyPrologue(path, (target) => {
     if (existsSync(target)) rmdirSync(target);
   });
   accessing(path, 'write', () => mkdirSync(staged.tempPath));

@@ -5,9 +5,9 @@ import { basename, join, resolve } from 'node:path';
 import { openWeights } from '../formats/checkpoint.js';
 import { readJson } from '../formats/files.js';
 import { isRecord } from '../formats/text.js';
-import { CONDITIONING } from './learned-conditioning.js';
 import type { NetworkParts } from './network.js';
-import { withMotionAdapter } from './unet-motion.js';
+import { withMotionAdapter } from './unet/motion.js';
+import { CONDITIONING } from './wan/learned-conditioning.js';
 
 export const MOTION_ADAPTER = 'motion_adapter';
 

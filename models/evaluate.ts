@@ -1,6 +1,6 @@
 import { toArray } from '../tensor/layout.js';
 import { scope } from '../tensor/memory.js';
-import { stage } from '../tensor/stage.js';
+import { applyPrologue } from '../tensor/prologue.js';
 import type { Tensor } from '../tensor/tensor.js';
 import { allFinite } from '../tensor/values.js';
 import { intercepting, type Layer } from './layer.js';
@@ -16,7 +16,8 @@ function locateFault(layers: readonly Layer[], forward: () => Tensor): never {
   intercepting(
     layers,
     (layer, kernel, x, fusion) => {
-      if (!allFinite(toArray(stage(x, fusion.before)))) throw new NonFiniteError(`in the input of layer ${layer.name}`);
+      if (!allFinite(toArray(applyPrologue(x, fusion.before))))
+        throw new NonFiniteError(`in the input of layer ${layer.name}`);
       const y = kernel.forward(x, fusion);
       if (!allFinite(toArray(y))) throw new NonFiniteError(`in layer ${layer.name}`);
       return y;

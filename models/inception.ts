@@ -5,11 +5,11 @@ import { activate, binary, copyInto } from '../tensor/elementwise.js';
 import { concat, reshape, toArray } from '../tensor/layout.js';
 import { chain, scope } from '../tensor/memory.js';
 import { floatProduct, type PackedFloats, packFloats } from '../tensor/product.js';
+import { applyPrologue } from '../tensor/prologue.js';
 import { reduce } from '../tensor/reduction.js';
-import { pool } from '../tensor/sliding.js';
-import { stage } from '../tensor/stage.js';
+import { pool } from '../tensor/spatial/sliding.js';
+import { NO_PADDING, type Pair, squareWindow, type Window } from '../tensor/spatial/window.js';
 import { sameShape, Tensor } from '../tensor/tensor.js';
-import { NO_PADDING, type Pair, squareWindow, type Window } from '../tensor/window.js';
 import { Checkpoint, type Parameters } from './parameters.js';
 
 export const INCEPTION_INPUT = { channels: 3, height: 299, width: 299 } as const;
@@ -74,7 +74,10 @@ function conv(module: Parameters, inputs: number, outputs: number, window: Windo
   let packed: PackedFloats | undefined;
   return (x) => {
     packed ??= pack();
-    return floatProduct(stage(x, {}, window.padding), packed, window, { bias, activation: relu ? 'relu' : 'none' });
+    return floatProduct(applyPrologue(x, {}, window.padding), packed, window, {
+      bias,
+      activation: relu ? 'relu' : 'none',
+    });
   };
 }
 

@@ -1,10 +1,10 @@
 import { scope } from '../tensor/memory.js';
 import { type Epilogue, floatProduct, type PackedFloats, packFloats } from '../tensor/product.js';
-import { type Prologue, stage } from '../tensor/stage.js';
+import { applyPrologue, type Prologue } from '../tensor/prologue.js';
+import { tapsOf, type Window } from '../tensor/spatial/window.js';
 import { Tensor } from '../tensor/tensor.js';
 import { listener, record } from '../tensor/trace.js';
 import { sumOf } from '../tensor/values.js';
-import { tapsOf, type Window } from '../tensor/window.js';
 
 export const LAYER_ROLES = [
   'first',
@@ -78,7 +78,7 @@ export class FloatKernel implements LayerKernel {
 
   forward(x: Tensor, { before, after }: Fusion): Tensor {
     const { window, bias } = this.definition;
-    return floatProduct(stage(x, before, window.padding), this.prepare(), window, { bias, ...after });
+    return floatProduct(applyPrologue(x, before, window.padding), this.prepare(), window, { bias, ...after });
   }
 }
 

@@ -8,16 +8,16 @@ import { readSafetensors, writeSafetensors } from '../formats/safetensors.js';
 import { isRecord } from '../formats/text.js';
 import { duringCall } from './call.js';
 import { companionOf } from './companions.js';
-import { DiT } from './dit.js';
-import { Edsr, surveyEdsr } from './edsr.js';
+import { DiT } from './dit/dit.js';
 import { withCurrentKeys } from './key-renaming.js';
 import type { LoadedNetwork, Network, NetworkParts } from './network.js';
 import { isOnnxNetwork, loadOnnxNetwork } from './onnx/denoiser.js';
 import { Checkpoint } from './parameters.js';
-import { UNet } from './unet.js';
-import { ConditionalUNet } from './unet-conditional.js';
-import { MotionUNet } from './unet-motion.js';
-import { WanTransformer } from './wan.js';
+import { ConditionalUNet } from './unet/conditional.js';
+import { MotionUNet } from './unet/motion.js';
+import { UNet } from './unet/unet.js';
+import { Edsr, surveyEdsr } from './upscalers/edsr.js';
+import { WanTransformer } from './wan/transformer.js';
 
 // Not diffusers' own file name, so that no other tool mistakes the remainder for a whole model.
 const REMAINDER = 'remainder.safetensors';

@@ -1,6 +1,6 @@
 import type { StoredTensor } from '../formats/stored-tensor.js';
 import type { Tensor } from '../tensor/tensor.js';
-import type { Branch } from './branch.js';
+import type { SkippableModule } from './blocks/skippable.js';
 import type { Layer } from './layer.js';
 
 export interface ImageShape {
@@ -49,7 +49,7 @@ export interface Network {
   /** Every swappable layer, in the order of a forward pass. */
   readonly layers: readonly Layer[];
   /** The modules that a gate can skip, if the network has such. */
-  readonly branches?: readonly Branch[];
+  readonly branches?: readonly SkippableModule[];
   readonly input: ImageShape;
   /** Present if the network denoises clips. */
   readonly video?: VideoTraits;

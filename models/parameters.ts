@@ -1,10 +1,10 @@
 import { UserError } from '../errors.js';
 import { type StoredTensor, toFloat32 } from '../formats/stored-tensor.js';
 import { channelsLast, toArray } from '../tensor/layout.js';
-import type { Norm } from '../tensor/stage.js';
+import type { Norm } from '../tensor/prologue.js';
+import { POINTWISE, tapsOf, type Window } from '../tensor/spatial/window.js';
 import { type Shape, sameShape, Tensor } from '../tensor/tensor.js';
 import { concatenated } from '../tensor/values.js';
-import { POINTWISE, tapsOf, type Window } from '../tensor/window.js';
 import { type AttentionLayout, Layer, type LayerRole } from './layer.js';
 
 const NAMED_KEYS = 3;

@@ -2,20 +2,20 @@ import { UserError } from '../errors.js';
 import { oneLine } from '../formats/file-errors.js';
 import { isOnnxNetwork, onnxFile } from '../models/onnx/denoiser.js';
 import { openRuntimeDenoiser, type RuntimeDenoiser } from '../models/onnx/runtime-session.js';
-import { type OptionalRecipe, planOptionalCalibration, quantizeInPlace } from './calibration.js';
+import { type OptionalRecipe, planOptionalCalibration, quantizeInPlace } from './calibration/calibrate.js';
+import { recipeFlagGiven } from './calibration/recipe-options.js';
 import { checkExportable, exportedRecipe, writeOnnxDenoiser } from './export.js';
 import type { Job } from './job.js';
+import { assembleModel, type Model, type NativeModel, openModel, recipeOf } from './loading/model.js';
+import type { ModelFiles } from './loading/model-files.js';
+import { readModelIndex } from './loading/model-index.js';
+import { withDenoiser } from './loading/model-variants.js';
 import { recipeGiven } from './long-runs/identity.js';
 import type { LongRun } from './long-runs/long-run.js';
 import { timeCalibration } from './long-runs/saved-calibration.js';
-import { assembleModel, type Model, type NativeModel, openModel, recipeOf } from './model.js';
-import type { ModelFiles } from './model-files.js';
-import { readModelIndex } from './model-index.js';
-import { withDenoiser } from './model-variants.js';
-import { type Contexts, encodePrompts } from './prompts.js';
-import { recipeFlagGiven } from './recipe-options.js';
-import { type CountedOptions, planRun, type Run } from './run.js';
-import { type Engine, nativeEngine } from './sampling.js';
+import { type Contexts, encodePrompts } from './sampling/prompts.js';
+import { type CountedOptions, planRun, type Run } from './sampling/run.js';
+import { type Engine, nativeEngine } from './sampling/sample-images.js';
 import { withScratchFolder } from './scratch.js';
 
 export interface BackendOptions extends OptionalRecipe {
@@ -26,7 +26,7 @@ export interface BackendOptions extends OptionalRecipe {
 }
 
 /** All that drawing images takes. */
-export interface Ready {
+export interface PreparedRun {
   readonly model: Model;
   readonly run: Run;
   readonly recipe: string;
@@ -66,7 +66,7 @@ async function openNative(
   files: ModelFiles,
   options: Options,
   { longRun, job, onPlanned }: Context,
-): Promise<Omit<Ready, 'engine'> & { model: NativeModel; contexts: Contexts }> {
+): Promise<Omit<PreparedRun, 'engine'> & { model: NativeModel; contexts: Contexts }> {
   const opened = openModel(files, job);
   if (options.backend === 'onnx') checkExportable(opened);
   const planned = planRun(opened, options, opened.denoiser.quantization);
@@ -105,7 +105,7 @@ export async function withBackend<Result>(
   files: ModelFiles,
   options: Options,
   context: Context,
-  use: (ready: Ready) => Promise<Result>,
+  use: (ready: PreparedRun) => Promise<Result>,
 ): Promise<Result> {
   const { longRun, job, onPlanned } = context;
   const calibrates = options.recipe !== undefined || options.prompts !== undefined || recipeFlagGiven(options);

@@ -1,7 +1,7 @@
 import { basename, resolve } from 'node:path';
 import { UserError } from '../errors.js';
-import { type ComparisonRow, extractorNote, flatRow, videoExtractorNote } from '../eval/comparison.js';
-import { renderReport } from '../eval/report.js';
+import { type ComparisonRow, extractorNote, flatRow, videoExtractorNote } from '../eval/report/comparison.js';
+import { renderReport } from '../eval/report/report.js';
 import { formatCsv } from '../formats/csv.js';
 import { fileError } from '../formats/file-errors.js';
 import { checkOutputFile, writeFileAtomic } from '../formats/files.js';
@@ -13,23 +13,30 @@ import {
   checkBaseIsUsed,
   planCalibrations,
   type RecipeSource,
-} from './calibration.js';
-import { diagnose } from './diagnosis.js';
+} from './calibration/calibrate.js';
+import { diagnose } from './calibration/layer-errors.js';
 import { Job } from './job.js';
+import { type NativeModel, openModel, recipeOf } from './loading/model.js';
+import { bytesOnDisk, locateModel, type ModelOptions, networkFiles } from './loading/model-files.js';
+import { findQuantized, withDenoiser } from './loading/model-variants.js';
 import { digestOfFiles, recipeGiven } from './long-runs/identity.js';
 import { LongRun, type LongRunOptions, type LongRunResult } from './long-runs/long-run.js';
 import type { RangeStore } from './long-runs/range-store.js';
-import { measureImages } from './measure-images.js';
-import { type NativeModel, openModel, recipeOf } from './model.js';
-import { bytesOnDisk, locateModel, type ModelOptions, networkFiles } from './model-files.js';
-import { findQuantized, withDenoiser } from './model-variants.js';
-import { type Contexts, encodePrompts } from './prompts.js';
-import { type CountedOptions, planRun, type Run, type RunSettings, type SamplingOptions, settingsOf } from './run.js';
-import { type Engine, nativeEngine, warmUp } from './sampling.js';
-import type { FeatureOptions } from './scoring.js';
+import { type Contexts, encodePrompts } from './sampling/prompts.js';
+import {
+  type CountedOptions,
+  planRun,
+  type Run,
+  type RunSettings,
+  type SamplingOptions,
+  settingsOf,
+} from './sampling/run.js';
+import { type Engine, nativeEngine, warmUp } from './sampling/sample-images.js';
+import type { FeatureOptions } from './scoring/features.js';
+import { type FidReference, findFidReference, readFidReference, warnAboutCount } from './scoring/fid-reference.js';
+import { measureImages } from './scoring/measure-images.js';
 import { withScratchFolder } from './scratch.js';
 import { VERSION } from './version.js';
-import { findYardstick, readYardstick, warnAboutCount, type Yardstick } from './yardstick.js';
 
 const COUNT_FOR_FID = 500;
 const CLIPS_FOR_FID = 100;
@@ -107,9 +114,9 @@ class Comparison {
     return (await longRun.complete({ index, name, run, denoiser, engine })).store;
   }
 
-  async measure(entry: Entry, images: RangeStore, floats: RangeStore, yardstick?: Yardstick): Promise<void> {
+  async measure(entry: Entry, images: RangeStore, floats: RangeStore, fidReference?: FidReference): Promise<void> {
     const { name, run, denoiser, calibrationSeconds } = entry;
-    const against = { floats: denoiser === undefined ? undefined : floats, yardstick };
+    const against = { floats: denoiser === undefined ? undefined : floats, fidReference };
     const work = { task: `Scoring ${name}`, job: this.shared.job };
     const { pictures, count, ...figures } = await measureImages(images, run.count, against, work);
     const { sampler, steps } = run.plan;
@@ -192,7 +199,7 @@ async function runComparison(
   const calibrations = planCalibrations(model, recipes, options, job);
   if (quantized.length === 0) checkBaseIsUsed(model, calibrations);
   const { frames } = settingsOf(model, planRun(model, { ...options, count: 1 }));
-  const found = await findYardstick(model, frames !== undefined, options, job);
+  const found = await findFidReference(model, frames !== undefined, options, job);
   const usualCount = frames ? CLIPS_FOR_FID : COUNT_FOR_FID;
   const counted = { ...options, count: options.count ?? (found ? usualCount : COUNT_WITHOUT_FID) };
   const run = planRun(model, counted);
@@ -203,7 +210,8 @@ async function runComparison(
     folders.push(entry);
     identities.push({ weights: await digestOfFiles(networkFiles(entry.denoiser), job) });
   }
-  const yardstick = found && !longRun.isShard ? await readYardstick(found, settingsOf(model, run), job) : undefined;
+  const fidReference =
+    found && !longRun.isShard ? await readFidReference(found, settingsOf(model, run), job) : undefined;
   const contexts = await encodePrompts(model, run.prompts, job);
   if (!(await longRun.begin(model, run, counted, { command: 'compare', rows: identities }))) {
     longRun.beginIn(scratch, model, counted);
@@ -222,8 +230,8 @@ async function runComparison(
   const forFvd = found?.videoExtractor && { videoExtractor: found.videoExtractor.identity.name };
   const summary = { model: model.files.name, ...settings, extractor, ...forFvd, results: rows };
   if (longRun.isShard) return { ...summary, ...longRun.finish(), warnings: job.warnings };
-  for (const [row, entry] of entries.entries()) await comparison.measure(entry, stores[row], stores[0], yardstick);
-  if (yardstick) warnAboutCount(run.count * (frames ?? 1), frames ? 'frames' : 'images', job);
+  for (const [row, entry] of entries.entries()) await comparison.measure(entry, stores[row], stores[0], fidReference);
+  if (fidReference) warnAboutCount(run.count * (frames ?? 1), frames ? 'frames' : 'images', job);
 
   if (csv !== undefined) {
     const common = { extractor, seed: settings.seed, cfgScale: run.cfgScale, ...(frames && { frames }), ...forFvd };

@@ -5,11 +5,11 @@ import { checkOutputFolder } from '../formats/files.js';
 import { readOnnx, writeOnnx } from '../formats/onnx.js';
 import { exportDenoiser } from '../quant/onnx-export.js';
 import type { LoadedDenoiser } from '../quant/saved-model.js';
-import { type OptionalRecipe, planOptionalCalibration, quantizeInPlace } from './calibration.js';
+import { type OptionalRecipe, planOptionalCalibration, quantizeInPlace } from './calibration/calibrate.js';
 import { Job } from './job.js';
-import { type Model, openModel, recipeOf } from './model.js';
-import { locateModel, ONNX_FILE, type PlainModelOptions } from './model-files.js';
-import { writeModelFolder } from './model-folder.js';
+import { type Model, openModel, recipeOf } from './loading/model.js';
+import { locateModel, ONNX_FILE, type PlainModelOptions } from './loading/model-files.js';
+import { writeModelFolder } from './loading/model-folder.js';
 
 const RECIPE_KEY = 'diffquant.recipe';
 

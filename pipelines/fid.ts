@@ -1,8 +1,8 @@
 import { UserError } from '../errors.js';
-import { INCEPTION } from '../eval/inception-extractor.js';
+import { INCEPTION } from '../eval/extractors/inception.js';
+import { type ResizeName, resizeRecordedAs } from '../eval/extractors/preprocess.js';
 import { type KernelDistance, kernelDistance } from '../eval/kid.js';
 import { NEIGHBOURS, precisionRecall } from '../eval/precision-recall.js';
-import { type ResizeName, resizeRecordedAs } from '../eval/preprocess.js';
 import { type Scores, type Statistics, score } from '../eval/statistics.js';
 import { holdsImages } from '../eval/statistics-file.js';
 import { fileError } from '../formats/file-errors.js';
@@ -21,7 +21,7 @@ import {
   type Sample,
   statisticsOf,
   storedIn,
-} from './scoring.js';
+} from './scoring/features.js';
 
 export interface FidOptions extends JobOptions, FeatureOptions {
   /** The samples: a folder of images, an `.npz` of images, an IDX file, or statistics. */

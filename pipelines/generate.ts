@@ -2,15 +2,22 @@ import { UserError } from '../errors.js';
 import { concatBatches, type ImageBatch } from '../formats/image-batch.js';
 import { type ImageSink, openImageSink } from '../formats/image-sink.js';
 import { type ProfileRow, startProfile } from '../kernels/profile.js';
-import { type BackendOptions, checkBackend, type Ready, withBackend } from './backends.js';
+import { type BackendOptions, checkBackend, type PreparedRun, withBackend } from './backends.js';
 import { Job } from './job.js';
+import type { Model } from './loading/model.js';
+import { locateModel, type ModelOptions } from './loading/model-files.js';
 import { LongRun, type LongRunOptions, type LongRunResult } from './long-runs/long-run.js';
-import type { Model } from './model.js';
-import { locateModel, type ModelOptions } from './model-files.js';
-import { checkCount, type Run, type RunSettings, type SamplingOptions, type Subject, settingsOf } from './run.js';
-import { drawImages } from './sampling.js';
+import {
+  checkCount,
+  type Run,
+  type RunSettings,
+  type SampleSpec,
+  type SamplingOptions,
+  settingsOf,
+} from './sampling/run.js';
+import { sampleImages } from './sampling/sample-images.js';
+import type { WidthOptions } from './sampling/weight-bits.js';
 import { VERSION } from './version.js';
-import type { WidthOptions } from './weight-bits.js';
 
 export interface GenerateOptions extends ModelOptions, SamplingOptions, WidthOptions, BackendOptions, LongRunOptions {
   /**
@@ -41,10 +48,10 @@ export interface GenerateResult extends RunSettings, LongRunResult {
 
 const VIDEO_ENDING = /\.(gif|mp4)$/i;
 
-type Consume = (images: ImageBatch, subjects: readonly Subject[]) => Promise<void>;
+type Consume = (images: ImageBatch, subjects: readonly SampleSpec[]) => Promise<void>;
 
 /** The output is begun only when every image is in the state, so that a kill leaves no part of it lying about. */
-async function drawThroughState(ready: Ready, longRun: LongRun, job: Job, consume: Consume): Promise<number> {
+async function drawThroughState(ready: PreparedRun, longRun: LongRun, job: Job, consume: Consume): Promise<number> {
   const { run, recipe, denoiser, engine } = ready;
   const { store, seconds } = await longRun.complete({ index: 0, name: recipe, run, denoiser, engine });
   if (longRun.isShard) return seconds;
@@ -62,7 +69,7 @@ async function drawThroughState(ready: Ready, longRun: LongRun, job: Job, consum
 }
 
 async function draw(
-  ready: Ready,
+  ready: PreparedRun,
   sink: ImageSink | undefined,
   options: GenerateOptions,
   { longRun, job }: { longRun: LongRun; job: Job },
@@ -92,7 +99,7 @@ async function draw(
   const stopProfile = options.profile ? startProfile() : undefined;
   try {
     const seconds = engine
-      ? await drawImages(engine, run, { task: `Sampling ${recipe}`, job }, consume)
+      ? await sampleImages(engine, run, { task: `Sampling ${recipe}`, job }, consume)
       : await drawThroughState(ready, longRun, job, consume);
     if (!longRun.isShard) await sink?.finish();
     return {

@@ -1,18 +1,18 @@
 import type { Layer, LayerDefinition } from '../models/layer.js';
 import { weightsIn } from '../models/layer.js';
-import { hasChannelMap } from '../quant/channel-map.js';
-import { storedRank } from '../quant/low-rank.js';
+import { hasChannelMap } from '../quant/layer/channel-map.js';
+import { hasRouter } from '../quant/layer/extensions/slice-router.js';
+import { storedRank } from '../quant/layer/low-rank.js';
+import { type QuantizedLayer, readLayer, storedSize } from '../quant/layer/quantized-layer.js';
 import type { Quantization } from '../quant/quantization.js';
-import { type QuantizedLayer, readLayer, storedSize } from '../quant/quantized-layer.js';
-import type { Sampling } from '../quant/recipe.js';
-import { hasRouter } from '../quant/router.js';
+import type { Sampling } from '../quant/recipes/recipe.js';
 import { loadDenoiser } from '../quant/saved-model.js';
 import type { TrainingRecord } from '../quant/training/record.js';
+import { tapsOf } from '../tensor/spatial/window.js';
 import { sizeOf } from '../tensor/tensor.js';
-import { tapsOf } from '../tensor/window.js';
 import { Job } from './job.js';
-import { recipeOf } from './model.js';
-import { bytesOnDisk, locateModel, type ModelOptions } from './model-files.js';
+import { recipeOf } from './loading/model.js';
+import { bytesOnDisk, locateModel, type ModelOptions } from './loading/model-files.js';
 
 const FLOAT_BITS = 32;
 /** Wider codes are multiplied as bytes. */

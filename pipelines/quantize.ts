@@ -2,8 +2,9 @@ import { UserError } from '../errors.js';
 import { checkOutputFolder, writeFolderAtomic } from '../formats/files.js';
 import type { LoadedNetwork } from '../models/network.js';
 import type { Quantization } from '../quant/quantization.js';
-import { resolveRecipe } from '../quant/recipe.js';
+import { resolveRecipe } from '../quant/recipes/recipe.js';
 import { saveQuantized } from '../quant/saved-model.js';
+import { savePlan } from './calibration/budget-search.js';
 import {
   type Calibration,
   type CalibrationOptions,
@@ -11,18 +12,17 @@ import {
   forgetCalibration,
   planCalibration,
   type RecipeSource,
-} from './calibration.js';
-import { withLayerErrors } from './diagnosis.js';
+} from './calibration/calibrate.js';
+import { withLayerErrors } from './calibration/layer-errors.js';
+import { withSampling } from './calibration/recipe-options.js';
 import { Job } from './job.js';
-import { openModel } from './model.js';
-import { bytesOnDisk, locateModel, type ModelFiles, type ModelOptions } from './model-files.js';
-import { writeModelFolder } from './model-folder.js';
-import { savePlan } from './planning.js';
-import { withSampling } from './recipe-options.js';
-import { calibrateOnCrops, checkUpscalerOptions, planCropCalibration } from './upscale-calibration.js';
-import { openSuperResolution, type SuperResolutionModel } from './upscale-model.js';
-import { type OneStepModel, openOneStep, writeOneStep } from './upscale-one-step.js';
-import { calibrateOneStep, planOneStepCalibration } from './upscale-one-step-calibration.js';
+import { openModel } from './loading/model.js';
+import { bytesOnDisk, locateModel, type ModelFiles, type ModelOptions } from './loading/model-files.js';
+import { writeModelFolder } from './loading/model-folder.js';
+import { calibrateOnCrops, checkUpscalerOptions, planCropCalibration } from './upscaling/calibrate.js';
+import { calibrateOneStep, planOneStepCalibration } from './upscaling/calibrate-one-step.js';
+import { openSuperResolution, type SuperResolutionModel } from './upscaling/model.js';
+import { type OneStepModel, openOneStep, writeOneStep } from './upscaling/one-step.js';
 
 export interface QuantizeOptions extends ModelOptions, CalibrationOptions {
   readonly recipe: RecipeSource;

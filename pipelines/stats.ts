@@ -16,7 +16,7 @@ import {
   type Reading,
   statisticsOf,
   storedIn,
-} from './scoring.js';
+} from './scoring/features.js';
 
 export interface StatsOptions extends JobOptions, FeatureOptions {
   /** A folder of images, an `.npz` of images, an IDX file, or statistics. Several are merged, in order. */

@@ -7,16 +7,16 @@ import { encodePng, openPictures, type PictureSource } from '../formats/picture.
 import { applyQuantization } from '../quant/quantization.js';
 import { dropIdleMemory } from '../tensor/memory.js';
 import { sumOf } from '../tensor/values.js';
-import type { RecipeSource } from './calibration.js';
+import type { RecipeSource } from './calibration/calibrate.js';
 import { Job } from './job.js';
-import { recipeOf } from './model.js';
-import { locateModel, type ModelFiles, type PlainModelOptions } from './model-files.js';
-import { calibrateOnCrops, planCropCalibration } from './upscale-calibration.js';
-import { openSuperResolution, type SuperResolutionModel, upscalerOf } from './upscale-model.js';
-import { openOneStep, pictureNetwork } from './upscale-one-step.js';
-import { calibrateOneStep, planOneStepCalibration } from './upscale-one-step-calibration.js';
-import { type Upscaler, upscalePicture } from './upscale-picture.js';
-import { openReferences, type ScorerOf, stemOf } from './upscale-references.js';
+import { recipeOf } from './loading/model.js';
+import { locateModel, type ModelFiles, type PlainModelOptions } from './loading/model-files.js';
+import { calibrateOnCrops, planCropCalibration } from './upscaling/calibrate.js';
+import { calibrateOneStep, planOneStepCalibration } from './upscaling/calibrate-one-step.js';
+import { openSuperResolution, type SuperResolutionModel, upscalerOf } from './upscaling/model.js';
+import { openOneStep, pictureNetwork } from './upscaling/one-step.js';
+import { type Upscaler, upscalePicture } from './upscaling/picture.js';
+import { openReferences, type ScorerOf, stemOf } from './upscaling/references.js';
 
 export interface UpscaleOptions extends PlainModelOptions {
   /** `fashion-sr` or another one-step diffusion model, an ONNX network, an EDSR checkpoint, or what `quantize` wrote. */

@@ -6,6 +6,9 @@ import { UserError } from '../errors.js';
 import { oneLine } from '../formats/file-errors.js';
 import { parseWith } from '../formats/files.js';
 import { checkWhole, Job } from './job.js';
+import { type NativeModel, openModel, recipeOf } from './loading/model.js';
+import { locateModel, type ModelFiles, type ModelOptions } from './loading/model-files.js';
+import { withDenoiser } from './loading/model-variants.js';
 import { drawRanges } from './long-runs/draw-ranges.js';
 import { digestOfModel } from './long-runs/identity.js';
 import { QueueConnection } from './long-runs/queue-connection.js';
@@ -22,12 +25,9 @@ import {
 import { fetchWeights } from './long-runs/queued-weights.js';
 import { encodeRange } from './long-runs/range-record.js';
 import { rangeName } from './long-runs/ranges.js';
-import { type NativeModel, openModel, recipeOf } from './model.js';
-import { locateModel, type ModelFiles, type ModelOptions } from './model-files.js';
-import { withDenoiser } from './model-variants.js';
-import { encodePrompts } from './prompts.js';
-import { planRun, type Run } from './run.js';
-import { type Engine, nativeEngine, type Range, warmUp } from './sampling.js';
+import { encodePrompts } from './sampling/prompts.js';
+import { planRun, type Run } from './sampling/run.js';
+import { type Engine, nativeEngine, type Range, warmUp } from './sampling/sample-images.js';
 import { withScratchFolder } from './scratch.js';
 import { VERSION } from './version.js';
 

@@ -1,15 +1,15 @@
 import type { z } from 'zod';
 import type { LayerDefinition } from '../models/layer.js';
 import type { SamplingPlan } from '../samplers/plan.js';
-import type { Prologue } from '../tensor/stage.js';
+import type { Prologue } from '../tensor/prologue.js';
 import type { Tensor } from '../tensor/tensor.js';
-import type { Draft } from './draft.js';
-import type { Testbed } from './planning/testbed.js';
+import type { LayerState } from './layer/layer-state.js';
+import type { LayerParts } from './layer/quantized-layer.js';
+import type { CandidateEvaluator } from './planning/evaluator.js';
 import type { Quantization } from './quantization.js';
-import type { LayerParts } from './quantized-layer.js';
-import type { Recipe } from './recipe.js';
-import type { Lesson } from './training/lesson.js';
-import type { WeightForm, WeightRates } from './training/weight-forms.js';
+import type { Recipe } from './recipes/recipe.js';
+import type { TrainingContext } from './training/context.js';
+import type { TrainableWeights, WeightRates } from './training/trainable/weights.js';
 
 /** One call of a float layer during calibration. Its tensors are channels last, and valid only during the call. */
 export interface Observation {
@@ -25,7 +25,7 @@ export interface Observation {
 /** One pass's work on one layer. */
 export interface LayerPass {
   observe?(observation: Observation): void;
-  apply(draft: Draft): Draft;
+  apply(state: LayerState): LayerState;
 }
 
 /** What a pass will take for one layer, in bytes held while observing and in multiply-adds. */
@@ -35,7 +35,7 @@ export interface PassCost {
   readonly applying: number;
 }
 
-export interface PassSubject {
+export interface LayerInfo {
   readonly definition: LayerDefinition;
   /** How many samples, and how many output rows (tokens or pixels), the layer sees in all of the calibration data. */
   readonly samples: number;
@@ -58,11 +58,11 @@ export interface LayerMethod<Options = unknown> {
   /** False for a layer that its idea does not fit, which it then leaves alone. */
   appliesTo?(definition: LayerDefinition, options: Options): boolean;
   /** Says why it cannot work on a layer, or ahead of that layer's `later` passes, before any work starts. */
-  objection?(definition: LayerDefinition, later: readonly LayerMethod[], options: Options): string | undefined;
-  cost(subject: PassSubject, options: Options): PassCost;
-  begin(subject: PassSubject, options: Options): LayerPass;
+  whyUnsupported?(definition: LayerDefinition, later: readonly LayerMethod[], options: Options): string | undefined;
+  cost(subject: LayerInfo, options: Options): PassCost;
+  begin(subject: LayerInfo, options: Options): LayerPass;
   /** Of a method with a format of its own: how training goes on with the weights that it has rounded. */
-  form?(definition: LayerDefinition, parts: LayerParts, rates: WeightRates, options: Options): WeightForm;
+  form?(definition: LayerDefinition, parts: LayerParts, rates: WeightRates, options: Options): TrainableWeights;
 }
 
 /** The pass that rounds a layer's weights. */
@@ -72,7 +72,7 @@ export interface RoundingPass {
   readonly options: unknown;
 }
 
-export interface NetworkSubject extends Pick<Lesson, 'network' | 'chosen' | 'roundingOf'> {
+export interface NetworkInfo extends Pick<TrainingContext, 'network' | 'chosen' | 'roundingOf'> {
   /** The methods of the passes before this one. */
   readonly earlier: readonly string[];
   /** Absent for a network that is not a denoiser. */
@@ -90,15 +90,15 @@ export interface NetworkMethod<Options = unknown> {
   /** Whether it changes the network so that no other method can follow. */
   readonly comesLast?: boolean;
   /** Says why it cannot work on these layers, before any work starts. */
-  objection?(subject: NetworkSubject, options: Options): string | undefined;
-  learn(lesson: Lesson, options: Options): Promise<Quantization>;
+  whyUnsupported?(subject: NetworkInfo, options: Options): string | undefined;
+  learn(training: TrainingContext, options: Options): Promise<Quantization>;
 }
 
 /** A method that makes an ordinary recipe from the rest of its own, by trying candidates. */
 export interface PlannerMethod<Options = unknown> {
   readonly kind: 'planner';
   readonly options: z.ZodType<Options>;
-  plan(base: Recipe, testbed: Testbed, options: Options): Promise<Recipe>;
+  plan(base: Recipe, evaluator: CandidateEvaluator, options: Options): Promise<Recipe>;
 }
 
 /** To add a method, write it in `methods/` and list it in `methods/registry.ts`. */

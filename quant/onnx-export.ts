@@ -15,16 +15,16 @@ import {
   weightShape,
   writeProduct,
 } from '../models/onnx/export-layer.js';
-import { codesOf, dequantize, groupsPerRow, type IntegerMatrix } from '../tensor/integer-matrix.js';
 import { toArray } from '../tensor/layout.js';
-import { stage } from '../tensor/stage.js';
+import { applyPrologue } from '../tensor/prologue.js';
+import { codesOf, dequantize, groupsPerRow, type IntegerMatrix } from '../tensor/quantized/integer-matrix.js';
+import { isPointwise, POINTWISE } from '../tensor/spatial/window.js';
 import { Tensor } from '../tensor/tensor.js';
-import { isPointwise, POINTWISE } from '../tensor/window.js';
-import { hasChannelMap } from './channel-map.js';
-import { isHashed } from './hashed-attention.js';
-import { forInputs } from './input-transform.js';
-import type { LowRank } from './low-rank.js';
-import { type LayerParts, type QuantizedLayer, readLayer } from './quantized-layer.js';
+import { hasChannelMap } from './layer/channel-map.js';
+import { isHashed } from './layer/extensions/hashed-attention.js';
+import { forInputs } from './layer/input-transform.js';
+import type { LowRank } from './layer/low-rank.js';
+import { type LayerParts, type QuantizedLayer, readLayer } from './layer/quantized-layer.js';
 import type { LoadedDenoiser } from './saved-model.js';
 
 /** The parts and settings of a quantized layer that have a form here. Any other is refused, never dropped. */
@@ -149,7 +149,7 @@ function transformedInput({ writer, definition, operator, x }: LayerSite, parts:
     Float32Array.from({ length: rotation ** 2 }, (_, at) => (at % (rotation + 1) ? 0 : 1)),
     [rotation, rotation],
   );
-  const hadamard = stage(identity, { transform: { factors: Tensor.of(Array(rotation).fill(1)), rotation } });
+  const hadamard = applyPrologue(identity, { transform: { factors: Tensor.of(Array(rotation).fill(1)), rotation } });
   const blocks = writer.add('MatMul', [
     writer.reshape(scaled, [-1, rotation]),
     // A copy, because the file is written after the trace has given its tensors back.

@@ -1,13 +1,13 @@
 import { UserError } from '../errors.js';
+import { attentionOf } from '../models/blocks/self-attention.js';
 import type { Layer, LayerKernel } from '../models/layer.js';
 import type { Network } from '../models/network.js';
-import { attentionOf } from '../models/self-attention.js';
-import { type Base, besideBase } from './base-model.js';
-import { hashedAttention, isHashed, readHash, withoutKeys } from './hashed-attention.js';
-import { IntegerKernel, integerKernels } from './integer-kernel.js';
-import { applyGates, type Gates } from './lazy-gates.js';
-import type { QuantizedLayer } from './quantized-layer.js';
-import type { Sampling } from './recipe.js';
+import { type Base, besideBase } from './layer/extensions/delta-base.js';
+import { hashedAttention, isHashed, readHash, withoutKeys } from './layer/extensions/hashed-attention.js';
+import { applyGates, type Gates } from './layer/extensions/lazy-gates.js';
+import { IntegerKernel, integerKernels } from './layer/integer-kernel.js';
+import type { QuantizedLayer } from './layer/quantized-layer.js';
+import type { Sampling } from './recipes/recipe.js';
 import type { TrainingRecord } from './training/record.js';
 
 /** All that a recipe made of a network. */

@@ -1,13 +1,13 @@
 import { UserError } from '../errors.js';
 import type { Network } from '../models/network.js';
 import { dropIdleMemory } from '../tensor/memory.js';
-import { type Base, differenceOf } from './base-model.js';
-import { quantizeLayers } from './layer-passes.js';
-import { type LayerPlan, planRecipe, storesDifferences } from './plan.js';
+import { quantizeLayers } from './calibration/layer-passes.js';
+import { QuantizationContext, type QuantizeSettings } from './context.js';
+import { type Base, differenceOf } from './layer/extensions/delta-base.js';
 import type { Quantization } from './quantization.js';
-import type { Recipe } from './recipe.js';
-import { beginLesson } from './training/lesson.js';
-import { type QuantizeSettings, Workshop } from './workshop.js';
+import { type LayerPlan, planRecipe, storesDifferences } from './recipes/apply-recipe.js';
+import type { Recipe } from './recipes/recipe.js';
+import { beginTraining } from './training/context.js';
 
 /** The base that a recipe's layers will differ from, if it is such a recipe. */
 export function baseFor(recipe: Recipe, given: Base | undefined): Base | undefined {
@@ -29,18 +29,18 @@ export async function quantizeNetwork(
   const layers = plan.layers.map(
     (each): LayerPlan => ({ ...each, difference: base && differenceOf(each.layer.definition, base) }),
   );
-  const workshop = new Workshop(network, recipe, settings);
+  const context = new QuantizationContext(network, recipe, settings);
   let quantization: Quantization = {
     recipe,
-    layers: await quantizeLayers(workshop, layers),
+    layers: await quantizeLayers(context, layers),
     ...(base && { base }),
     sampling: recipe.sampling,
   };
   for (const [index, pass] of plan.network.entries()) {
-    const lesson = await beginLesson(workshop, pass, index, quantization);
-    quantization = await pass.method.learn(lesson, pass.options);
+    const training = await beginTraining(context, pass, index, quantization);
+    quantization = await pass.method.learn(training, pass.options);
     if (pass.method.bindsSampling) {
-      const { sampler, steps } = lesson.plan;
+      const { sampler, steps } = training.plan;
       quantization = { ...quantization, sampling: { ...recipe.sampling, sampler, steps } };
     }
     dropIdleMemory();

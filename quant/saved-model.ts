@@ -10,12 +10,12 @@ import { type StoredTensor, storedFloats } from '../formats/stored-tensor.js';
 import { loadNetwork } from '../models/load.js';
 import type { LoadedNetwork } from '../models/network.js';
 import { Tensor } from '../tensor/tensor.js';
-import { absentBase, type Base } from './base-model.js';
-import type { Gates } from './lazy-gates.js';
+import { absentBase, type Base } from './layer/extensions/delta-base.js';
+import type { Gates } from './layer/extensions/lazy-gates.js';
+import { layerSettingsSchema } from './layer/quantized-layer.js';
+import { ANY, StoredParts } from './layer/stored-parts.js';
 import { applyQuantization, type Quantization } from './quantization.js';
-import { layerSettingsSchema } from './quantized-layer.js';
-import { recipeNameSchema, samplingSchema } from './recipe.js';
-import { ANY, StoredParts } from './stored-parts.js';
+import { recipeNameSchema, samplingSchema } from './recipes/recipe.js';
 import { trainingRecordSchema } from './training/record.js';
 
 const FORMAT_VERSION = 1;

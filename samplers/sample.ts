@@ -8,13 +8,21 @@ import { ddpm } from './solvers/ddpm.js';
 import { multistep, singlestep } from './solvers/dpm-solver.js';
 import { euler } from './solvers/euler.js';
 import { plms } from './solvers/plms.js';
-import type { Prediction, Run, Trajectory } from './solvers/solver.js';
+import type { Prediction, SolverContext, Trajectory } from './solvers/solver.js';
 import { unipc } from './solvers/unipc.js';
 
 export type { Denoiser } from './denoiser.js';
 export { planSampling, SAMPLER_NAMES, type SamplerName, type SamplingOptions, type SamplingPlan } from './plan.js';
 
-const SOLVERS: Record<SolverName, (run: Run) => Trajectory> = { ddim, ddpm, plms, euler, singlestep, multistep, unipc };
+const SOLVERS: Record<SolverName, (run: SolverContext) => Trajectory> = {
+  ddim,
+  ddpm,
+  plms,
+  euler,
+  singlestep,
+  multistep,
+  unipc,
+};
 
 export interface Batch {
   /** One seed for each image. It gives the start noise and all later noise, so no image depends on the others. */

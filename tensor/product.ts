@@ -1,12 +1,12 @@
 import { ACTIVATIONS, type EpilogueArrays, LANES, type Options, QUAD } from '../kernels/binding.js';
 import { native } from '../kernels/runtime.js';
 import type { Activation } from './elementwise.js';
-import type { PackedIntegers } from './integer-matrix.js';
 import { dense, type Rows, rowPerSample, rowsOf } from './layout.js';
 import { allocate, allocateLasting } from './memory.js';
-import { type Codes, roundUp } from './stage.js';
+import { type Codes, roundUp } from './prologue.js';
+import type { PackedIntegers } from './quantized/integer-matrix.js';
+import { isPointwise, outputShape, POINTWISE, tapsOf, type Window } from './spatial/window.js';
 import { type Shape, sameShape, sizeOf, Tensor } from './tensor.js';
-import { isPointwise, outputShape, POINTWISE, tapsOf, type Window } from './window.js';
 
 /** What happens to a product on its way out: activation(product + partial + bias + shift) * gate + residual. */
 export interface Epilogue {

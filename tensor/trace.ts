@@ -4,11 +4,11 @@ import type { Activation, BinaryOp, ScalarFunction, UnaryOp } from './elementwis
 import type { Sinusoids } from './embedding.js';
 import type { Terms } from './gather.js';
 import type { Epilogue } from './product.js';
-import type { Taps } from './resample.js';
-import type { Grids } from './rounding.js';
-import type { Prologue } from './stage.js';
+import type { Prologue } from './prologue.js';
+import type { Grids } from './quantized/rounding.js';
+import type { Taps } from './spatial/resample.js';
+import type { Padding, Window } from './spatial/window.js';
 import type { Shape, Tensor } from './tensor.js';
-import type { Padding, Window } from './window.js';
 
 export type Operation =
   | { op: 'reshape'; x: Tensor }

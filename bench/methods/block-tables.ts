@@ -1,4 +1,4 @@
-import { type RecipeInput, resolveRecipe } from '../../quant/recipe.js';
+import { type RecipeInput, resolveRecipe } from '../../quant/recipes/recipe.js';
 import { varied } from './recipes.js';
 import { type Line, LOW_BIT_TRAINING, lowBitTable, type Table } from './table.js';
 

@@ -1,5 +1,5 @@
 // The tables of the trained low-bit methods.
-import { type RecipeInput, resolveRecipe } from '../../quant/recipe.js';
+import { type RecipeInput, resolveRecipe } from '../../quant/recipes/recipe.js';
 import { varied } from './recipes.js';
 import { type Line, LOW_BIT_TRAINING, lowBitTable, type Table, tableOf } from './table.js';
 

@@ -2,7 +2,7 @@ import { execFileSync } from 'node:child_process';
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { packagePath } from '../../paths.js';
-import { type RecipeInput, resolveRecipe } from '../../quant/recipe.js';
+import { type RecipeInput, resolveRecipe } from '../../quant/recipes/recipe.js';
 import { BENCH_FOLDER } from '../workloads.js';
 import { varied } from './recipes.js';
 import { type Line, LOW_BIT_TRAINING, lowBitTable, type Table, tableOf } from './table.js';

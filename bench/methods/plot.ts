@@ -2,7 +2,7 @@
 import { existsSync } from 'node:fs';
 import { basename } from 'node:path';
 import { readJson } from '../../formats/files.js';
-import { FLOAT_BITS, methodOf, resolveRecipe } from '../../quant/recipe.js';
+import { FLOAT_BITS, methodOf, resolveRecipe } from '../../quant/recipes/recipe.js';
 import { type BitsPoint, bitsPlot, type Panel } from './bits-plot.js';
 import { closenessOf } from './closeness.js';
 import type { Row, Table } from './table.js';

@@ -1,5 +1,5 @@
 // The recipes behind the rows: each method, each of its parts, and its paper's baseline.
-import { type RecipeInput, resolveRecipe } from '../../quant/recipe.js';
+import { type RecipeInput, resolveRecipe } from '../../quant/recipes/recipe.js';
 
 type Pass = RecipeInput['passes'][number];
 type Entry = readonly [label: string, recipe: RecipeInput];

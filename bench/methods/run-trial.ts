@@ -1,6 +1,6 @@
 // Makes and scores one trial on one thread. Usage: run-trial.ts JSON
 import { existsSync, rmSync } from 'node:fs';
-import { bundledStatistics } from '../../eval/extractor.js';
+import { bundledStatistics } from '../../eval/extractors/extractor.js';
 import { writeFileAtomic } from '../../formats/files.js';
 import { elementCount } from '../../formats/stored-tensor.js';
 import { fid, generate, inspect, quantize } from '../../index.js';

@@ -1,7 +1,7 @@
 import { basename, join } from 'node:path';
 import { shortDigest } from '../../formats/digests.js';
 import type { RecipeSource } from '../../index.js';
-import { resolveRecipe } from '../../quant/recipe.js';
+import { resolveRecipe } from '../../quant/recipes/recipe.js';
 import { BENCH_FOLDER } from '../workloads.js';
 
 const TRIALS_FOLDER = join(BENCH_FOLDER, 'methods');

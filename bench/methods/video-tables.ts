@@ -1,4 +1,4 @@
-import { type RecipeInput, resolveRecipe } from '../../quant/recipe.js';
+import { type RecipeInput, resolveRecipe } from '../../quant/recipes/recipe.js';
 import { varied } from './recipes.js';
 import { LOW_BIT_TRAINING, type Row, type Table } from './table.js';
 import type { Trial } from './trial.js';

@@ -1,5 +1,5 @@
 // Each row's quality against its sampling time.
-import type { ComparisonRow } from '../comparison.js';
+import type { ComparisonRow } from '../report/comparison.js';
 import { type Axis, fittingAxis, linearAxis, plotArea } from './axes.js';
 import { LINE_HEIGHT, nameColumn } from './names.js';
 import { chart, label, shape, tooltip } from './svg.js';

@@ -1,5 +1,5 @@
 // What the charts share. Lines and text take the page's colour, so they suit a light page and a dark one.
-import { element, escapeHtml } from '../markup.js';
+import { element, escapeHtml } from '../report/markup.js';
 
 /** A generous mean, since text cannot be measured here. */
 export const CHARACTER_WIDTH = 6.4;

@@ -13,7 +13,7 @@ import {
 import { concat, toArray } from '../../tensor/layout.js';
 import { scope } from '../../tensor/memory.js';
 import { reduce } from '../../tensor/reduction.js';
-import { resample, type Taps } from '../../tensor/resample.js';
+import { resample, type Taps } from '../../tensor/spatial/resample.js';
 import { type Shape, sameShape, sizeOf, Tensor } from '../../tensor/tensor.js';
 import { compute, inverseOrder, type Plain, scalar, type Value } from './value.js';
 

@@ -1,7 +1,7 @@
 import { type StoredTensor, storedFloats } from '../../formats/stored-tensor.js';
 import { toArray } from '../../tensor/layout.js';
+import { tapsOf } from '../../tensor/spatial/window.js';
 import { type Shape, Tensor } from '../../tensor/tensor.js';
-import { tapsOf } from '../../tensor/window.js';
 import type { LayerDefinition } from '../layer.js';
 import type { GraphWriter } from './export-writer.js';
 

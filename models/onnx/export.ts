@@ -1,10 +1,10 @@
 import { UserError } from '../../errors.js';
 import { type OnnxGraph, type OnnxModel, type OnnxValue, onnxTypeOf } from '../../formats/onnx.js';
 import { scope } from '../../tensor/memory.js';
-import { stage } from '../../tensor/stage.js';
+import { applyPrologue } from '../../tensor/prologue.js';
+import { outputShape } from '../../tensor/spatial/window.js';
 import { Tensor } from '../../tensor/tensor.js';
 import { listening } from '../../tensor/trace.js';
-import { outputShape } from '../../tensor/window.js';
 import { type Fusion, intercepting, type Layer, type LayerKernel } from '../layer.js';
 import type { Network } from '../network.js';
 import { makeNode, tidy } from './canonical.js';
@@ -34,7 +34,7 @@ function skipProduct(
   x: Tensor,
   { before }: Fusion,
 ): Tensor {
-  return Tensor.zeros(outputShape(stage(x, before, window.padding).shape, window, outputs));
+  return Tensor.zeros(outputShape(applyPrologue(x, before, window.padding).shape, window, outputs));
 }
 
 function trace(network: Network, form: LayerForm, batch: number): { graph: OnnxGraph; fingerprint: string } {

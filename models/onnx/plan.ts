@@ -1,7 +1,7 @@
 import { copy } from '../../tensor/elementwise.js';
 import { dense } from '../../tensor/layout.js';
 import { release, scope } from '../../tensor/memory.js';
-import { stage } from '../../tensor/stage.js';
+import { applyPrologue } from '../../tensor/prologue.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import { fuse, inputsOf, schedule } from './fusion.js';
 import type { Cell, Fused, Plain, Step, Value } from './value.js';
@@ -23,7 +23,7 @@ function runFused(step: Fused, read: Read): Tensor {
     activation,
     upsample,
   };
-  if (!layer) return scope(() => stage(read(step.x), before));
+  if (!layer) return scope(() => applyPrologue(read(step.x), before));
   const after = {
     shift: given(operands.outputShift),
     activation: step.outputActivation,

@@ -1,6 +1,7 @@
 // Finds the convolutions and matrix products with constant weights, without reading those weights.
+
+import { NO_PADDING, type Padding, type Pair, POINTWISE, type Window } from '../../tensor/spatial/window.js';
 import type { Shape } from '../../tensor/tensor.js';
-import { NO_PADDING, type Padding, type Pair, POINTWISE, type Window } from '../../tensor/window.js';
 import { readSliding } from './operators/windows.js';
 import type { Instruction, Program } from './program.js';
 import type { Value } from './value.js';

@@ -1,5 +1,5 @@
 // What each product does in the network, judged by the graph's structure, since names cannot be relied on.
-import { isPointwise } from '../../tensor/window.js';
+import { isPointwise } from '../../tensor/spatial/window.js';
 import type { LayerDefinition, LayerRole } from '../layer.js';
 import type { Instruction, Program } from './program.js';
 

@@ -4,13 +4,13 @@ import { z } from 'zod';
 import { UserError } from '../../errors.js';
 import { parseWith } from '../../formats/files.js';
 import { binary } from '../../tensor/elementwise.js';
-import { mirroredTo, resizeBicubic } from '../../tensor/image-resize.js';
 import { channelsFirst, channelsLast, concat, toArray } from '../../tensor/layout.js';
 import { scope } from '../../tensor/memory.js';
+import { mirroredTo, resizeBicubic } from '../../tensor/spatial/image-resize.js';
 import { type Shape, Tensor } from '../../tensor/tensor.js';
 import { rootMeanSquare } from '../../tensor/values.js';
 import { duringCall } from '../call.js';
-import { CROP_SIDE, type SuperResolutionNetwork } from '../super-resolution.js';
+import { CROP_SIDE, type SuperResolutionNetwork } from '../upscalers/super-resolution.js';
 import { describeInput, type Graph } from './graph.js';
 import { isInteger } from './node.js';
 

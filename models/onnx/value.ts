@@ -3,7 +3,7 @@
 import { type Activation, type BinaryOp, copy } from '../../tensor/elementwise.js';
 import { toArray } from '../../tensor/layout.js';
 import { scope } from '../../tensor/memory.js';
-import type { Norm } from '../../tensor/stage.js';
+import type { Norm } from '../../tensor/prologue.js';
 import { type Shape, sameShape, sizeOf, Tensor } from '../../tensor/tensor.js';
 import type { Layer } from '../layer.js';
 

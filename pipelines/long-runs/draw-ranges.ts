@@ -1,7 +1,7 @@
 import { concatBatches, type ImageBatch } from '../../formats/image-batch.js';
 import type { Job } from '../job.js';
-import type { Run } from '../run.js';
-import { drawImages, type Engine, type Range } from '../sampling.js';
+import type { Run } from '../sampling/run.js';
+import { type Engine, type Range, sampleImages } from '../sampling/sample-images.js';
 import type { RangeRecord } from './range-record.js';
 
 /** Samples ranges in this process, and hands over each when it is whole. */
@@ -13,7 +13,7 @@ export async function drawRanges(
 ): Promise<void> {
   const batches: ImageBatch[] = [];
   let [current, held, seconds] = [0, 0, 0];
-  await drawImages(engine, run, work, async (images, _subjects, batchSeconds) => {
+  await sampleImages(engine, run, work, async (images, _subjects, batchSeconds) => {
     const range = work.ranges[current];
     batches.push(images);
     held += images.count;

@@ -5,13 +5,13 @@ import { z } from 'zod';
 import { sha256Of } from '../../formats/digests.js';
 import { readJson } from '../../formats/files.js';
 import { InputFile } from '../../formats/input-file.js';
-import { isRecipeName } from '../../quant/recipe.js';
-import type { CalibrationOptions, RecipeSource } from '../calibration.js';
+import { isRecipeName } from '../../quant/recipes/recipe.js';
+import type { CalibrationOptions, RecipeSource } from '../calibration/calibrate.js';
+import { recipeOptionsGiven } from '../calibration/recipe-options.js';
 import type { Job } from '../job.js';
-import { type ModelFiles, networkFiles } from '../model-files.js';
-import { readPrompts } from '../prompts.js';
-import { recipeOptionsGiven } from '../recipe-options.js';
-import type { CountedOptions } from '../run.js';
+import { type ModelFiles, networkFiles } from '../loading/model-files.js';
+import { readPrompts } from '../sampling/prompts.js';
+import type { CountedOptions } from '../sampling/run.js';
 
 /** A sampling option that is left out here does not compile, since runs that differ in it would be mixed. */
 export const settingsSchema = z.strictObject({

@@ -4,7 +4,7 @@ import { resolve } from 'node:path';
 import { z } from 'zod';
 import { parsing } from '../../formats/file-errors.js';
 import { parseWith } from '../../formats/files.js';
-import { BUNDLED_MODELS, type ModelFiles } from '../model-files.js';
+import { BUNDLED_MODELS, type ModelFiles } from '../loading/model-files.js';
 import { settingsSchema } from './identity.js';
 
 export const QUEUE_NAME = 'diffquant';

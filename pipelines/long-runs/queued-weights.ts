@@ -6,7 +6,7 @@ import { UserError } from '../../errors.js';
 import { accessing } from '../../formats/file-errors.js';
 import { InputFile } from '../../formats/input-file.js';
 import type { Job } from '../job.js';
-import { networkFiles } from '../model-files.js';
+import { networkFiles } from '../loading/model-files.js';
 import { digestOfFiles } from './identity.js';
 import type { QueueConnection } from './queue-connection.js';
 import { KEPT_SECONDS, keyOf, parseMessage } from './queue-protocol.js';

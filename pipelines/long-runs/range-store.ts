@@ -4,7 +4,7 @@ import { UserError } from '../../errors.js';
 import { accessing } from '../../formats/file-errors.js';
 import { writeFileAtomic } from '../../formats/files.js';
 import type { Job } from '../job.js';
-import type { Range } from '../sampling.js';
+import type { Range } from '../sampling/sample-images.js';
 import { decodeRange, encodeRange, type RangeRecord } from './range-record.js';
 import { rangeName } from './ranges.js';
 

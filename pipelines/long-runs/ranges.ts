@@ -1,10 +1,10 @@
 // An image depends only on its seed, so a run can be cut anywhere. Ranges are the unit of resuming, sharding and queueing.
 import { UserError } from '../../errors.js';
 import { oneLine } from '../../formats/file-errors.js';
-import type { Model } from '../model.js';
-import { bytesOnDisk } from '../model-files.js';
-import type { Run } from '../run.js';
-import type { Range } from '../sampling.js';
+import type { Model } from '../loading/model.js';
+import { bytesOnDisk } from '../loading/model-files.js';
+import type { Run } from '../sampling/run.js';
+import type { Range } from '../sampling/sample-images.js';
 
 /** In bytes of weights × pixels × denoiser calls: a few seconds of one core, which is what a kill should cost. */
 const RANGE_WORK = 2 ** 43;

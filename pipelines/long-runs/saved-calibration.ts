@@ -5,11 +5,11 @@ import { UserError } from '../../errors.js';
 import { parseWith, readJson, writeFileAtomic, writeFolderAtomic } from '../../formats/files.js';
 import { ProgressStore } from '../../quant/progress-store.js';
 import { saveQuantized } from '../../quant/saved-model.js';
-import { type Calibration, calibrate } from '../calibration.js';
-import { withLayerErrors } from '../diagnosis.js';
+import { type Calibration, calibrate } from '../calibration/calibrate.js';
+import { withLayerErrors } from '../calibration/layer-errors.js';
 import type { Job } from '../job.js';
-import type { NativeModel } from '../model.js';
-import { withDenoiser } from '../model-variants.js';
+import type { NativeModel } from '../loading/model.js';
+import { withDenoiser } from '../loading/model-variants.js';
 
 const DENOISER = 'denoiser';
 const RECORD = 'calibration.json';

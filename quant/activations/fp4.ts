@@ -2,8 +2,8 @@
 // so what these stand for is then carried on the default quantizer's 8 bits.
 import { z } from 'zod';
 import { FP4_RULES } from '../../kernels/binding.js';
-import { type Fp4Rule, roundFp4 } from '../../tensor/fp4.js';
-import { stage } from '../../tensor/stage.js';
+import { applyPrologue } from '../../tensor/prologue.js';
+import { type Fp4Rule, roundFp4 } from '../../tensor/quantized/fp4.js';
 import { dynamicQuantizer } from './dynamic.js';
 import { type ActivationQuantizer, type ActivationSite, straightThrough } from './quantizer.js';
 
@@ -16,7 +16,7 @@ export function fp4Quantizer(site: ActivationSite, rule: Fp4Rule): ActivationQua
     simulate: (x) => carrier.simulate(straightThrough(x, () => roundFp4(x, rule).values)),
     bind(weights) {
       const multiply = carrier.bind(weights);
-      return (x, before, after) => multiply(roundFp4(stage(x, before), rule).values, {}, after);
+      return (x, before, after) => multiply(roundFp4(applyPrologue(x, before), rule).values, {}, after);
     },
   };
 }

@@ -5,12 +5,12 @@ import { QUAD } from '../../kernels/binding.js';
 import { timestepsFor } from '../../models/call.js';
 import { magnitudeQuantiles } from '../../tensor/channel-statistics.js';
 import { binary } from '../../tensor/elementwise.js';
-import { packIntegers, sliceChannels } from '../../tensor/integer-matrix.js';
 import { concat } from '../../tensor/layout.js';
 import { chain } from '../../tensor/memory.js';
 import { integerProduct } from '../../tensor/product.js';
-import { roundValues } from '../../tensor/rounding.js';
-import { type SampleGrids, stage, stageCodes } from '../../tensor/stage.js';
+import { applyPrologue, quantizeActivations, type SampleGrids } from '../../tensor/prologue.js';
+import { packIntegers, sliceChannels } from '../../tensor/quantized/integer-matrix.js';
+import { roundValues } from '../../tensor/quantized/rounding.js';
 import { Tensor } from '../../tensor/tensor.js';
 import { type ActivationQuantizer, type ActivationSite, straightThrough } from './quantizer.js';
 
@@ -81,9 +81,9 @@ export function groupedQuantizer(site: ActivationSite, settings: GroupedSettings
       return (x, before, after) => {
         if (x.length(-1) !== inputs) throw new RangeError(`expected ${inputs} channels last, got [${x.shape}]`);
         const bits = currentBits();
-        const groups = cutIntoGroups(stage(x, before), settings, bits);
+        const groups = cutIntoGroups(applyPrologue(x, before), settings, bits);
         const add = (partial: Tensor | undefined, index: number): Tensor => {
-          const codes = stageCodes(groups[index].x, {}, window, bits, groups[index].grids);
+          const codes = quantizeActivations(groups[index].x, {}, window, bits, groups[index].grids);
           return integerProduct(codes, slices[index], window, { ...(index === groups.length - 1 && after), partial });
         };
         return chain(add(after.partial, 0), [...groups.keys()].slice(1), add);

@@ -1,13 +1,13 @@
 // A signed logarithmic grid: value = shift ± scale * 2^-k.
 import { z } from 'zod';
-import { applyEpilogue } from '../../tensor/convolve.js';
-import { packIntegers } from '../../tensor/integer-matrix.js';
 import { reshape, toArray } from '../../tensor/layout.js';
 import { integerProduct } from '../../tensor/product.js';
+import { applyPrologue, type Codes, quantizeActivations } from '../../tensor/prologue.js';
+import { packIntegers } from '../../tensor/quantized/integer-matrix.js';
 import { reduce } from '../../tensor/reduction.js';
-import { type Codes, stage, stageCodes } from '../../tensor/stage.js';
+import { applyEpilogue } from '../../tensor/spatial/convolve.js';
+import { POINTWISE } from '../../tensor/spatial/window.js';
 import { Tensor } from '../../tensor/tensor.js';
-import { POINTWISE } from '../../tensor/window.js';
 import { type ActivationQuantizer, type ActivationSite, straightThrough } from './quantizer.js';
 
 export const log2Schema = z.strictObject({ kind: z.literal('log2'), scale: z.number().positive(), shift: z.number() });
@@ -65,7 +65,7 @@ function encodePlanes(x: Tensor, grid: Log2Grid, bits: number): Codes {
   const rows = x.size / x.length(-1);
   const { terms, scales } = planesOf(toArray(x), rows, grid, bits);
   const [steps, zeros] = [1, LARGEST_POWER].map((value) => new Float32Array(terms.length(0)).fill(value));
-  const codes = stageCodes(terms, {}, POINTWISE, 8, { steps, zeros });
+  const codes = quantizeActivations(terms, {}, POINTWISE, 8, { steps, zeros });
   for (let row = 0; row < terms.length(0); row++) codes.scales[row] *= scales[Math.floor(row / rows)];
   return codes;
 }
@@ -85,7 +85,7 @@ export function log2Quantizer({ definition, bits }: ActivationSite, grid: Log2Gr
     bind(weights) {
       const packed = packIntegers(weights);
       return (x, before, after) => {
-        const input = stage(x, before);
+        const input = applyPrologue(x, before);
         const shape = input.shape.with(-1, definition.outputs);
         const products = integerProduct(encodePlanes(input, grid, bits), packed, POINTWISE);
         const sum = reduce('sum', reshape(products, [-1, ...shape]), [0]);

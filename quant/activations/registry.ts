@@ -1,6 +1,6 @@
 import { z } from 'zod';
-import { isPointwise } from '../../tensor/window.js';
-import type { StoredParts } from '../stored-parts.js';
+import { isPointwise } from '../../tensor/spatial/window.js';
+import type { StoredParts } from '../layer/stored-parts.js';
 import { dynamicQuantizer } from './dynamic.js';
 import { fp4Quantizer, fp4Schema } from './fp4.js';
 import { groupedQuantizer, groupedSchema } from './grouped.js';

@@ -2,13 +2,13 @@
 import { z } from 'zod';
 import { storedArray, storedFloats } from '../../formats/stored-tensor.js';
 import { timestepsFor } from '../../models/call.js';
-import { packIntegers } from '../../tensor/integer-matrix.js';
 import { integerProduct } from '../../tensor/product.js';
-import { roundValues } from '../../tensor/rounding.js';
-import { stageCodes } from '../../tensor/stage.js';
+import { quantizeActivations } from '../../tensor/prologue.js';
+import { packIntegers } from '../../tensor/quantized/integer-matrix.js';
+import { roundValues } from '../../tensor/quantized/rounding.js';
 import { Tensor } from '../../tensor/tensor.js';
 import { roundHalfEven } from '../../tensor/values.js';
-import { ANY, type StoredParts } from '../stored-parts.js';
+import { ANY, type StoredParts } from '../layer/stored-parts.js';
 import type { ActivationQuantizer, ActivationSite } from './quantizer.js';
 
 export const staticSchema = z.strictObject({ kind: z.literal('static'), interpolate: z.boolean() });
@@ -72,7 +72,7 @@ export function staticQuantizer(
     bind(weights) {
       const packed = packIntegers(weights);
       return (x, before, after) =>
-        integerProduct(stageCodes(x, before, window, bits, gridsFor(x)), packed, window, after);
+        integerProduct(quantizeActivations(x, before, window, bits, gridsFor(x)), packed, window, after);
     },
   };
 }

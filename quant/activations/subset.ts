@@ -2,16 +2,22 @@
 import { z } from 'zod';
 import { storedArray } from '../../formats/stored-tensor.js';
 import { type SnapSettings, snapChannels } from '../../tensor/channel-statistics.js';
-import { convolve } from '../../tensor/convolve.js';
 import { binary } from '../../tensor/elementwise.js';
-import { dequantize, fitGrid, type IntegerMatrix, packIntegers, roundToGrid } from '../../tensor/integer-matrix.js';
 import { concat, reshape } from '../../tensor/layout.js';
 import { scope } from '../../tensor/memory.js';
 import { type Epilogue, integerProduct } from '../../tensor/product.js';
-import { stage, stageCodes } from '../../tensor/stage.js';
+import { applyPrologue, quantizeActivations } from '../../tensor/prologue.js';
+import {
+  dequantize,
+  fitGrid,
+  type IntegerMatrix,
+  packIntegers,
+  roundToGrid,
+} from '../../tensor/quantized/integer-matrix.js';
+import { convolve } from '../../tensor/spatial/convolve.js';
+import type { Window } from '../../tensor/spatial/window.js';
 import { Tensor } from '../../tensor/tensor.js';
-import type { Window } from '../../tensor/window.js';
-import { ANY, type StoredParts } from '../stored-parts.js';
+import { ANY, type StoredParts } from '../layer/stored-parts.js';
 import { type ActivationQuantizer, type ActivationSite, straightThrough } from './quantizer.js';
 
 export const subsetSchema = z.strictObject({ kind: z.literal('subset'), centred: z.boolean() });
@@ -44,7 +50,7 @@ function foldedProduct(
   const ones = Tensor.empty(image.shape.with(-1, 1));
   ones.data.fill(1);
   const partial = convolve(ones, perTap, window, { partial: after.partial });
-  return integerProduct(stageCodes(values, {}, window, 8, UNIT_GRID), packed, window, { ...after, partial });
+  return integerProduct(quantizeActivations(values, {}, window, 8, UNIT_GRID), packed, window, { ...after, partial });
 }
 
 /** `points` is [points, channels], rising down each column, where a column with fewer points repeats its last. */
@@ -71,10 +77,10 @@ export function subsetQuantizer(
       const [packed, { grid }] = [packIntegers(weights), weights];
       let weight: Tensor | undefined;
       return (x, before, after) => {
-        const input = stage(x, before);
+        const input = applyPrologue(x, before);
         const batch = input.length(0);
         if (input.size / (batch * inputs) < FOLDING_PIXELS) {
-          return integerProduct(stageCodes(decoded(input), {}, window, 8), packed, window, after);
+          return integerProduct(quantizeActivations(decoded(input), {}, window, 8), packed, window, after);
         }
         weight ??= Tensor.of(dequantize(weights), [grid.rows * grid.taps, inputs]);
         const matrix = { weight, grid };

@@ -2,25 +2,25 @@
 // descent both the grids and which timestep uses which.
 import { z } from 'zod';
 import { timestepsFor } from '../../models/call.js';
-import { overPixels } from '../../tensor/convolve.js';
 import { binary, mapValues } from '../../tensor/elementwise.js';
 import { lookup } from '../../tensor/embedding.js';
 import { toArray } from '../../tensor/layout.js';
 import { scope } from '../../tensor/memory.js';
 import { reduce, softmax } from '../../tensor/reduction.js';
+import { overPixels } from '../../tensor/spatial/convolve.js';
 import { Tensor } from '../../tensor/tensor.js';
 import { leastBy } from '../../tensor/values.js';
 import type { ActivationSite } from '../activations/quantizer.js';
 import { type GridTable, nearestEntry, staticQuantizer } from '../activations/static.js';
-import { siteOf } from '../draft.js';
+import { siteOf } from '../layer/layer-state.js';
 import type { NetworkMethod } from '../method.js';
-import { ACTIVE_ITERATIONS, ActiveLatents } from '../training/active-latents.js';
 import { validationExamples } from '../training/examples.js';
-import { type InputForm, LearnedGrids } from '../training/input-forms.js';
 import { train } from '../training/loop.js';
 import { mean, meanSquaredError } from '../training/losses.js';
 import { parameter } from '../training/optimizer.js';
 import { needsLayers, Student } from '../training/student.js';
+import { LearnedGrids, type TrainableActivations } from '../training/trainable/activations.js';
+import { ACTIVE_ITERATIONS, ActiveLatents } from '../training/trainable/active-latents.js';
 
 const NEEDS_GRIDS = 'learns static grids, so timestep-groups must come before it';
 const LAST_PACE = 1e-5 / 5e-3;
@@ -48,7 +48,7 @@ export function entropyOf(logits: Tensor): Tensor {
   );
 }
 
-export interface MixtureForm extends InputForm {
+export interface MixtureForm extends TrainableActivations {
   /** [timesteps, grids], for these timesteps. */
   logitsAt(timesteps: ArrayLike<number>): Tensor;
 }
@@ -88,31 +88,31 @@ export function mixtureForm(site: ActivationSite, table: GridTable, rate: number
 export const adpDm: NetworkMethod<z.output<typeof options>> = {
   kind: 'network',
   options,
-  objection: (subject) =>
+  whyUnsupported: (subject) =>
     needsLayers(subject) ?? (subject.earlier.includes('timestep-groups') ? undefined : NEEDS_GRIDS),
-  async learn(lesson, { entropyWeight, eta, rate, logitRate, active, renoise }) {
+  async learn(training, { entropyWeight, eta, rate, logitRate, active, renoise }) {
     const forms: MixtureForm[] = [];
-    const student = new Student(lesson, (definition, parts) => {
+    const student = new Student(training, (definition, parts) => {
       const { table } = parts.activations;
       if (!table) return undefined;
       forms.push(mixtureForm(siteOf({ definition, ...parts }), table, rate, logitRate));
       return { inputs: forms.at(-1) };
     });
-    if (forms.length === 0) lesson.refuse(NEEDS_GRIDS);
+    if (forms.length === 0) training.refuse(NEEDS_GRIDS);
     const meanEntropy = (timesteps: ArrayLike<number>): Tensor =>
       binary(
         'div',
         forms.map((form) => entropyOf(form.logitsAt(timesteps))).reduce((sum, next) => binary('add', sum, next)),
         forms.length,
       );
-    const { timesteps } = lesson.plan;
+    const { timesteps } = training.plan;
     const entropies = (): number[] =>
       active ? [...scope(() => toArray(meanEntropy(timesteps)))] : timesteps.map(() => 0);
     const [latents, validation] = [
-      new ActiveLatents(lesson, { entropies, eta, renoise }),
-      await validationExamples(lesson),
+      new ActiveLatents(training, { entropies, eta, renoise }),
+      await validationExamples(training),
     ];
-    const record = await train(lesson, {
+    const record = await train(training, {
       parameters: student.parameters,
       state: [latents.chosen],
       iterations: ACTIVE_ITERATIONS,
@@ -127,6 +127,6 @@ export const adpDm: NetworkMethod<z.output<typeof options>> = {
         ),
       validate: () => student.validate(validation),
     });
-    return student.graduate(record);
+    return student.finish(record);
   },
 };

@@ -1,8 +1,8 @@
 // Asymmetric rounding to nearest: each tile's grid runs from its least weight to its greatest. It is where `dl-qat`,
 // `qa-blora` and `qvgen` start.
 import type { LayerMethod } from '../method.js';
-import { AffineLayer, affineForm, SMALLEST_SCALE } from '../training/affine-forms.js';
-import { encodingPass, roundingCost, WHOLE_WIDTHS } from '../training/format-forms.js';
+import { AffineLayer, affineForm, SMALLEST_SCALE } from '../training/trainable/affine.js';
+import { encodingPass, roundingCost, WHOLE_WIDTHS } from '../training/trainable/formats.js';
 import { type AffineGrids, type AffineSettings, affineSettings, affineWeights, Tiling } from '../weights/affine.js';
 import { asHalves } from '../weights/whole-numbers.js';
 

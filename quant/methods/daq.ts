@@ -1,7 +1,7 @@
 // Dynamic activation quantization, from DiffPro (Amin, Afroz, Gharami, Moghadampanah and Nikolopoulos).
 import { z } from 'zod';
 import { groupedQuantizer, groupedSchema } from '../activations/grouped.js';
-import { siteOf } from '../draft.js';
+import { siteOf } from '../layer/layer-state.js';
 import type { LayerMethod } from '../method.js';
 
 const { groupSize, percentile, phases } = groupedSchema.shape;
@@ -20,6 +20,6 @@ export const daq: LayerMethod<z.output<typeof options>> = {
   appliesTo: ({ role }) => !['first', 'last', 'time-embedding', 'modulation'].includes(role),
   cost: () => ({ bytes: 0, observing: 0, applying: 0 }),
   begin: (_, settings) => ({
-    apply: (draft) => ({ ...draft, activations: groupedQuantizer(siteOf(draft), { kind: 'grouped', ...settings }) }),
+    apply: (state) => ({ ...state, activations: groupedQuantizer(siteOf(state), { kind: 'grouped', ...settings }) }),
   }),
 };

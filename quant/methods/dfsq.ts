@@ -8,10 +8,10 @@ import { Generator } from '../../tensor/random.js';
 import { reduce } from '../../tensor/reduction.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import { POINT_PARTS, subsetQuantizer } from '../activations/subset.js';
-import { BINS, clusterCentres, snapToSet, universalSet } from '../codebook.js';
-import { siteOf } from '../draft.js';
-import { EvenPicker } from '../even-picker.js';
-import type { LayerMethod, PassSubject } from '../method.js';
+import { EvenPicker } from '../calibration/subsample.js';
+import { BINS, clusterCentres, snapToSet, universalSet } from '../fitting/codebook.js';
+import { siteOf } from '../layer/layer-state.js';
+import type { LayerInfo, LayerMethod } from '../method.js';
 
 /** The pixels or tokens that a layer's histograms are filled from. */
 const POOLED_ROWS = 65536;
@@ -33,7 +33,7 @@ class ChannelHistograms {
   private readonly picker: EvenPicker;
 
   constructor(
-    { definition, rows }: PassSubject,
+    { definition, rows }: LayerInfo,
     readonly centred: boolean,
   ) {
     this.counts = new Float32Array(definition.inputs * BINS);
@@ -81,9 +81,9 @@ export const dfsq: LayerMethod<z.output<typeof options>> = {
         centred.add(x);
         rectified?.add(x);
       },
-      apply(draft) {
-        if (!hasRows) return draft;
-        const [site, histograms] = [siteOf(draft), rectified ?? centred];
+      apply(state) {
+        if (!hasRows) return state;
+        const [site, histograms] = [siteOf(state), rectified ?? centred];
         const [set, random] = [universalSet(words), new Generator(0)];
         const books = Array.from({ length: site.definition.inputs }, (_, channel) =>
           snapToSet(clusterCentres(histograms.of(channel), 2 ** site.bits, runs, random), set),
@@ -93,7 +93,7 @@ export const dfsq: LayerMethod<z.output<typeof options>> = {
           const book = books[at % books.length];
           return book[Math.min(Math.floor(at / books.length), book.length - 1)];
         });
-        return { ...draft, activations: subsetQuantizer(site, histograms.centred, points) };
+        return { ...state, activations: subsetQuantizer(site, histograms.centred, points) };
       },
     };
   },

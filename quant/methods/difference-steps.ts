@@ -5,21 +5,21 @@ import { intercepting, type LayerDefinition } from '../../models/layer.js';
 import type { DenoiserInput } from '../../models/network.js';
 import { binary } from '../../tensor/elementwise.js';
 import { Tensor } from '../../tensor/tensor.js';
-import { type Base, besideBase, differenceOf } from '../base-model.js';
+import { type Base, besideBase, differenceOf } from '../layer/extensions/delta-base.js';
+import type { LayerParts } from '../layer/quantized-layer.js';
 import type { NetworkMethod } from '../method.js';
-import type { LayerParts } from '../quantized-layer.js';
 import { withGradients } from '../training/custom-gradient.js';
 import { distillationOptions, distilled } from '../training/distillation.js';
-import { beforeRounding } from '../training/format-forms.js';
 import { parameter } from '../training/optimizer.js';
 import { needsLayers, Student } from '../training/student.js';
-import type { WeightForm } from '../training/weight-forms.js';
+import { beforeRounding } from '../training/trainable/formats.js';
+import type { TrainableWeights } from '../training/trainable/weights.js';
 import { ladderOf, levelValues, nearestCodes } from '../weights/levels.js';
 import { asHalves } from '../weights/whole-numbers.js';
 import { meSwitch, onSteps } from './me-switch.js';
 
 /** The difference is frozen, and each row's step is learned as a multiple of its first value, with LSQ's gradient. */
-export function stepsForm(difference: LayerDefinition, parts: LayerParts, rate: number): WeightForm {
+export function stepsForm(difference: LayerDefinition, parts: LayerParts, rate: number): TrainableWeights {
   const { grid, weights } = beforeRounding(difference, parts);
   const ladder = ladderOf(grid.bits, grid.bits === 1);
   const gains = parameter(new Float32Array(grid.rows).fill(1), [grid.rows, 1], rate, { bounds: [0.01, 100] });
@@ -54,12 +54,12 @@ export const differenceSteps: NetworkMethod<z.output<typeof stepOptions>> = {
   kind: 'network',
   options: stepOptions,
   onDifferences: true,
-  objection(subject) {
+  whyUnsupported(subject) {
     const other = subject.chosen.find(({ definition }) => subject.roundingOf(definition)?.method !== meSwitch);
     return other ? `learns the steps of me-switch, which does not round ${other.name}` : needsLayers(subject);
   },
-  learn(lesson, settings) {
-    const { network, quantization } = lesson;
+  learn(training, settings) {
+    const { network, quantization } = training;
     const base = quantization.base as Base;
     const differences = network.layers.filter(({ name }) => quantization.layers.has(name));
     const forward = (input: DenoiserInput): Tensor =>
@@ -68,9 +68,9 @@ export const differenceSteps: NetworkMethod<z.output<typeof stepOptions>> = {
         (layer, kernel, x, fusion) => besideBase(layer, kernel, base).forward(x, fusion),
         () => network.forward(input),
       );
-    const student = new Student({ ...lesson, network: { ...network, forward } }, (definition, parts) => ({
+    const student = new Student({ ...training, network: { ...network, forward } }, (definition, parts) => ({
       weights: stepsForm(differenceOf(definition, base), parts, settings.rate),
     }));
-    return distilled(lesson, student, settings);
+    return distilled(training, student, settings);
   },
 };

@@ -1,8 +1,8 @@
 // DiffPro (Amin, Afroz, Gharami, Moghadampanah and Nikolopoulos): chooses each layer's precision and the timesteps
 // together, under a budget. Its parts are in `planning/`.
 import { z } from 'zod';
+import { bitsSchema, groupSizeSchema } from '../layer/quantized-layer.js';
 import type { PlannerMethod } from '../method.js';
-import { bitsSchema, groupSizeSchema } from '../quantized-layer.js';
 import { daq } from './daq.js';
 
 const options = z.strictObject({
@@ -44,5 +44,6 @@ export const diffpro: PlannerMethod<DiffproOptions> = {
   kind: 'planner',
   options,
   // The search reads recipes, whose schema lists this method, so it cannot be imported before they are.
-  plan: async (recipe, testbed, settings) => (await import('../planning/search.js')).search(recipe, testbed, settings),
+  plan: async (recipe, evaluator, settings) =>
+    (await import('../planning/search.js')).search(recipe, evaluator, settings),
 };

@@ -7,7 +7,7 @@ import { blockOutputs, blockwiseError } from '../training/blocks.js';
 import { distillationOptions, distilled, gridsForm, VALIDATIONS } from '../training/distillation.js';
 import type { Example } from '../training/examples.js';
 import { needsLayers, Student } from '../training/student.js';
-import { adapterForm, latentForm, needsPlainGrid } from '../training/weight-forms.js';
+import { adapterForm, latentForm, needsPlainGrid } from '../training/trainable/weights.js';
 
 const options = z.strictObject({
   /** Of the weights, in steps of their grid. With 0 they keep their codes. */
@@ -23,10 +23,10 @@ const options = z.strictObject({
 export const distill: NetworkMethod<z.output<typeof options>> = {
   kind: 'network',
   options,
-  objection: (subject, { rate }) => needsLayers(subject) ?? needsPlainGrid(subject, () => rate > 0),
-  learn(lesson, { rate, floatRate, rank, loss, lastStep }) {
+  whyUnsupported: (subject, { rate }) => needsLayers(subject) ?? needsPlainGrid(subject, () => rate > 0),
+  learn(training, { rate, floatRate, rank, loss, lastStep }) {
     const rates = { rate, scaleRate: floatRate / 10 };
-    const student = new Student(lesson, (definition, parts) => {
+    const student = new Student(training, (definition, parts) => {
       const form = rank ? adapterForm : latentForm;
       return {
         weights: rate > 0 ? form(definition, parts, { ...rates, rank: rank ?? 0 }) : undefined,
@@ -35,11 +35,11 @@ export const distill: NetworkMethod<z.output<typeof options>> = {
       };
     });
     const byBlocks = ({ input }: Example): Tensor => {
-      const floats = blockOutputs(lesson.network, input);
-      return blockwiseError(lesson.network, student.kernels, input, { floats, targets: floats });
+      const floats = blockOutputs(training.network, input);
+      return blockwiseError(training.network, student.kernels, input, { floats, targets: floats });
     };
     return distilled(
-      lesson,
+      training,
       student,
       { lastStep },
       { validations: VALIDATIONS, ...(loss === 'block-wise' && { loss: byBlocks }) },

@@ -7,11 +7,11 @@ import { toArray } from '../../tensor/layout.js';
 import { scope } from '../../tensor/memory.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import type { NetworkMethod } from '../method.js';
-import { AffineLayer, needsAffine } from '../training/affine-forms.js';
 import { distillationOptions, distilled, gridsForm } from '../training/distillation.js';
 import { type Parameter, parameter } from '../training/optimizer.js';
 import { Student } from '../training/student.js';
-import { lowRankUpdate, type WeightForm } from '../training/weight-forms.js';
+import { AffineLayer, needsAffine } from '../training/trainable/affine.js';
+import { lowRankUpdate, type TrainableWeights } from '../training/trainable/weights.js';
 import { affineWeights } from '../weights/affine.js';
 
 const options = distillationOptions.extend({
@@ -31,7 +31,7 @@ export function decomposedForm(
   layer: AffineLayer,
   { rank, rate, scaleRate }: Pick<Options, 'rank' | 'rate' | 'scaleRate'>,
   learnsGrids: () => boolean,
-): WeightForm {
+): TrainableWeights {
   const { tiling, tiles, meanStep } = layer;
   const scales = layer.learnedScales(scaleRate);
   const offsets = parameter(tiles.offsets, tiling.shape, scaleRate * meanStep);
@@ -59,14 +59,14 @@ export function decomposedForm(
 export const dlQat: NetworkMethod<Options> = {
   kind: 'network',
   options,
-  objection: (subject) => needsAffine(subject, { zeroPoints: false }),
-  learn(lesson, settings) {
+  whyUnsupported: (subject) => needsAffine(subject, { zeroPoints: false }),
+  learn(training, settings) {
     let learnsGrids = true;
-    const student = new Student(lesson, (definition, parts) => ({
+    const student = new Student(training, (definition, parts) => ({
       weights: decomposedForm(new AffineLayer(definition, parts), settings, () => learnsGrids),
       inputs: gridsForm(definition, parts, settings.scaleRate),
     }));
-    return distilled(lesson, student, settings, {
+    return distilled(training, student, settings, {
       prepare(progress) {
         learnsGrids = progress <= settings.gridShare;
       },

@@ -1,21 +1,20 @@
 // EcoFormer (Liu, Pan, He, Cai and Zhuang, 2022): softmax self-attention gives way to linear attention on binary codes,
 // from a hash that is learned to keep which tokens attend to each other. The network is then trained to make up for it.
 import { z } from 'zod';
+import { attentionOf, type SelfAttention } from '../../models/blocks/self-attention.js';
 import { intercepting, Layer, type LayerDefinition, type LayerKernel, withKernels } from '../../models/layer.js';
 import type { DenoiserInput, Network } from '../../models/network.js';
-import { attentionOf, type SelfAttention } from '../../models/self-attention.js';
-import { matmul } from '../../tensor/convolve.js';
 import { binary, unary } from '../../tensor/elementwise.js';
 import { withoutGradient } from '../../tensor/gradients/tape.js';
-import { codesOf, fromCodes } from '../../tensor/integer-matrix.js';
 import { concat, lasting, reshape, toArray, transposed } from '../../tensor/layout.js';
 import { scope } from '../../tensor/memory.js';
+import { codesOf, fromCodes } from '../../tensor/quantized/integer-matrix.js';
 import { Generator } from '../../tensor/random.js';
 import { reduce } from '../../tensor/reduction.js';
+import { matmul } from '../../tensor/spatial/convolve.js';
 import { Tensor } from '../../tensor/tensor.js';
 import { concatenated, largestOf } from '../../tensor/values.js';
-import { finiteWeight } from '../draft.js';
-import { firstResidual, learnProjection } from '../hash-learning.js';
+import { firstResidual, learnProjection } from '../fitting/hash-learning.js';
 import {
   byHead,
   type Hash,
@@ -28,17 +27,18 @@ import {
   unitLength,
   withoutKeyRows,
   withoutKeys,
-} from '../hashed-attention.js';
+} from '../layer/extensions/hashed-attention.js';
+import { finiteWeight } from '../layer/layer-state.js';
+import { type QuantizedLayer, readLayer, storeLayer } from '../layer/quantized-layer.js';
+import { weightMatrix } from '../layer/simulated-kernel.js';
 import type { NetworkMethod } from '../method.js';
-import { type QuantizedLayer, readLayer, storeLayer } from '../quantized-layer.js';
-import { weightMatrix } from '../simulated-kernel.js';
+import type { TrainingContext } from '../training/context.js';
 import { withGradients } from '../training/custom-gradient.js';
 import { distillationOptions, distilled, gridsForm } from '../training/distillation.js';
 import { gather, plainExamples, type Sample, samplesOf, shuffled } from '../training/examples.js';
-import { typicalStep } from '../training/format-forms.js';
-import type { Lesson } from '../training/lesson.js';
 import { Student } from '../training/student.js';
-import { latentForm, meanStep, needsPlainGrid } from '../training/weight-forms.js';
+import { typicalStep } from '../training/trainable/formats.js';
+import { latentForm, meanStep, needsPlainGrid } from '../training/trainable/weights.js';
 import { asHalves } from '../weights/whole-numbers.js';
 
 /** The hash is learned on this many inputs, from all along the trajectories, and on at most this many tokens of each. */
@@ -76,8 +76,8 @@ function moduleOf(layer: Layer): SelfAttention {
 }
 
 /** What the float model's modules are given. */
-async function observe(lesson: Lesson, layers: readonly Layer[]): Promise<Map<Layer, Seen>> {
-  const examples = await plainExamples(lesson.trajectories('training', 0, lesson.batch), lesson);
+async function observe(training: TrainingContext, layers: readonly Layer[]): Promise<Map<Layer, Seen>> {
+  const examples = await plainExamples(training.trajectories('training', 0, training.batch), training);
   const seen = new Map(layers.map((layer) => [layer, [] as Tensor[]]));
   const show = (sample: Sample): Tensor =>
     intercepting(
@@ -90,11 +90,11 @@ async function observe(lesson: Lesson, layers: readonly Layer[]): Promise<Map<La
         seen.get(layer)?.push(lasting(concat(rows, 1)));
         return projected;
       },
-      () => lesson.network.forward(gather([sample]).input),
+      () => training.network.forward(gather([sample]).input),
     );
   for (const sample of shuffled(samplesOf(examples), 0).slice(0, HASH_INPUTS)) {
     scope(() => void show(sample));
-    await lesson.workshop.pause();
+    await training.context.pause();
   }
   return new Map(
     [...seen].map(([layer, inputs]) => {
@@ -179,32 +179,32 @@ export const ecoformer: NetworkMethod<Options> = {
   kind: 'network',
   options,
   comesLast: true,
-  objection(subject) {
+  whyUnsupported(subject) {
     if (subject.earlier.includes('kv')) return 'has no keys for kv to round; leave that out';
     return subject.chosen.some(attentionOf)
       ? needsPlainGrid(subject)
       : "needs the quantized to_qkv of a DiT's or a UNet's self-attention, and finds none";
   },
 
-  async learn(lesson, settings) {
-    const [hashes, stored, random] = [new Map<Layer, Hash>(), new Map(lesson.quantization.layers), new Generator(0)];
-    for (const [layer, seen] of await observe(lesson, lesson.chosen.filter(attentionOf))) {
+  async learn(training, settings) {
+    const [hashes, stored, random] = [new Map<Layer, Hash>(), new Map(training.quantization.layers), new Generator(0)];
+    for (const [layer, seen] of await observe(training, training.chosen.filter(attentionOf))) {
       hashes.set(
         layer,
         scope(() => learnHash(seen, settings, random)),
       );
       stored.set(layer.name, storedWithoutKeys(layer.definition, stored.get(layer.name) as QuantizedLayer));
-      await lesson.workshop.pause();
+      await training.context.pause();
     }
-    const network = hashedNetwork(lesson.network, hashes);
-    const chosen = network.layers.filter((_, index) => lesson.chosen.includes(lesson.network.layers[index]));
-    const quantization = { ...lesson.quantization, layers: stored };
-    const student = new Student({ ...lesson, network, chosen, quantization }, (definition, parts) => {
+    const network = hashedNetwork(training.network, hashes);
+    const chosen = network.layers.filter((_, index) => training.chosen.includes(training.network.layers[index]));
+    const quantization = { ...training.quantization, layers: stored };
+    const student = new Student({ ...training, network, chosen, quantization }, (definition, parts) => {
       const step = typicalStep(weightMatrix(definition, finiteWeight(definition)), RATE_BITS);
       const rates = { rate: (settings.rate * step) / (meanStep(parts.integers) || 1), scaleRate: SCALE_RATE };
       return { weights: latentForm(definition, parts, rates), inputs: gridsForm(definition, parts, SCALE_RATE) };
     });
-    const trained = await distilled(lesson, student, settings);
+    const trained = await distilled(training, student, settings);
     const layers = new Map(trained.layers);
     for (const [{ name }, hash] of hashes) layers.set(name, storeHash(layers.get(name) as QuantizedLayer, hash));
     return { ...trained, layers };

@@ -3,15 +3,15 @@
 import { z } from 'zod';
 import type { LayerDefinition } from '../../models/layer.js';
 import { sumOf } from '../../tensor/values.js';
-import { siteOf } from '../draft.js';
+import { siteOf } from '../layer/layer-state.js';
+import { type QuantizedLayer, readLayer } from '../layer/quantized-layer.js';
 import type { NetworkMethod } from '../method.js';
-import { type QuantizedLayer, readLayer } from '../quantized-layer.js';
+import type { TrainingContext } from '../training/context.js';
 import { teacherExamples } from '../training/examples.js';
-import { tableForm } from '../training/input-forms.js';
-import type { Lesson } from '../training/lesson.js';
 import { train } from '../training/loop.js';
 import { needsLayers, Student, stepError } from '../training/student.js';
-import { adapterForm, meanStep, needsPlainGrid } from '../training/weight-forms.js';
+import { tableForm } from '../training/trainable/activations.js';
+import { adapterForm, meanStep, needsPlainGrid } from '../training/trainable/weights.js';
 
 export const adapterOptions = z.strictObject({
   /** At most half of a layer's narrower side. */
@@ -26,7 +26,7 @@ export const adapterOptions = z.strictObject({
   perStep: z.boolean().default(true),
 });
 
-function overallStep({ chosen, quantization }: Lesson): number {
+function overallStep({ chosen, quantization }: TrainingContext): number {
   const steps = chosen.map(({ name, definition }) =>
     meanStep(readLayer(definition, quantization.layers.get(name) as QuantizedLayer).integers),
   );
@@ -40,17 +40,17 @@ function isAdapted({ role }: LayerDefinition): boolean {
 
 /** A layer with a dynamic activation grid keeps that. */
 export function adaptedStudent(
-  lesson: Lesson,
+  training: TrainingContext,
   { rank, rate, gridRate, scaleAware, perStep }: z.output<typeof adapterOptions>,
 ): Student {
-  const adapter = { rank, rate, scaleRate: rate / 100, step: scaleAware ? undefined : overallStep(lesson) };
-  return new Student(lesson, (definition, parts) => {
+  const adapter = { rank, rate, scaleRate: rate / 100, step: scaleAware ? undefined : overallStep(training) };
+  return new Student(training, (definition, parts) => {
     const { table } = parts.activations;
     return {
       weights: isAdapted(definition) ? adapterForm(definition, parts, adapter) : undefined,
       inputs:
         table &&
-        tableForm(siteOf({ definition, ...parts }), table, gridRate, perStep ? lesson.plan.timesteps : undefined),
+        tableForm(siteOf({ definition, ...parts }), table, gridRate, perStep ? training.plan.timesteps : undefined),
     };
   });
 }
@@ -58,16 +58,16 @@ export function adaptedStudent(
 export const efficientdm: NetworkMethod<z.output<typeof adapterOptions>> = {
   kind: 'network',
   options: adapterOptions,
-  objection: (subject) => needsLayers(subject) ?? needsPlainGrid(subject, isAdapted),
-  async learn(lesson, settings) {
-    const [student, examples] = [adaptedStudent(lesson, settings), await teacherExamples(lesson)];
-    const record = await train(lesson, {
+  whyUnsupported: (subject) => needsLayers(subject) ?? needsPlainGrid(subject, isAdapted),
+  async learn(training, settings) {
+    const [student, examples] = [adaptedStudent(training, settings), await teacherExamples(training)];
+    const record = await train(training, {
       parameters: student.parameters,
       iterations: 2000,
       batchAt: examples.batchAt,
       loss: (example) => stepError(student.forward, example),
       validate: () => student.validate(examples.validation),
     });
-    return student.graduate(record);
+    return student.finish(record);
   },
 };

@@ -7,7 +7,7 @@ import { scope } from '../../tensor/memory.js';
 import { Tensor } from '../../tensor/tensor.js';
 import type { LayerMethod } from '../method.js';
 import { withGradients } from '../training/custom-gradient.js';
-import { beforeRounding, encodingPass, roundingCost, typicalStep } from '../training/format-forms.js';
+import { beforeRounding, encodingPass, roundingCost, typicalStep } from '../training/trainable/formats.js';
 import { merge, type Phases, phaseValues, phaseWeights, split } from '../weights/phases.js';
 
 /** Queries, keys and values, or a block's shifts, scales and gates, have nothing to do with each other. */

@@ -2,12 +2,12 @@
 // with its largest magnitude at 6 and at 4, and keeps the better. The other rules give its baselines.
 import { z } from 'zod';
 import { FP4_RULES } from '../../kernels/binding.js';
-import { type Fp4Rule, fp4BlockSize } from '../../tensor/fp4.js';
+import { type Fp4Rule, fp4BlockSize } from '../../tensor/quantized/fp4.js';
 import { fp4Quantizer } from '../activations/fp4.js';
-import { type Draft, siteOf, weightToRound, withPrecision } from '../draft.js';
+import { type LayerState, siteOf, weightToRound, withPrecision } from '../layer/layer-state.js';
+import type { LayerParts } from '../layer/quantized-layer.js';
 import type { LayerMethod } from '../method.js';
-import type { LayerParts } from '../quantized-layer.js';
-import { refittedForm, roundingCost } from '../training/format-forms.js';
+import { refittedForm, roundingCost } from '../training/trainable/formats.js';
 import { roundToFp4 } from '../weights/fp4.js';
 
 export const fp4Options = z.strictObject({
@@ -16,13 +16,13 @@ export const fp4Options = z.strictObject({
 });
 
 /** 4-bit activations become FP4 too, unless an earlier pass has given them a quantizer. */
-export function inFp4(given: Draft, rule: Fp4Rule, weight?: Float32Array): Draft & LayerParts {
-  const draft = withPrecision(given, { groupSize: fp4BlockSize(rule) });
-  const takesFp4 = draft.precision.activationBits === 4 && !draft.activations.settings;
+export function inFp4(given: LayerState, rule: Fp4Rule, weight?: Float32Array): LayerState & LayerParts {
+  const state = withPrecision(given, { groupSize: fp4BlockSize(rule) });
+  const takesFp4 = state.precision.activationBits === 4 && !state.activations.settings;
   return {
-    ...draft,
-    activations: takesFp4 ? fp4Quantizer(siteOf(draft), rule) : draft.activations,
-    integers: roundToFp4(weightToRound(draft, weight), draft.grid, rule).encode(),
+    ...state,
+    activations: takesFp4 ? fp4Quantizer(siteOf(state), rule) : state.activations,
+    integers: roundToFp4(weightToRound(state, weight), state.grid, rule).encode(),
   };
 }
 
@@ -32,7 +32,7 @@ export const fourOverSix: LayerMethod<z.output<typeof fp4Options>> = {
   calibrates: false,
   formatBits: [4],
   cost: roundingCost,
-  begin: (_, { rule }) => ({ apply: (draft) => inFp4(draft, rule) }),
+  begin: (_, { rule }) => ({ apply: (state) => inFp4(state, rule) }),
   form: (definition, parts, { rate }, { rule }) =>
     refittedForm(definition, parts, rate, (weights, grid) => roundToFp4(weights, grid, rule)),
 };

@@ -1,12 +1,12 @@
 // GPTQ (Frantar, Ashkboos, Hoefler and Alistarh, 2023): each column's rounding error is made up by the columns after it.
 
 import { z } from 'zod';
-import { fitGrid, roundToGrid } from '../../tensor/integer-matrix.js';
-import { tapsOf } from '../../tensor/window.js';
-import { weightToRound } from '../draft.js';
-import { feedbacksOf, importanceOf } from '../error-feedback.js';
-import { BLOCK_SIZE, channelRanges, InputMoments, SAMPLED_ROWS } from '../input-moments.js';
-import type { LayerMethod, PassSubject } from '../method.js';
+import { fitGrid, roundToGrid } from '../../tensor/quantized/integer-matrix.js';
+import { tapsOf } from '../../tensor/spatial/window.js';
+import { BLOCK_SIZE, channelRanges, InputMoments, SAMPLED_ROWS } from '../calibration/hessian.js';
+import { feedbacksOf, importanceOf } from '../fitting/error-feedback.js';
+import { weightToRound } from '../layer/layer-state.js';
+import type { LayerInfo, LayerMethod } from '../method.js';
 
 const ROWS_PER_COLUMN = 4;
 
@@ -26,7 +26,7 @@ const options = z.strictObject({
 
 type Options = z.output<typeof options>;
 
-function plan({ definition, rows }: PassSubject, { blockSize }: Options): { sizes: number[]; sampledRows: number } {
+function plan({ definition, rows }: LayerInfo, { blockSize }: Options): { sizes: number[]; sampledRows: number } {
   const sizes = channelRanges(definition, blockSize).map(({ channels }) => channels * tapsOf(definition.window));
   return { sizes, sampledRows: Math.min(rows, Math.max(SAMPLED_ROWS, ROWS_PER_COLUMN * sizes[0])) };
 }
@@ -54,12 +54,12 @@ export const gptq: LayerMethod<Options> = {
 
     return {
       observe: ({ transformed }) => moments.add(transformed({ padded: true })),
-      apply(draft) {
-        const importance = importanceOf(draft.grid, moments.blocks);
-        const weight = weightToRound(draft);
-        const steps = fitGrid(weight, draft.grid, settings.clip ?? draft.grid.bits === 2, importance);
+      apply(state) {
+        const importance = importanceOf(state.grid, moments.blocks);
+        const weight = weightToRound(state);
+        const steps = fitGrid(weight, state.grid, settings.clip ?? state.grid.bits === 2, importance);
         const feedbacks = feedbacksOf(definition, moments.blocks, settings.damping, settings.reorder);
-        return { ...draft, integers: roundToGrid(weight, draft.grid, steps, feedbacks) };
+        return { ...state, integers: roundToGrid(weight, state.grid, steps, feedbacks) };
       },
     };
   },

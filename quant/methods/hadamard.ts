@@ -2,9 +2,9 @@
 // block (QuaRot: Ashkboos and others, 2024). A norm's modulation does not commute with it, so it runs with the layer.
 import { z } from 'zod';
 import type { LayerDefinition } from '../../models/layer.js';
-import { isPointwise } from '../../tensor/window.js';
+import { isPointwise } from '../../tensor/spatial/window.js';
+import { rotationSchema } from '../layer/quantized-layer.js';
 import type { LayerMethod } from '../method.js';
-import { rotationSchema } from '../quantized-layer.js';
 
 const options = z.strictObject({
   /** The largest block. A layer gets the largest power of two up to this that divides its channels. */
@@ -26,5 +26,5 @@ export const hadamard: LayerMethod<Options> = {
   appliesTo: (definition, settings) =>
     blockOf(definition, settings) > 1 && (settings.convolutions || isPointwise(definition.window)),
   cost: () => ({ bytes: 0, observing: 0, applying: 0 }),
-  begin: ({ definition }, settings) => ({ apply: (draft) => ({ ...draft, rotation: blockOf(definition, settings) }) }),
+  begin: ({ definition }, settings) => ({ apply: (state) => ({ ...state, rotation: blockOf(definition, settings) }) }),
 };

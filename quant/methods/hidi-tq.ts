@@ -2,10 +2,10 @@
 // It gets a shifted log2 grid, chosen so that neighbouring steps stay distinct.
 import { z } from 'zod';
 import { toArray } from '../../tensor/layout.js';
+import { isPointwise } from '../../tensor/spatial/window.js';
 import { concatenated, leastBy, sumOf } from '../../tensor/values.js';
-import { isPointwise } from '../../tensor/window.js';
 import { decodeLog2, type Log2Grid, log2Quantizer } from '../activations/log2.js';
-import { siteOf } from '../draft.js';
+import { siteOf } from '../layer/layer-state.js';
 import type { LayerMethod } from '../method.js';
 
 /** Doubling the scale only moves k by one, so the scales tried span one octave. */
@@ -80,14 +80,14 @@ export const hidiTq: LayerMethod<z.output<typeof options>> = {
       observe({ transformed, timesteps: [timestep] }) {
         if (!features.has(timestep)) features.set(timestep, toArray(transformed().narrow(0, 0, 1)));
       },
-      apply(draft) {
-        if (features.size === 0) return draft;
-        const [site, steps] = [siteOf(draft), [...features.values()]];
+      apply(state) {
+        if (features.size === 0) return state;
+        const [site, steps] = [siteOf(state), [...features.values()]];
         const grids = candidateGrids(steps);
         const grid = search
           ? leastBy(grids, (candidate) => hidiObjective(steps, candidate, site.bits, window))
           : grids[0];
-        return { ...draft, activations: log2Quantizer(site, grid) };
+        return { ...state, activations: log2Quantizer(site, grid) };
       },
     };
   },

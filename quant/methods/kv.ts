@@ -1,14 +1,14 @@
 // Keys and values in a few bits, with QServe's SmoothAttention (Lin, Tang, Yang and others, 2024): the keys' outlying
 // channels move into the queries, which are not rounded.
 import { z } from 'zod';
-import { convolve } from '../../tensor/convolve.js';
+import { convolve } from '../../tensor/spatial/convolve.js';
 import type { Tensor } from '../../tensor/tensor.js';
-import { finiteWeight } from '../draft.js';
-import { raisePeaks, SMALLEST_PEAK } from '../input-sample.js';
-import { givesKeys, keyRange } from '../keys-and-values.js';
+import { raisePeaks, SMALLEST_PEAK } from '../calibration/input-sample.js';
+import { givesKeys, keyRange } from '../layer/extensions/kv-quantization.js';
+import { finiteWeight } from '../layer/layer-state.js';
+import { bitsSchema } from '../layer/quantized-layer.js';
+import { weightMatrix } from '../layer/simulated-kernel.js';
 import type { LayerMethod } from '../method.js';
-import { bitsSchema } from '../quantized-layer.js';
-import { weightMatrix } from '../simulated-kernel.js';
 import { asHalves } from '../weights/whole-numbers.js';
 
 const options = z.strictObject({
@@ -22,7 +22,7 @@ export const kv: LayerMethod<z.output<typeof options>> = {
   options,
   calibrates: true,
   appliesTo: ({ role, attention }) => role === 'attention-input' && attention?.gives !== 'q',
-  objection: (definition) =>
+  whyUnsupported: (definition) =>
     givesKeys(definition)
       ? undefined
       : 'needs keys that go into attention as the layer gives them, which those of Wan and of ONNX graphs may not; leave it out',
@@ -42,9 +42,9 @@ export const kv: LayerMethod<z.output<typeof options>> = {
         );
         raisePeaks(peaks, convolve(plain(), weight, window, { bias: bias?.narrow(0, start, width) }));
       },
-      apply(draft) {
+      apply(state) {
         const keyDivisors = alpha > 0 ? asHalves(peaks.map((peak) => peak ** alpha)) : undefined;
-        return { ...draft, keysAndValues: { bits, keyDivisors } };
+        return { ...state, keysAndValues: { bits, keyDivisors } };
       },
     };
   },

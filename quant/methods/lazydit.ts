@@ -2,24 +2,24 @@
 // output from the step before will do. Only every second step has gates, so what is reused is one step old.
 
 import { z } from 'zod';
-import type { Branch } from '../../models/branch.js';
+import type { SkippableModule } from '../../models/blocks/skippable.js';
 import { type Fusion, type Layer, type LayerKernel, withKernels } from '../../models/layer.js';
 import type { DenoiserInput } from '../../models/network.js';
-import { applyEpilogue, overPixels } from '../../tensor/convolve.js';
 import { binary, mapValues, unary } from '../../tensor/elementwise.js';
 import { lookup } from '../../tensor/embedding.js';
 import { withoutGradient } from '../../tensor/gradients/tape.js';
 import { lasting } from '../../tensor/layout.js';
 import { outsideScopes, scope } from '../../tensor/memory.js';
-import { stage } from '../../tensor/stage.js';
+import { applyPrologue } from '../../tensor/prologue.js';
+import { applyEpilogue, overPixels } from '../../tensor/spatial/convolve.js';
 import { Tensor } from '../../tensor/tensor.js';
 import { leastBy } from '../../tensor/values.js';
-import { integerKernels } from '../integer-kernel.js';
-import { gateLogits, tokenSums } from '../lazy-gates.js';
+import { gateLogits, tokenSums } from '../layer/extensions/lazy-gates.js';
+import { integerKernels } from '../layer/integer-kernel.js';
 import type { NetworkMethod } from '../method.js';
 import { withRecords } from '../quantization.js';
+import type { TrainingContext } from '../training/context.js';
 import { type Collector, type Example, type Examples, plainExamples, teacherExamples } from '../training/examples.js';
-import type { Lesson } from '../training/lesson.js';
 import { type Turn, train } from '../training/loop.js';
 import { mean, meanSquaredError } from '../training/losses.js';
 import { type Parameter, parameter } from '../training/optimizer.js';
@@ -40,9 +40,9 @@ const options = z.strictObject({
 });
 
 /** Every second call, with the one before it as its partner. */
-const gatedCalls: Collector = async (calls, lesson) => {
-  const examples = await plainExamples(calls, lesson);
-  return lesson.plan.timesteps.flatMap((timestep, step) => {
+const gatedCalls: Collector = async (calls, training) => {
+  const examples = await plainExamples(calls, training);
+  return training.plan.timesteps.flatMap((timestep, step) => {
     const at = examples.findIndex(({ input }) => input.timesteps.data[0] === Math.fround(timestep));
     return step % 2 ? { ...examples[at], partner: examples[at - 1].input } : [];
   });
@@ -60,23 +60,23 @@ interface TrainedGates {
 }
 
 class GateTrainer {
-  private readonly branches: readonly Branch[];
+  private readonly branches: readonly SkippableModule[];
   private readonly student: Student;
   private readonly plain: ReadonlyMap<Layer, LayerKernel>;
 
   constructor(
-    private readonly lesson: Lesson,
+    private readonly training: TrainingContext,
     private readonly examples: Examples,
   ) {
-    this.branches = lesson.network.branches ?? [];
-    this.student = new Student(lesson, () => undefined);
-    this.plain = integerKernels(lesson.network.layers, lesson.quantization.layers);
+    this.branches = training.network.branches ?? [];
+    this.student = new Student(training, () => undefined);
+    this.plain = integerKernels(training.network.layers, training.quantization.layers);
   }
 
   /** Trains gates from zero, with `penalty` on each module that is computed. */
   async run(penalty: number, rate: number, turn: Turn): Promise<TrainedGates> {
-    const { lesson, examples, branches } = this;
-    const { steps } = lesson.plan;
+    const { training, examples, branches } = this;
+    const { steps } = training.plan;
     const size = this.cachesFor(examples.validation[0].input)[0].size / examples.validation[0].target.length(0);
     const gates = branches.map(({ width }) =>
       parameter(new Float32Array(steps * width), [steps, width], rate / size, { byRow: true }),
@@ -85,17 +85,17 @@ class GateTrainer {
       const { error, skipped } = this.gatedPass(example, gates, hard);
       return binary('add', error, binary('mul', binary('sub', skipped, 1), -penalty * branches.length));
     };
-    const course = {
+    const spec = {
       parameters: gates,
       iterations: ITERATIONS_A_TURN * turn.of,
       validations: 2,
       batchAt: examples.batchAt,
       loss: (example: Example) => cost(example, false),
-      validate: () => meanOver(lesson, examples.validation, (example) => cost(example, true)),
+      validate: () => meanOver(training, examples.validation, (example) => cost(example, true)),
     };
-    const record = await train(lesson, course, turn);
+    const record = await train(training, spec, turn);
     const skipped = await meanOver(
-      lesson,
+      training,
       examples.validation,
       (example) => this.gatedPass(example, gates, true).skipped,
     );
@@ -103,7 +103,7 @@ class GateTrainer {
   }
 
   private through<Result>(
-    forward: (branch: Branch, index: number, x: Tensor, fusion: Fusion) => Tensor,
+    forward: (branch: SkippableModule, index: number, x: Tensor, fusion: Fusion) => Tensor,
     body: () => Result,
   ): Result {
     for (const [index, branch] of this.branches.entries())
@@ -116,12 +116,12 @@ class GateTrainer {
   }
 
   private plainForward(input: DenoiserInput): Tensor {
-    return withKernels(this.plain, () => this.lesson.network.forward(input));
+    return withKernels(this.plain, () => this.training.network.forward(input));
   }
 
   private cachesFor(input: DenoiserInput): Tensor[] {
     const caches: Tensor[] = [];
-    const keep = (branch: Branch, index: number, x: Tensor, { before, after = {} }: Fusion): Tensor => {
+    const keep = (branch: SkippableModule, index: number, x: Tensor, { before, after = {} }: Fusion): Tensor => {
       const output = branch.compute(x, { before });
       caches[index] = lasting(output);
       return applyEpilogue(output, after);
@@ -139,12 +139,12 @@ class GateTrainer {
     const caches = this.cachesFor(partner as DenoiserInput);
     const steps = Tensor.of(
       input.timesteps.data.map((timestep) =>
-        this.lesson.plan.timesteps.findIndex((other) => Math.fround(other) === timestep),
+        this.training.plan.timesteps.findIndex((other) => Math.fround(other) === timestep),
       ),
     );
     let skipped = Tensor.of([0], []);
-    const gated = (branch: Branch, index: number, x: Tensor, { before, after = {} }: Fusion): Tensor => {
-      const modulated = stage(x, before);
+    const gated = (branch: SkippableModule, index: number, x: Tensor, { before, after = {} }: Fusion): Tensor => {
+      const modulated = applyPrologue(x, before);
       const logits = gateLogits(tokenSums(modulated), lookup(gates[index].values, steps));
       const scores = hard ? mapValues([logits], (logit) => (logit > 0 ? 1 : 0)) : unary('sigmoid', logits);
       skipped = outsideScopes(() => binary('add', skipped, binary('div', mean(scores), gates.length)));
@@ -159,13 +159,13 @@ export const lazydit: NetworkMethod<z.output<typeof options>> = {
   kind: 'network',
   options,
   bindsSampling: true,
-  objection({ network, plan }) {
+  whyUnsupported({ network, plan }) {
     if (!network.branches) return `skips the modules of a DiT, and this model is ${network.family}`;
     return plan?.steps === 1 ? 'reuses the step before, so it needs at least 2 steps' : undefined;
   },
-  async learn(lesson, { ratio, turns, rate }) {
-    const { network, plan, quantization } = lesson;
-    const trainer = new GateTrainer(lesson, await teacherExamples(lesson, gatedCalls));
+  async learn(training, { ratio, turns, rate }) {
+    const { network, plan, quantization } = training;
+    const trainer = new GateTrainer(training, await teacherExamples(training, gatedCalls));
     const reachable = Math.min(ratio, Math.floor(plan.steps / 2) / plan.steps);
     const tried: TrainedGates[] = [];
     const miss = (result: { ratio: number }): number => Math.abs(result.ratio - reachable);

@@ -1,11 +1,11 @@
 // LLM-QAT (Liu, Oğuz, Zhao and others, 2023): symmetric rows that clip nothing, fitted afresh as `qat` trains them on what
 // the float model generates.
 import { z } from 'zod';
-import type { Grid } from '../../tensor/integer-matrix.js';
+import type { Grid } from '../../tensor/quantized/integer-matrix.js';
 import { peakOf } from '../../tensor/values.js';
 import type { LayerMethod } from '../method.js';
-import { rowsOfWeights } from '../training/clipped-levels.js';
-import { encodingPass, type Rounded, refittedForm, roundingCost, WHOLE_WIDTHS } from '../training/format-forms.js';
+import { rowsOfWeights } from '../training/trainable/clipped-levels.js';
+import { encodingPass, type Rounded, refittedForm, roundingCost, WHOLE_WIDTHS } from '../training/trainable/formats.js';
 import { ladderOf, levelValues, levelWeights, nearestCodes } from '../weights/levels.js';
 import { asHalves } from '../weights/whole-numbers.js';
 

@@ -7,16 +7,16 @@ import { lasting, transposed } from '../../tensor/layout.js';
 import { scope } from '../../tensor/memory.js';
 import { Generator } from '../../tensor/random.js';
 import { reduce } from '../../tensor/reduction.js';
+import { tapsOf } from '../../tensor/spatial/window.js';
 import { Tensor } from '../../tensor/tensor.js';
-import { tapsOf } from '../../tensor/window.js';
-import { rankOf, rankSchema } from '../branch-fitting.js';
-import { finiteWeight } from '../draft.js';
-import { type LowRank, roundedToStorage } from '../low-rank.js';
+import { rankOf, rankSchema } from '../fitting/low-rank-fitting.js';
+import { finiteWeight } from '../layer/layer-state.js';
+import { type LowRank, roundedToStorage } from '../layer/low-rank.js';
+import { weightMatrix } from '../layer/simulated-kernel.js';
 import type { NetworkMethod } from '../method.js';
-import { weightMatrix } from '../simulated-kernel.js';
 import { distillationOptions, distilled } from '../training/distillation.js';
-import { typicalStep } from '../training/format-forms.js';
 import { needsLayers, Student } from '../training/student.js';
+import { typicalStep } from '../training/trainable/formats.js';
 
 const options = distillationOptions.extend({
   /** Of a new adapter. By default a sixteenth of the layer's narrower side, up to 32. */
@@ -45,9 +45,9 @@ function normalized({ left, right }: LowRank): LowRank {
 export const lora: NetworkMethod<z.output<typeof options>> = {
   kind: 'network',
   options,
-  objection: needsLayers,
-  learn(lesson, settings) {
-    const student = new Student(lesson, (definition, { lowRank, precision }) => {
+  whyUnsupported: needsLayers,
+  learn(training, settings) {
+    const student = new Student(training, (definition, { lowRank, precision }) => {
       const factors = normalized(lowRank ?? zeroStart(definition, rankOf(definition, settings.rank)));
       const step = typicalStep(weightMatrix(definition, finiteWeight(definition)), precision.weightBits);
       const parameters = [
@@ -56,6 +56,6 @@ export const lora: NetworkMethod<z.output<typeof options>> = {
       ];
       return { branch: { parameters, factors: () => factors, finish: () => roundedToStorage(factors) } };
     });
-    return distilled(lesson, student, settings);
+    return distilled(training, student, settings);
   },
 };

@@ -1,16 +1,16 @@
 import { z } from 'zod';
 import { binary } from '../../tensor/elementwise.js';
-import type { Grid } from '../../tensor/integer-matrix.js';
 import { reshape } from '../../tensor/layout.js';
+import type { Grid } from '../../tensor/quantized/integer-matrix.js';
 import { reduce } from '../../tensor/reduction.js';
 import { Tensor } from '../../tensor/tensor.js';
 import { largestOf, peakOf } from '../../tensor/values.js';
-import { missedBy } from '../branch-fitting.js';
-import { finiteWeight, weightToRound } from '../draft.js';
-import { channelBranch } from '../low-rank.js';
+import { missedBy } from '../fitting/low-rank-fitting.js';
+import { finiteWeight, weightToRound } from '../layer/layer-state.js';
+import { channelBranch } from '../layer/low-rank.js';
 import type { LayerMethod } from '../method.js';
-import { ClippedLevels, rowsOfWeights } from '../training/clipped-levels.js';
-import { roundingCost, ungrouped, WHOLE_WIDTHS } from '../training/format-forms.js';
+import { ClippedLevels, rowsOfWeights } from '../training/trainable/clipped-levels.js';
+import { roundingCost, ungrouped, WHOLE_WIDTHS } from '../training/trainable/formats.js';
 import type { LayerWeights } from '../weights/format.js';
 import { ladderOf, levelWeights, nearestCodes } from '../weights/levels.js';
 import { asHalves } from '../weights/whole-numbers.js';
@@ -68,14 +68,14 @@ export const meSwitch: LayerMethod<z.output<typeof options>> = {
         for (let channel = 0; channel < inputs; channel++) energies[channel] += data[channel];
       },
       apply(given) {
-        const [draft, difference] = [ungrouped(given), finiteWeight(definition)];
-        const round = (weights: Float32Array): LayerWeights => rounded(weightToRound(draft, weights), draft.grid, clip);
+        const [state, difference] = [ungrouped(given), finiteWeight(definition)];
+        const round = (weights: Float32Array): LayerWeights => rounded(weightToRound(state, weights), state.grid, clip);
         const whole = round(difference);
         const count = wanted ?? Math.min(MOST_KEPT, Math.ceil(inputs / INPUTS_PER_KEPT));
-        if (count === 0) return { ...draft, integers: whole };
+        if (count === 0) return { ...state, integers: whole };
         const scores =
           selection === 'error'
-            ? channelScores(missedBy(whole, draft, difference), energies)
+            ? channelScores(missedBy(whole, state, difference), energies)
             : channelScores(Tensor.of(difference), new Float32Array(inputs).fill(1));
         const kept = largestOf(scores, count).sort((a, b) => a - b);
         const rest = difference.slice();
@@ -83,9 +83,9 @@ export const meSwitch: LayerMethod<z.output<typeof options>> = {
         // One bit has no code for zero, so the branch holds what the codes miss and not the weights themselves.
         const integers = round(rest);
         return {
-          ...draft,
+          ...state,
           integers,
-          lowRank: channelBranch(missedBy(integers, draft, difference).data, { ...draft.grid, channels: inputs }, kept),
+          lowRank: channelBranch(missedBy(integers, state, difference).data, { ...state.grid, channels: inputs }, kept),
         };
       },
     };

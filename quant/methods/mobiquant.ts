@@ -7,26 +7,26 @@ import { intercepting, type Layer, type LayerKernel, withKernels } from '../../m
 import { binary, copy, mapValues, unary } from '../../tensor/elementwise.js';
 import { concat, reshape, toArray } from '../../tensor/layout.js';
 import { outsideScopes, scope } from '../../tensor/memory.js';
-import { stage } from '../../tensor/stage.js';
+import { applyPrologue } from '../../tensor/prologue.js';
 import { Tensor } from '../../tensor/tensor.js';
 import { concatenated } from '../../tensor/values.js';
-import { EvenPicker } from '../even-picker.js';
-import { integerKernels } from '../integer-kernel.js';
-import type { NetworkMethod, NetworkSubject } from '../method.js';
+import { EvenPicker } from '../calibration/subsample.js';
+import { quantilesOf, REFINEMENTS, scoresOf } from '../layer/extensions/slice-router.js';
+import { gatedSum, gatesAbove } from '../layer/extensions/sliced-product.js';
+import { integerKernels } from '../layer/integer-kernel.js';
+import { type LayerParts, type QuantizedLayer, readLayer, storeLayer } from '../layer/quantized-layer.js';
+import { fixedSimulation, type Simulation, simulatedKernel } from '../layer/simulated-kernel.js';
+import type { NetworkInfo, NetworkMethod } from '../method.js';
 import { withRecords } from '../quantization.js';
-import { type LayerParts, type QuantizedLayer, readLayer, storeLayer } from '../quantized-layer.js';
-import { quantilesOf, REFINEMENTS, scoresOf } from '../router.js';
-import { fixedSimulation, type Simulation, simulatedKernel } from '../simulated-kernel.js';
-import { gatedSum, gatesAbove } from '../sliced-product.js';
 import { blockOutputs, blockwiseError } from '../training/blocks.js';
+import type { TrainingContext } from '../training/context.js';
 import { withGradients } from '../training/custom-gradient.js';
 import { type Example, teacherExamples } from '../training/examples.js';
-import type { Lesson } from '../training/lesson.js';
 import { train } from '../training/loop.js';
 import { mean, relativeError } from '../training/losses.js';
 import type { Parameter } from '../training/optimizer.js';
-import { clippingForm, scorerForm } from '../training/slice-forms.js';
 import { meanOver, needsLayers, Student } from '../training/student.js';
+import { clippingForm, scorerForm } from '../training/trainable/slices.js';
 import { ALL_BITS, SLICE_BITS, SLICE_ENDS } from '../weights/slices.js';
 
 const ITERATIONS = 500;
@@ -105,30 +105,34 @@ class RoutedLayer {
 
 /** Each router's thresholds come from its scores on the float model's inputs, over all timesteps. */
 async function finished(
-  lesson: Lesson,
-  pupils: readonly RoutedLayer[],
+  training: TrainingContext,
+  trainableLayers: readonly RoutedLayer[],
   examples: readonly Example[],
 ): Promise<Map<string, QuantizedLayer>> {
-  const watched = new Map(pupils.map((pupil) => [pupil.layer, { pupil, kept: [] as Float32Array[] }]));
+  const watched = new Map(
+    trainableLayers.map((trainableLayer) => [trainableLayer.layer, { trainableLayer, kept: [] as Float32Array[] }]),
+  );
   for (const { input } of examples) {
     intercepting(
       [...watched.keys()],
       (layer, kernel, x, fusion) => {
-        const { pupil, kept } = watched.get(layer) as { pupil: RoutedLayer; kept: Float32Array[] };
-        const scores = scope(() => toArray(pupil.scores(stage(x, fusion.before))));
+        const { trainableLayer, kept } = watched.get(layer) as { trainableLayer: RoutedLayer; kept: Float32Array[] };
+        const scores = scope(() => toArray(trainableLayer.scores(applyPrologue(x, fusion.before))));
         const tokens = new EvenPicker(SCORES / (scores.length * examples.length)).among(scores.length / REFINEMENTS);
         kept.push(...tokens.map((token) => scores.slice(token * REFINEMENTS, (token + 1) * REFINEMENTS)));
         return kernel.forward(x, fusion);
       },
-      () => scope(() => void lesson.network.forward(input)),
+      () => scope(() => void training.network.forward(input)),
     );
-    await lesson.workshop.pause();
+    await training.context.pause();
   }
-  const layers = [...watched].map(([{ name }, { pupil, kept }]) => [name, pupil.finish(concatenated(kept))] as const);
-  return new Map([...lesson.quantization.layers, ...layers]);
+  const layers = [...watched].map(
+    ([{ name }, { trainableLayer, kept }]) => [name, trainableLayer.finish(concatenated(kept))] as const,
+  );
+  return new Map([...training.quantization.layers, ...layers]);
 }
 
-function needsSlices({ chosen, roundingOf }: NetworkSubject): string | undefined {
+function needsSlices({ chosen, roundingOf }: NetworkInfo): string | undefined {
   const other = chosen.find(({ definition }) => roundingOf(definition)?.name !== 'slices');
   return (
     other && `needs weights in slices, which ${other.name} does not have; exclude that layer, or round it with slices`
@@ -138,28 +142,33 @@ function needsSlices({ chosen, roundingOf }: NetworkSubject): string | undefined
 export const mobiquant: NetworkMethod<Options> = {
   kind: 'network',
   options,
-  objection: (subject) => needsLayers(subject) ?? needsSlices(subject),
-  async learn(lesson, settings) {
-    const [{ network, quantization }, { batchAt, validation }] = [lesson, await teacherExamples(lesson)];
-    const pupils = lesson.chosen.map(
+  whyUnsupported: (subject) => needsLayers(subject) ?? needsSlices(subject),
+  async learn(training, settings) {
+    const [{ network, quantization }, { batchAt, validation }] = [training, await teacherExamples(training)];
+    const trainableLayers = training.chosen.map(
       (layer) => new RoutedLayer(layer, quantization.layers.get(layer.name) as QuantizedLayer, settings),
     );
     const [{ kernels }, steps] = [
-      new Student(lesson, () => undefined),
-      lesson.workshop.recipe.training?.iterations ?? ITERATIONS,
+      new Student(training, () => undefined),
+      training.context.recipe.training?.iterations ?? ITERATIONS,
     ];
-    const record = await train(lesson, {
-      parameters: pupils.flatMap(({ parameters }) => parameters),
+    const record = await train(training, {
+      parameters: trainableLayers.flatMap(({ parameters }) => parameters),
       iterations: ITERATIONS,
       batchAt,
       loss({ input }, progress) {
         const [floats, budgets] = [blockOutputs(network, input), [] as Tensor[]];
-        const errorWith = (kernelOf: (pupil: RoutedLayer) => LayerKernel): Tensor => {
-          const own = new Map([...kernels, ...pupils.map((pupil) => [pupil.layer, kernelOf(pupil)] as const)]);
+        const errorWith = (kernelOf: (trainableLayer: RoutedLayer) => LayerKernel): Tensor => {
+          const own = new Map([
+            ...kernels,
+            ...trainableLayers.map((trainableLayer) => [trainableLayer.layer, kernelOf(trainableLayer)] as const),
+          ]);
           return blockwiseError(network, own, input, { floats, targets: floats });
         };
-        const alone = errorWith((pupil) => pupil.firstSliceAlone());
-        const routed = errorWith((pupil) => pupil.routed(Math.ceil(progress * steps), steps, budgets));
+        const alone = errorWith((trainableLayer) => trainableLayer.firstSliceAlone());
+        const routed = errorWith((trainableLayer) =>
+          trainableLayer.routed(Math.ceil(progress * steps), steps, budgets),
+        );
         const logs = mapValues([alone, routed], (a, b) => Math.log(a + 1e-20) + Math.log(b + 1e-20));
         const loss = binary('add', logs, binary('mul', mean(concat(budgets, 0)), settings.budgetWeight));
         // The record shows the routed error, which has a meaning that the sum lacks.
@@ -167,8 +176,8 @@ export const mobiquant: NetworkMethod<Options> = {
       },
       validations: 2,
       async validate() {
-        const own = integerKernels(network.layers, await finished(lesson, pupils, validation));
-        return meanOver(lesson, validation, ({ input, target }) =>
+        const own = integerKernels(network.layers, await finished(training, trainableLayers, validation));
+        return meanOver(training, validation, ({ input, target }) =>
           relativeError(
             withKernels(own, () => network.forward(input)),
             target,
@@ -176,7 +185,7 @@ export const mobiquant: NetworkMethod<Options> = {
         );
       },
     });
-    const layers = await finished(lesson, pupils, validation);
+    const layers = await finished(training, trainableLayers, validation);
     return withRecords({ ...quantization, layers }, record);
   },
 };

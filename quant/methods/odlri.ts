@@ -4,17 +4,17 @@
 import { z } from 'zod';
 import { binary } from '../../tensor/elementwise.js';
 import { lasting, transposed } from '../../tensor/layout.js';
+import { truncatedSvd } from '../../tensor/linalg/svd.js';
 import { scope } from '../../tensor/memory.js';
 import { reduce } from '../../tensor/reduction.js';
-import { truncatedSvd } from '../../tensor/svd.js';
 import { Tensor } from '../../tensor/tensor.js';
 import { largestOf, leastBy, sumOf } from '../../tensor/values.js';
-import { BranchProblem, missedBy } from '../branch-fitting.js';
-import { type Correction, correctingPass, correctionCost, correctionOptions } from '../corrected-rounding.js';
-import { fromNibbles, type LowRank, nibbleBranch, roundedToStorage, toNibbles } from '../low-rank.js';
+import { type Correction, correctingPass, correctionCost, correctionOptions } from '../fitting/corrected-rounding.js';
+import { BranchProblem, missedBy } from '../fitting/low-rank-fitting.js';
+import type { Whitener } from '../fitting/output-metric.js';
+import { fromNibbles, type LowRank, nibbleBranch, roundedToStorage, toNibbles } from '../layer/low-rank.js';
+import { weightMatrix } from '../layer/simulated-kernel.js';
 import type { LayerMethod } from '../method.js';
-import type { Whitener } from '../output-metric.js';
-import { weightMatrix } from '../simulated-kernel.js';
 
 const RANK_PER_OUTLIER = 16;
 /** What the other columns count for at the start, as a share of the outliers' energy. They get the spare ranks. */
@@ -79,8 +79,8 @@ function inNibbles(problem: BranchProblem, start: LowRank): LowRank {
   return nibbleBranch(best.left, best.right);
 }
 
-function firstBranch({ draft, weight, rank, whiten }: Correction, settings: Options): LowRank | undefined {
-  const matrix = weightMatrix(draft.definition, weight);
+function firstBranch({ state, weight, rank, whiten }: Correction, settings: Options): LowRank | undefined {
+  const matrix = weightMatrix(state.definition, weight);
   if (settings.start === 'zero') return undefined;
   if (settings.start === 'weights') return new BranchProblem(matrix, whiten).solve(rank);
   const { outliers = Math.max(1, Math.round(rank / RANK_PER_OUTLIER)) } = settings;
@@ -94,10 +94,10 @@ export const odlri: LayerMethod<Options> = {
   cost: (subject, { rounds }) => correctionCost(subject, 4 * rounds),
   begin: (subject, settings) =>
     correctingPass(subject, settings, (correction) => {
-      const { draft, weight, rank, whiten, round } = correction;
+      const { state, weight, rank, whiten, round } = correction;
       const refitted = (branch: LowRank | undefined) => {
         const integers = round(branch);
-        const problem = new BranchProblem(missedBy(integers, draft, weight), whiten);
+        const problem = new BranchProblem(missedBy(integers, state, weight), whiten);
         const exact = problem.solve(rank);
         const lowRank = settings.factorBits === 4 ? inNibbles(problem, exact) : roundedToStorage(exact);
         return { integers, lowRank, error: problem.errorOf(lowRank) };

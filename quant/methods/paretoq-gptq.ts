@@ -2,17 +2,17 @@
 // with GPTQ's error feedback. Training then has far less to win back.
 
 import { z } from 'zod';
-import { convolve } from '../../tensor/convolve.js';
-import { dequantize, type Feedback } from '../../tensor/integer-matrix.js';
 import { scope } from '../../tensor/memory.js';
+import { dequantize, type Feedback } from '../../tensor/quantized/integer-matrix.js';
+import { convolve } from '../../tensor/spatial/convolve.js';
 import { Tensor } from '../../tensor/tensor.js';
-import { weightToRound } from '../draft.js';
-import { feedbacksOf, importanceOf } from '../error-feedback.js';
-import { usualMoments } from '../input-moments.js';
+import { usualMoments } from '../calibration/hessian.js';
+import { feedbacksOf, importanceOf } from '../fitting/error-feedback.js';
+import { weightToRound } from '../layer/layer-state.js';
 import type { LayerMethod } from '../method.js';
-import { ClippedLevels, rowsOfWeights } from '../training/clipped-levels.js';
-import { beforeRounding, ungrouped } from '../training/format-forms.js';
-import { leaning } from '../training/weight-forms.js';
+import { ClippedLevels, rowsOfWeights } from '../training/trainable/clipped-levels.js';
+import { beforeRounding, ungrouped } from '../training/trainable/formats.js';
+import { leaning } from '../training/trainable/weights.js';
 import { type Ladder, nearestCode } from '../weights/levels.js';
 import { gptq } from './gptq.js';
 import { paretoq, paretoRule } from './paretoq.js';
@@ -64,15 +64,15 @@ export const paretoqGptq: LayerMethod<z.output<typeof options>> = {
     return {
       observe: ({ transformed }) => moments.add(transformed({ padded: true })),
       apply(given) {
-        const draft = ungrouped(given);
-        const [{ grid }, weights] = [draft, weightToRound(draft).slice()];
+        const state = ungrouped(given);
+        const [{ grid }, weights] = [state, weightToRound(state).slice()];
         const importance = importanceOf(grid, moments.blocks);
         const levels = new ClippedLevels(grid, paretoRule(grid));
         const alphas = Float32Array.from(rowsOfWeights(weights, grid), (row) => levels.bestAlpha(row, importance));
         for (const feedback of feedbacksOf(subject.definition, moments.blocks, damping)) {
           roundWithFeedback(weights, levels.unitsOf(alphas), levels.ladder, feedback);
         }
-        return { ...draft, integers: levels.encode(weights, alphas) };
+        return { ...state, integers: levels.encode(weights, alphas) };
       },
     };
   },

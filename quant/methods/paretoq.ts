@@ -1,12 +1,12 @@
 // ParetoQ (Liu, Zhao, Huang and others, 2025): a learned scale for each row, and a grid that depends on the width. It is
 // signs at 1 bit, equal bins at 1.58 and 2 bits, and LSQ above. This is its start, which `qat` goes on to train.
 import { z } from 'zod';
-import type { Grid } from '../../tensor/integer-matrix.js';
+import type { Grid } from '../../tensor/quantized/integer-matrix.js';
 import { peakOf } from '../../tensor/values.js';
+import { TERNARY_BITS } from '../layer/quantized-layer.js';
 import type { LayerMethod } from '../method.js';
-import { TERNARY_BITS } from '../quantized-layer.js';
-import { ClippedLevels, type LevelRule, rowsOfWeights } from '../training/clipped-levels.js';
-import { beforeRounding, encodingPass, roundingCost, WHOLE_WIDTHS } from '../training/format-forms.js';
+import { ClippedLevels, type LevelRule, rowsOfWeights } from '../training/trainable/clipped-levels.js';
+import { beforeRounding, encodingPass, roundingCost, WHOLE_WIDTHS } from '../training/trainable/formats.js';
 
 export function paretoRule({ rows, taps, channels, bits }: Grid): LevelRule {
   const top = bits > 2 ? 2 ** (bits - 1) - 1 : 1;

@@ -4,16 +4,16 @@ import { z } from 'zod';
 import type { LayerDefinition } from '../../models/layer.js';
 import { binary } from '../../tensor/elementwise.js';
 import { Generator } from '../../tensor/random.js';
-import { tapsOf } from '../../tensor/window.js';
-import { finiteWeight } from '../draft.js';
-import { type LowRank, roundedToStorage } from '../low-rank.js';
+import { tapsOf } from '../../tensor/spatial/window.js';
+import { finiteWeight } from '../layer/layer-state.js';
+import { type LowRank, roundedToStorage } from '../layer/low-rank.js';
+import { poolingSchema, withRepeats } from '../layer/pooled-low-rank.js';
+import { weightMatrix } from '../layer/simulated-kernel.js';
 import type { NetworkMethod } from '../method.js';
-import { poolingSchema, withRepeats } from '../pooled-branch.js';
-import { weightMatrix } from '../simulated-kernel.js';
 import { distillationOptions, distilled } from '../training/distillation.js';
-import { typicalStep } from '../training/format-forms.js';
 import { parameter } from '../training/optimizer.js';
-import { type BranchForm, needsLayers, Student } from '../training/student.js';
+import { needsLayers, Student, type TrainableLowRank } from '../training/student.js';
+import { typicalStep } from '../training/trainable/formats.js';
 
 const options = distillationOptions.extend({
   /** Of the LoRA with as many parameters. It is lowered where a layer is too narrow for it. */
@@ -31,7 +31,7 @@ export function balancedBranch(
   { inputs, outputs, window }: LayerDefinition,
   { rank: wanted, pooling, rate }: Omit<Options, 'lastStep'>,
   step: number,
-): BranchForm {
+): TrainableLowRank {
   const [rows, columns] = [outputs / pooling, (tapsOf(window) * inputs) / pooling];
   const rank = Math.min(pooling * wanted, rows, columns);
   const down = parameter(new Generator(columns).normal(rank * columns), [rank, columns], 10 * rate);
@@ -48,18 +48,18 @@ export function balancedBranch(
 export const qBlora: NetworkMethod<Options> = {
   kind: 'network',
   options,
-  objection(subject, { pooling }) {
+  whyUnsupported(subject, { pooling }) {
     const odd = subject.chosen.find(({ definition: { inputs, outputs } }) => inputs % pooling || outputs % pooling);
     if (odd) return `cannot pool the channels of ${odd.name} by ${pooling}; exclude that layer`;
     const first = subject.earlier.find((name) => ['svdquant', 'quailora', 'odlri', 'q-blora'].includes(name));
     return first ? `cannot add a branch to that of ${first}` : needsLayers(subject);
   },
-  learn(lesson, settings) {
-    const student = new Student(lesson, (definition, parts) => {
-      if (parts.lowRank) lesson.refuse(`cannot add a second branch to ${definition.name}; exclude that layer`);
+  learn(training, settings) {
+    const student = new Student(training, (definition, parts) => {
+      if (parts.lowRank) training.refuse(`cannot add a second branch to ${definition.name}; exclude that layer`);
       const step = typicalStep(weightMatrix(definition, finiteWeight(definition)), parts.precision.weightBits);
       return { branch: balancedBranch(definition, settings, step) };
     });
-    return distilled(lesson, student, settings);
+    return distilled(training, student, settings);
   },
 };

@@ -4,11 +4,11 @@ import { z } from 'zod';
 import { binary } from '../../tensor/elementwise.js';
 import { Tensor } from '../../tensor/tensor.js';
 import type { NetworkMethod } from '../method.js';
-import { AffineLayer, needsAffine } from '../training/affine-forms.js';
 import { distillationOptions, distilled, gridsForm } from '../training/distillation.js';
 import { parameter } from '../training/optimizer.js';
 import { Student } from '../training/student.js';
-import type { WeightForm } from '../training/weight-forms.js';
+import { AffineLayer, needsAffine } from '../training/trainable/affine.js';
+import type { TrainableWeights } from '../training/trainable/weights.js';
 import { affineWeights } from '../weights/affine.js';
 
 const GRID_RATE = 0.002;
@@ -19,7 +19,7 @@ const options = distillationOptions.extend({
 });
 
 /** The adapter H reads the mean of a tile's inputs, so it adds H / width to each of its weights. */
-export function tileAdapterForm(layer: AffineLayer, rate: number): WeightForm {
+export function tileAdapterForm(layer: AffineLayer, rate: number): TrainableWeights {
   const { tiling, tiles, weights, meanStep } = layer;
   const base = Tensor.of(tiling.values(tiles), weights.shape);
   const adapter = parameter(new Float32Array(tiles.scales.length), tiling.shape, rate * meanStep * tiling.width);
@@ -37,12 +37,12 @@ export function tileAdapterForm(layer: AffineLayer, rate: number): WeightForm {
 export const qaBlora: NetworkMethod<z.output<typeof options>> = {
   kind: 'network',
   options,
-  objection: (subject) => needsAffine(subject, { zeroPoints: false }),
-  learn(lesson, settings) {
-    const student = new Student(lesson, (definition, parts) => ({
+  whyUnsupported: (subject) => needsAffine(subject, { zeroPoints: false }),
+  learn(training, settings) {
+    const student = new Student(training, (definition, parts) => ({
       weights: tileAdapterForm(new AffineLayer(definition, parts), settings.rate),
       inputs: gridsForm(definition, parts, GRID_RATE),
     }));
-    return distilled(lesson, student, settings);
+    return distilled(training, student, settings);
   },
 };

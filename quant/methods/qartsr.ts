@@ -9,17 +9,17 @@ import { binary } from '../../tensor/elementwise.js';
 import { withoutGradient } from '../../tensor/gradients/tape.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import type { NetworkMethod } from '../method.js';
-import { reversedStages, runStage } from '../one-step/reversed-modules.js';
-import { cropExamples, oneStepTaskOf } from '../one-step/task.js';
 import { withRecords } from '../quantization.js';
+import type { TrainingContext } from '../training/context.js';
 import { gridsForm } from '../training/distillation.js';
-import { type Example, teach, teacherExamples } from '../training/examples.js';
-import type { Lesson } from '../training/lesson.js';
-import { type Course, train } from '../training/loop.js';
+import { type Example, teacherExamples, teacherOutput } from '../training/examples.js';
+import { type TrainingSpec, train } from '../training/loop.js';
 import { meanSquaredError } from '../training/losses.js';
+import { reversedStages, runStage } from '../training/one-step/reversed-modules.js';
+import { cropExamples, oneStepTaskOf } from '../training/one-step/task.js';
 import type { TrainingRecord } from '../training/record.js';
 import { needsLayers, Student } from '../training/student.js';
-import { adapterForm, needsPlainGrid } from '../training/weight-forms.js';
+import { adapterForm, needsPlainGrid } from '../training/trainable/weights.js';
 
 const STAGE_ITERATIONS = 500;
 const LARGEST_USUAL_BATCH = 4;
@@ -51,14 +51,14 @@ const options = z.strictObject({
 
 export type QartsrOptions = z.output<typeof options>;
 
-/** One stage's own lesson. The stages are short, and gain more from many updates than from large ones. */
-export function stageLesson(lesson: Lesson, stage: string): Lesson {
-  const batch = lesson.workshop.recipe.training?.batch ?? Math.min(LARGEST_USUAL_BATCH, lesson.batch);
-  return { ...lesson, batch, id: `${lesson.id}-${stage}`, method: `${lesson.method} (${stage})` };
+/** One stage's own context. The stages are short, and gain more from many updates than from large ones. */
+export function stageTraining(training: TrainingContext, stage: string): TrainingContext {
+  const batch = training.context.recipe.training?.batch ?? Math.min(LARGEST_USUAL_BATCH, training.batch);
+  return { ...training, batch, id: `${training.id}-${stage}`, method: `${training.method} (${stage})` };
 }
 
-function lowRankStudent(lesson: Lesson, { rank, rate, floatRate, stepRate }: QartsrOptions): Student {
-  return new Student(lesson, (definition, parts) => ({
+function lowRankStudent(training: TrainingContext, { rank, rate, floatRate, stepRate }: QartsrOptions): Student {
+  return new Student(training, (definition, parts) => ({
     weights: rank > 0 ? adapterForm(definition, parts, { rank, rate, scaleRate: stepRate / 10 }) : undefined,
     inputs: stepRate > 0 ? gridsForm(definition, parts, stepRate) : undefined,
     floatRate,
@@ -66,8 +66,8 @@ function lowRankStudent(lesson: Lesson, { rank, rate, floatRate, stepRate }: Qar
 }
 
 /** For a denoiser that takes many steps, its prediction stands in for the image. */
-function imageErrorOf(lesson: Lesson): (output: Tensor, example: Example) => Tensor {
-  const task = oneStepTaskOf(lesson);
+function imageErrorOf(training: TrainingContext): (output: Tensor, example: Example) => Tensor {
+  const task = oneStepTaskOf(training);
   if (!task) return (output, { target }) => meanSquaredError(output, target);
   const imageOf = ({ sample }: DenoiserInput, output: Tensor): Tensor =>
     task.decode(takeStep(task.step, sample, output));
@@ -79,18 +79,18 @@ function imageErrorOf(lesson: Lesson): (output: Tensor, example: Example) => Ten
 }
 
 /** Each module has an equal share of the time, over which the rates fall to 0. */
-function reversedCourse(
-  lesson: Lesson,
+function reversedSpec(
+  training: TrainingContext,
   student: Student,
   { input }: Example,
   moduleWeight: number,
-): Pick<Course, 'loss' | 'pace'> {
-  const [stages, imageError] = [reversedStages(lesson.network, input, lesson.chosen), imageErrorOf(lesson)];
+): Pick<TrainingSpec, 'loss' | 'pace'> {
+  const [stages, imageError] = [reversedStages(training.network, input, training.chosen), imageErrorOf(training)];
   const indexAt = (progress: number): number => Math.min(stages.length - 1, Math.floor(progress * stages.length));
   return {
     loss(example, progress) {
       const { output, moduleError } = runStage(
-        lesson.network,
+        training.network,
         student.kernels,
         stages[indexAt(progress)],
         example.input,
@@ -104,20 +104,24 @@ function reversedCourse(
 export const qartsr: NetworkMethod<QartsrOptions> = {
   kind: 'network',
   options,
-  objection(subject, { retrain, reversed, extended, rank, floatRate, stepRate }) {
+  whyUnsupported(subject, { retrain, reversed, extended, rank, floatRate, stepRate }) {
     if (retrain) return 'retrains only one-step upscalers; set its option "retrain" to false';
     if (!reversed && !extended) return 'has all its stages switched off';
     if (rank + floatRate + stepRate === 0) return 'has nothing to learn: its rank, floatRate and stepRate are all 0';
     return needsLayers(subject) ?? needsPlainGrid(subject, () => rank > 0);
   },
-  async learn(lesson, settings) {
-    const [student, task, imageError] = [lowRankStudent(lesson, settings), oneStepTaskOf(lesson), imageErrorOf(lesson)];
+  async learn(training, settings) {
+    const [student, task, imageError] = [
+      lowRankStudent(training, settings),
+      oneStepTaskOf(training),
+      imageErrorOf(training),
+    ];
     const stages = (['reversed', 'extended'] as const).filter((stage) => settings[stage]);
-    const lessons = stages.map((stage) => stageLesson(lesson, stage));
+    const trainings = stages.map((stage) => stageTraining(training, stage));
     const { batchAt, validation } = await (task
-      ? cropExamples(lessons[0], task, (input) => ({ input, target: teach(lesson, input) }))
-      : teacherExamples(lessons[0]));
-    const whole: Course = {
+      ? cropExamples(trainings[0], task, (input) => ({ input, target: teacherOutput(training, input) }))
+      : teacherExamples(trainings[0]));
+    const whole: TrainingSpec = {
       parameters: student.parameters,
       iterations: STAGE_ITERATIONS * stages.length,
       validations: 5,
@@ -127,9 +131,9 @@ export const qartsr: NetworkMethod<QartsrOptions> = {
     };
     const records: TrainingRecord[] = [];
     for (const [index, stage] of stages.entries()) {
-      const own = stage === 'reversed' && reversedCourse(lesson, student, validation[0], settings.moduleWeight);
-      records.push(await train(lessons[index], { ...whole, ...own }, { index, of: stages.length }));
+      const own = stage === 'reversed' && reversedSpec(training, student, validation[0], settings.moduleWeight);
+      records.push(await train(trainings[index], { ...whole, ...own }, { index, of: stages.length }));
     }
-    return withRecords({ ...lesson.quantization, layers: student.layers() }, ...records);
+    return withRecords({ ...training.quantization, layers: student.layers() }, ...records);
   },
 };

@@ -1,12 +1,12 @@
 // Quantization-aware training of weights in whatever format their rounding pass gave them, by that method's own gradients.
 import { z } from 'zod';
-import { matchesAny, patternsSchema } from '../layer-patterns.js';
-import type { NetworkMethod, NetworkSubject } from '../method.js';
+import type { NetworkInfo, NetworkMethod } from '../method.js';
+import { matchesAny, patternsSchema } from '../recipes/layer-patterns.js';
+import type { TrainingContext } from '../training/context.js';
 import { distillationOptions, distilled, gridsForm } from '../training/distillation.js';
-import { needsUntrained } from '../training/format-forms.js';
-import type { Lesson } from '../training/lesson.js';
 import { needsLayers, Student } from '../training/student.js';
-import { latentForm, type WeightForm } from '../training/weight-forms.js';
+import { needsUntrained } from '../training/trainable/formats.js';
+import { latentForm, type TrainableWeights } from '../training/trainable/weights.js';
 
 export const qatOptions = distillationOptions.extend({
   /** Of the weights, in steps of their grid. By default it is higher at fewer bits. */
@@ -25,7 +25,7 @@ export function usualRate(bits: number): number {
   return bits <= 2 ? 0.02 : bits === 3 ? 0.01 : 0.005;
 }
 
-export function needsForms(subject: NetworkSubject, { keep }: Options): string | undefined {
+export function needsForms(subject: NetworkInfo, { keep }: Options): string | undefined {
   for (const { definition } of subject.chosen) {
     const rounding = subject.roundingOf(definition);
     if (rounding?.method.formatBits && !rounding.method.form && !matchesAny(keep, definition))
@@ -36,14 +36,14 @@ export function needsForms(subject: NetworkSubject, { keep }: Options): string |
 
 /** `wrap` may change how a layer's weights are learned. */
 export function qatStudent(
-  lesson: Lesson,
+  training: TrainingContext,
   { rate, scaleRate, floatRate, keep }: Options,
-  wrap = (form: WeightForm): WeightForm => form,
+  wrap = (form: TrainableWeights): TrainableWeights => form,
 ): Student {
-  return new Student(lesson, (definition, parts) => {
+  return new Student(training, (definition, parts) => {
     const rest = { inputs: gridsForm(definition, parts, scaleRate), floatRate };
     if (matchesAny(keep, definition)) return rest;
-    const rounding = lesson.roundingOf(definition);
+    const rounding = training.roundingOf(definition);
     const rates = { rate: rate ?? usualRate(parts.precision.weightBits), scaleRate };
     const form = rounding?.method.form?.(definition, parts, rates, rounding.options);
     return { ...rest, weights: wrap(form ?? latentForm(definition, parts, rates)) };
@@ -53,6 +53,6 @@ export function qatStudent(
 export const qat: NetworkMethod<Options> = {
   kind: 'network',
   options: qatOptions,
-  objection: needsForms,
-  learn: (lesson, options) => distilled(lesson, qatStudent(lesson, options), options),
+  whyUnsupported: needsForms,
+  learn: (training, options) => distilled(training, qatStudent(training, options), options),
 };

@@ -6,22 +6,22 @@ import { intercepting, type Layer, type LayerDefinition, type LayerKernel, withK
 import type { DenoiserInput, Network } from '../../models/network.js';
 import { copy } from '../../tensor/elementwise.js';
 import { withoutGradient } from '../../tensor/gradients/tape.js';
-import { dequantize } from '../../tensor/integer-matrix.js';
 import { toArray } from '../../tensor/layout.js';
 import { outsideScopes, scope } from '../../tensor/memory.js';
+import { dequantize } from '../../tensor/quantized/integer-matrix.js';
 import type { Tensor } from '../../tensor/tensor.js';
-import { startDraft } from '../draft.js';
-import { integerKernels } from '../integer-kernel.js';
-import type { NetworkMethod, NetworkSubject, RoundingPass } from '../method.js';
-import { type LayerParts, multiplying } from '../quantized-layer.js';
-import { weightMatrix } from '../simulated-kernel.js';
+import { integerKernels } from '../layer/integer-kernel.js';
+import { initialState } from '../layer/layer-state.js';
+import { type LayerParts, multiplying } from '../layer/quantized-layer.js';
+import { weightMatrix } from '../layer/simulated-kernel.js';
+import type { NetworkInfo, NetworkMethod, RoundingPass } from '../method.js';
 import { atBlockEnds } from '../training/blocks.js';
 import { type Example, teacherExamples } from '../training/examples.js';
-import { beforeRounding, needsUntrained, typicalStep } from '../training/format-forms.js';
 import { train } from '../training/loop.js';
 import { meanSquaredError } from '../training/losses.js';
 import { meanOver, needsLayers, Student } from '../training/student.js';
-import { lowRankUpdate, type WeightForm } from '../training/weight-forms.js';
+import { beforeRounding, needsUntrained, typicalStep } from '../training/trainable/formats.js';
+import { lowRankUpdate, type TrainableWeights } from '../training/trainable/weights.js';
 import type { LayerWeights } from '../weights/format.js';
 
 const options = z.strictObject({
@@ -82,7 +82,7 @@ export function correctionForm(
   parts: LayerParts,
   rounding: RoundingPass,
   { rank, rate }: Pick<Options, 'rank' | 'rate'>,
-): WeightForm {
+): TrainableWeights {
   const { grid, weights } = beforeRounding(definition, parts);
   const rounded = weightMatrix(definition, dequantize(parts.integers));
   const { parameters, latent } = lowRankUpdate(rounded, rank, rate, typicalStep(weights, grid.bits));
@@ -93,12 +93,12 @@ export function correctionForm(
       const sum = scope(() => toArray(latent())).map((tuned, at) => weights.data[at] + (tuned - rounded.data[at]));
       const folded = { ...multiplying(definition, parts.precision), readWeight: () => sum };
       const pass = rounding.method.begin({ definition: folded, samples: 0, rows: 0 }, rounding.options);
-      return pass.apply(startDraft(folded, parts.precision)).integers as LayerWeights;
+      return pass.apply(initialState(folded, parts.precision)).integers as LayerWeights;
     },
   };
 }
 
-function needsPlainRounding({ chosen, roundingOf }: NetworkSubject): string | undefined {
+function needsPlainRounding({ chosen, roundingOf }: NetworkInfo): string | undefined {
   const rounding = chosen
     .map(({ definition }) => roundingOf(definition))
     .find((pass) => pass?.method.calibrates || pass?.name === 'slices');
@@ -108,14 +108,14 @@ function needsPlainRounding({ chosen, roundingOf }: NetworkSubject): string | un
 export const qllm: NetworkMethod<Options> = {
   kind: 'network',
   options,
-  objection: (subject) => needsLayers(subject) ?? needsPlainRounding(subject) ?? needsUntrained(subject),
-  async learn(lesson, settings) {
-    const [{ network }, { batchAt, validation }] = [lesson, await teacherExamples(lesson)];
-    const windows = windowsOf(network, lesson.chosen, validation[0].input, settings.window);
-    let { quantization } = lesson;
+  whyUnsupported: (subject) => needsLayers(subject) ?? needsPlainRounding(subject) ?? needsUntrained(subject),
+  async learn(training, settings) {
+    const [{ network }, { batchAt, validation }] = [training, await teacherExamples(training)];
+    const windows = windowsOf(network, training.chosen, validation[0].input, settings.window);
+    let { quantization } = training;
     for (const [index, { layers, end }] of windows.entries()) {
-      const student = new Student({ ...lesson, quantization, chosen: layers }, (definition, parts) => ({
-        weights: correctionForm(definition, parts, lesson.roundingOf(definition) as RoundingPass, settings),
+      const student = new Student({ ...training, quantization, chosen: layers }, (definition, parts) => ({
+        weights: correctionForm(definition, parts, training.roundingOf(definition) as RoundingPass, settings),
       }));
       const errorWith =
         (kernels: ReadonlyMap<Layer, LayerKernel>) =>
@@ -124,15 +124,15 @@ export const qllm: NetworkMethod<Options> = {
             withKernels(kernels, () => outputAfter(network, input, end)),
             end === Infinity ? target : withoutGradient(() => outputAfter(network, input, end)),
           );
-      const course = {
+      const spec = {
         parameters: student.parameters,
         iterations: 1000,
         batchAt,
         loss: errorWith(student.kernels),
         validations: 2,
-        validate: () => meanOver(lesson, validation, errorWith(integerKernels(network.layers, student.layers()))),
+        validate: () => meanOver(training, validation, errorWith(integerKernels(network.layers, student.layers()))),
       };
-      quantization = student.graduate(await train(lesson, course, { index, of: windows.length }));
+      quantization = student.finish(await train(training, spec, { index, of: windows.length }));
     }
     return quantization;
   },

@@ -2,10 +2,10 @@
 // a norm, is rotated. Any other is smoothed, with an exponent near 0 that mostly evens out its weights' columns.
 
 import { z } from 'zod';
-import { finiteWeight } from '../draft.js';
-import { peaksCost, raisePeaks, SMALLEST_PEAK } from '../input-sample.js';
+import { peaksCost, raisePeaks, SMALLEST_PEAK } from '../calibration/input-sample.js';
+import { finiteWeight } from '../layer/layer-state.js';
+import { rotationSchema } from '../layer/quantized-layer.js';
 import type { LayerMethod } from '../method.js';
-import { rotationSchema } from '../quantized-layer.js';
 import { hadamard } from './hadamard.js';
 import { channelPeaks, smoothingFactors } from './smoothing.js';
 
@@ -30,12 +30,12 @@ export const qoqInputs: LayerMethod<z.output<typeof options>> = {
         if (prologue.norm) followsNorm = true;
         else raisePeaks(peaks, plain());
       },
-      apply(draft) {
-        if (followsNorm) return hadamard.begin(subject, { blockSize, convolutions: true }).apply(draft);
+      apply(state) {
+        if (followsNorm) return hadamard.begin(subject, { blockSize, convolutions: true }).apply(state);
         const weightPeaks = channelPeaks(finiteWeight(definition), definition.inputs).map((peak) =>
           Math.max(SMALLEST_PEAK, peak),
         );
-        return { ...draft, divisors: smoothingFactors(peaks, weightPeaks, alpha, 1 - alpha) };
+        return { ...state, divisors: smoothingFactors(peaks, weightPeaks, alpha, 1 - alpha) };
       },
     };
   },

@@ -1,17 +1,17 @@
 // QoQ's weights (QServe: Lin, Tang, Yang, Zhang, Xiao, Gan and Han, 2024): progressive groups, after each row is clipped
 // to the range that harms its output least. The rows of queries and keys are judged by their head's attention.
 import { z } from 'zod';
-import { convolve } from '../../tensor/convolve.js';
 import { binary } from '../../tensor/elementwise.js';
 import { concat, reshape, toArray } from '../../tensor/layout.js';
 import { scope } from '../../tensor/memory.js';
 import { reduce } from '../../tensor/reduction.js';
+import { convolve } from '../../tensor/spatial/convolve.js';
 import type { Tensor } from '../../tensor/tensor.js';
-import { headErrors, ownHeads, sampleForAttention } from '../attention-errors.js';
-import { type Draft, weightToRound } from '../draft.js';
-import { trialCost } from '../input-sample.js';
+import { headErrors, ownHeads, sampleForAttention } from '../calibration/attention-errors.js';
+import { trialCost } from '../calibration/input-sample.js';
+import { type LayerState, weightToRound } from '../layer/layer-state.js';
+import { weightMatrix } from '../layer/simulated-kernel.js';
 import type { LayerMethod } from '../method.js';
-import { weightMatrix } from '../simulated-kernel.js';
 import { progressiveValues, progressiveWeights, roundProgressively } from '../weights/progressive.js';
 
 const NARROWEST = 0.5;
@@ -23,7 +23,7 @@ const options = z.strictObject({
 
 /** Gives the function that measures the harm that other weights do, for each row. */
 function rowErrors(
-  { definition, lowRank }: Draft,
+  { definition, lowRank }: LayerState,
   weights: Float32Array,
   x: Tensor,
 ): (other: Float32Array) => Float32Array {
@@ -46,8 +46,8 @@ function rowErrors(
     });
 }
 
-function bestShares(draft: Draft, weights: Float32Array, x: Tensor, clips: number): Float32Array {
-  const [{ grid }, errorsOf] = [draft, rowErrors(draft, weights, x)];
+function bestShares(state: LayerState, weights: Float32Array, x: Tensor, clips: number): Float32Array {
+  const [{ grid }, errorsOf] = [state, rowErrors(state, weights, x)];
   const [best, least] = [1, Infinity].map((value) => new Float32Array(grid.rows).fill(value));
   for (let clip = 0; clip <= clips; clip++) {
     const shares = best.map(() => 1 - ((1 - NARROWEST) * clip) / clips);
@@ -69,10 +69,10 @@ export const qoq: LayerMethod<z.output<typeof options>> = {
       observe({ transformed }) {
         if (clips > 0) sample.add(transformed());
       },
-      apply(draft) {
-        const weights = weightToRound(draft);
-        const shares = sample.isEmpty ? undefined : scope(() => bestShares(draft, weights, sample.stacked(), clips));
-        return { ...draft, integers: progressiveWeights(roundProgressively(weights, draft.grid, shares), draft.grid) };
+      apply(state) {
+        const weights = weightToRound(state);
+        const shares = sample.isEmpty ? undefined : scope(() => bestShares(state, weights, sample.stacked(), clips));
+        return { ...state, integers: progressiveWeights(roundProgressively(weights, state.grid, shares), state.grid) };
       },
     };
   },

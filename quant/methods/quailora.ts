@@ -1,10 +1,10 @@
 // QuAILoRA (Lawton, Padmakumar, Gaspers and others, 2024): a rounded layer's adapter starts where it cancels as much of
 // the layer's output error as its rank allows. The codes are never revised, and `lora` goes on to train the adapter.
 import { z } from 'zod';
-import { truncatedSvd } from '../../tensor/svd.js';
-import { BranchProblem, missedBy } from '../branch-fitting.js';
-import { correctingPass, correctionCost, correctionOptions } from '../corrected-rounding.js';
-import { type LowRank, roundedToStorage } from '../low-rank.js';
+import { truncatedSvd } from '../../tensor/linalg/svd.js';
+import { correctingPass, correctionCost, correctionOptions } from '../fitting/corrected-rounding.js';
+import { BranchProblem, missedBy } from '../fitting/low-rank-fitting.js';
+import { type LowRank, roundedToStorage } from '../layer/low-rank.js';
 import type { LayerMethod } from '../method.js';
 
 const options = correctionOptions.extend({
@@ -31,9 +31,9 @@ export const quailora: LayerMethod<z.output<typeof options>> = {
   calibrates: true,
   cost: (subject) => correctionCost(subject, 2),
   begin: (subject, settings) =>
-    correctingPass(subject, settings, ({ draft, weight, rank, whiten, round }) => {
-      const integers = round(draft.lowRank);
-      const problem = new BranchProblem(missedBy(integers, draft, weight), whiten);
+    correctingPass(subject, settings, ({ state, weight, rank, whiten, round }) => {
+      const integers = round(state.lowRank);
+      const problem = new BranchProblem(missedBy(integers, state, weight), whiten);
       const factors = settings.exact ? problem.solve(rank) : alternated(problem, rank, settings.rounds);
       return { integers, lowRank: roundedToStorage(factors) };
     }),

@@ -1,18 +1,18 @@
 // QVGen ("Pushing the Limit of Quantized Video Generative Models", 2025): while the weights train, a float low-rank branch
 // makes up for their rounding. Its weakest directions fade out, phase by phase, until nothing is left of it.
 import { z } from 'zod';
-import { matmul } from '../../tensor/convolve.js';
 import { binary, copyInto } from '../../tensor/elementwise.js';
 import { toArray } from '../../tensor/layout.js';
+import { truncatedSvd } from '../../tensor/linalg/svd.js';
 import { scope } from '../../tensor/memory.js';
-import { truncatedSvd } from '../../tensor/svd.js';
+import { matmul } from '../../tensor/spatial/convolve.js';
 import { Tensor } from '../../tensor/tensor.js';
 import type { NetworkMethod } from '../method.js';
-import { AffineLayer, affineForm, needsAffine } from '../training/affine-forms.js';
 import { distilled, gridsForm } from '../training/distillation.js';
 import { type Parameter, parameter } from '../training/optimizer.js';
 import { Student } from '../training/student.js';
-import type { WeightForm } from '../training/weight-forms.js';
+import { AffineLayer, affineForm, needsAffine } from '../training/trainable/affine.js';
+import type { TrainableWeights } from '../training/trainable/weights.js';
 import { qatOptions, usualRate } from './qat.js';
 
 /** A rounding error's singular values fall slowly, which subspace iteration needs longer for. */
@@ -37,13 +37,13 @@ export function fadeAt(progress: number, phases: number): { phase: number; share
 }
 
 /** Rounded weights plus left · diag(γ) · right. The branch reads the rounded input, so it is simply a part of the weight. */
-export class FadingBranch implements WeightForm {
+export class FadingBranch implements TrainableWeights {
   readonly parameters: readonly Parameter[];
   readonly factors: readonly [left: Parameter, right: Parameter];
   private readonly gamma: Tensor;
 
   constructor(
-    private readonly base: WeightForm,
+    private readonly base: TrainableWeights,
     { weights, meanStep }: Pick<AffineLayer, 'weights' | 'meanStep'>,
     wanted: number,
     rate: number,
@@ -60,7 +60,7 @@ export class FadingBranch implements WeightForm {
   }
 
   readonly weight = (): Tensor => binary('add', this.base.weight(), this.product());
-  readonly finish: WeightForm['finish'] = () => this.base.finish();
+  readonly finish: TrainableWeights['finish'] = () => this.base.finish();
 
   /** The first `kept` directions count in full, and the rest by `share`. */
   fade(kept: number, share: number): void {
@@ -94,18 +94,18 @@ export class FadingBranch implements WeightForm {
 export const qvgen: NetworkMethod<z.output<typeof options>> = {
   kind: 'network',
   options,
-  objection: (subject) => needsAffine(subject, {}),
-  learn(lesson, settings) {
+  whyUnsupported: (subject) => needsAffine(subject, {}),
+  learn(training, settings) {
     const { scaleRate, floatRate } = settings;
     const ranks = phaseRanks(settings.rank, settings.shrink);
     const branches: FadingBranch[] = [];
-    const student = new Student(lesson, (definition, parts) => {
+    const student = new Student(training, (definition, parts) => {
       const [layer, { rate = usualRate(parts.precision.weightBits) }] = [new AffineLayer(definition, parts), settings];
       branches.push(new FadingBranch(affineForm(layer, { rate, scaleRate }), layer, ranks[0], rate));
       return { weights: branches.at(-1), inputs: gridsForm(definition, parts, scaleRate), floatRate };
     });
     const current = Tensor.of([0]);
-    return distilled(lesson, student, settings, {
+    return distilled(training, student, settings, {
       state: [current],
       prepare(progress, optimizer) {
         const { phase, share } = fadeAt(progress, ranks.length - 1);

@@ -1,10 +1,10 @@
 // R2Q (Chen, Shi, Huo and Wu, 2025): each group of weights is a scaled vector of signs, and what is left of it another.
 // The paper has two such planes; here there is one for each bit.
 import { z } from 'zod';
-import type { Grid } from '../../tensor/integer-matrix.js';
+import type { Grid } from '../../tensor/quantized/integer-matrix.js';
 import { sizeOf } from '../../tensor/tensor.js';
 import type { LayerMethod } from '../method.js';
-import { encodingPass, type Rounded, refittedForm, roundingCost } from '../training/format-forms.js';
+import { encodingPass, type Rounded, refittedForm, roundingCost } from '../training/trainable/formats.js';
 import { forEachRun } from '../weights/runs.js';
 import { planeValues, planeWeights, scalesShape } from '../weights/sign-planes.js';
 import { asHalves } from '../weights/whole-numbers.js';

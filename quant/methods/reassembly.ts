@@ -2,22 +2,28 @@
 // shares, and as many pairs of like channels are merged to keep the width. The threshold is searched for.
 import { z } from 'zod';
 import { MAX_INTEGER_DEPTH, QUAD } from '../../kernels/binding.js';
-import { convolve } from '../../tensor/convolve.js';
 import { binary } from '../../tensor/elementwise.js';
 import { gather, type Terms } from '../../tensor/gather.js';
 import { reshape, toArray, transposed } from '../../tensor/layout.js';
 import { scope } from '../../tensor/memory.js';
 import { reduce } from '../../tensor/reduction.js';
+import { convolve } from '../../tensor/spatial/convolve.js';
 import { Tensor } from '../../tensor/tensor.js';
 import { leastBy, sumOf } from '../../tensor/values.js';
-import { headErrors, ownHeads, sampleForAttention } from '../attention-errors.js';
-import { channelMap, mappingObjection } from '../channel-map.js';
-import { type Draft, roundedToNearest, startDraft, weightToRound, withChannelMap } from '../draft.js';
-import { type InputSample, trialCost } from '../input-sample.js';
-import { integerForward } from '../integer-kernel.js';
+import { headErrors, ownHeads, sampleForAttention } from '../calibration/attention-errors.js';
+import { type InputSample, trialCost } from '../calibration/input-sample.js';
+import { channelMap, whyMappingUnsupported } from '../layer/channel-map.js';
+import { integerForward } from '../layer/integer-kernel.js';
+import {
+  initialState,
+  type LayerState,
+  roundedToNearest,
+  weightToRound,
+  withChannelMap,
+} from '../layer/layer-state.js';
+import type { LayerParts } from '../layer/quantized-layer.js';
+import { weightMatrix } from '../layer/simulated-kernel.js';
 import type { LayerMethod } from '../method.js';
-import type { LayerParts } from '../quantized-layer.js';
-import { weightMatrix } from '../simulated-kernel.js';
 
 const options = z.strictObject({
   /** How many are tried, evenly from the narrowest channel's peak to the widest's, which changes nothing. */
@@ -83,7 +89,7 @@ export function reassembled(shares: readonly number[], errors?: Float32Array): T
 
 /** The error of a layer's output, or of its attention's. Beside a branch, the weights give only a part of the queries and keys. */
 function trialOf(
-  { definition, lowRank }: Draft,
+  { definition, lowRank }: LayerState,
   sample: InputSample,
   weights: Float32Array,
 ): (candidate: LayerParts) => number {
@@ -99,20 +105,20 @@ export const reassembly: LayerMethod<z.output<typeof options>> = {
   options,
   calibrates: true,
   appliesTo: ({ inputs }) => inputs > 1,
-  objection: (definition, later, { merge }) =>
+  whyUnsupported: (definition, later, { merge }) =>
     !merge && later.some(({ calibrates }) => calibrates)
       ? 'widens the layer without "merge", and then no later pass can calibrate'
-      : mappingObjection(definition, later),
+      : whyMappingUnsupported(definition, later),
   cost: (subject, { thresholds }) => trialCost(subject, thresholds),
   begin(subject, { thresholds, merge, growth }) {
     const { definition } = subject;
     const sample = sampleForAttention(subject);
     return {
       observe: ({ transformed }) => sample.add(transformed()),
-      apply(draft) {
-        if (sample.isEmpty) return draft;
-        const [{ peaks }, { inputs }, weights] = [sample, definition, weightToRound(draft)];
-        const room = merge ? Infinity : MAX_INTEGER_DEPTH / draft.grid.taps - QUAD - inputs;
+      apply(state) {
+        if (sample.isEmpty) return state;
+        const [{ peaks }, { inputs }, weights] = [sample, definition, weightToRound(state)];
+        const room = merge ? Infinity : MAX_INTEGER_DEPTH / state.grid.taps - QUAD - inputs;
         const errors = merge ? mergeErrors(sample.stacked(), weights) : undefined;
         const [least, most] = [Math.min(...peaks), Math.max(...peaks)];
         const maps = Array.from({ length: thresholds - 1 }, (_, at) => {
@@ -121,11 +127,11 @@ export const reassembly: LayerMethod<z.output<typeof options>> = {
           return added > 0 && added <= Math.min(room, growth * inputs) ? reassembled(shares, errors) : undefined;
         }).filter((map) => map !== undefined);
         // The sample and the weights have been through the earlier transforms, so the candidates have none.
-        const [bare, errorOf] = [startDraft(definition, draft.precision), trialOf(draft, sample, weights)];
+        const [bare, errorOf] = [initialState(definition, state.precision), trialOf(state, sample, weights)];
         const best = leastBy([undefined, ...maps], (map) =>
           errorOf(roundedToNearest(map ? withChannelMap(bare, map) : bare, weights)),
         );
-        return best ? withChannelMap(draft, best) : draft;
+        return best ? withChannelMap(state, best) : state;
       },
     };
   },

@@ -2,7 +2,7 @@
 
 import { z } from 'zod';
 import { weightCount } from '../../models/layer.js';
-import { roundedToNearest } from '../draft.js';
+import { roundedToNearest } from '../layer/layer-state.js';
 import type { LayerMethod } from '../method.js';
 
 const options = z.strictObject({
@@ -15,5 +15,5 @@ export const rtn: LayerMethod<z.output<typeof options>> = {
   options,
   calibrates: false,
   cost: ({ definition }) => ({ bytes: 0, observing: 0, applying: 1000 * weightCount(definition) }),
-  begin: (_, { clip }) => ({ apply: (draft) => roundedToNearest(draft, undefined, clip) }),
+  begin: (_, { clip }) => ({ apply: (state) => roundedToNearest(state, undefined, clip) }),
 };

@@ -10,7 +10,7 @@ import { sumOf } from '../../tensor/values.js';
 import type { NetworkMethod } from '../method.js';
 import { distilled } from '../training/distillation.js';
 import type { Gradients } from '../training/loop.js';
-import type { WeightForm } from '../training/weight-forms.js';
+import type { TrainableWeights } from '../training/trainable/weights.js';
 import { needsForms, qatOptions, qatStudent } from './qat.js';
 
 const options = qatOptions.extend({
@@ -44,7 +44,7 @@ export class SharpnessAware {
 
   constructor(private readonly settings: Pick<Options, 'radius' | 'period' | 'reuse'>) {}
 
-  readonly nudged = (form: WeightForm): WeightForm => {
+  readonly nudged = (form: TrainableWeights): TrainableWeights => {
     const nudge = zerosLike(scope(form.weight));
     this.nudges.push(nudge);
     return { ...form, weight: () => binary('add', form.weight(), nudge) };
@@ -87,12 +87,12 @@ export class SharpnessAware {
 export const saq: NetworkMethod<Options> = {
   kind: 'network',
   options,
-  objection: needsForms,
-  learn(lesson, settings) {
+  whyUnsupported: needsForms,
+  learn(training, settings) {
     const sharpness = new SharpnessAware(settings);
-    const student = qatStudent(lesson, settings, sharpness.nudged);
+    const student = qatStudent(training, settings, sharpness.nudged);
     const sideways = student.parameters.map(({ values }) => zerosLike(values));
-    return distilled(lesson, student, settings, {
+    return distilled(training, student, settings, {
       state: sideways,
       gradients: (values, loss, iteration) => sharpness.gradients(values, sideways, loss, iteration),
     });

@@ -3,14 +3,14 @@
 
 import { z } from 'zod';
 import { scope } from '../../tensor/memory.js';
-import { stage } from '../../tensor/stage.js';
+import { applyPrologue } from '../../tensor/prologue.js';
 import { leastBy } from '../../tensor/values.js';
 import { staticQuantizer } from '../activations/static.js';
-import { type Draft, finiteWeight, roundedToNearest, siteOf } from '../draft.js';
-import { InputSample, SMALLEST_PEAK, trialCost } from '../input-sample.js';
-import { forInputs } from '../input-transform.js';
+import { InputSample, SMALLEST_PEAK, trialCost } from '../calibration/input-sample.js';
+import { ValueHistogram } from '../calibration/value-histogram.js';
+import { forInputs } from '../layer/input-transform.js';
+import { finiteWeight, type LayerState, roundedToNearest, siteOf } from '../layer/layer-state.js';
 import type { LayerMethod } from '../method.js';
-import { ValueHistogram } from '../value-histogram.js';
 
 const options = z.strictObject({
   /** How many thresholds are tried, from the narrowest channel's peak to the widest's. */
@@ -23,11 +23,13 @@ export function scriScales(peaks: Float32Array, threshold: number): Float32Array
   return peaks.map((peak) => Math.min(1, Math.max(SMALLEST_PEAK, peak) / threshold));
 }
 
-function withStaticGrid(draft: Draft, sample: InputSample): Draft {
-  const [site, transform] = [siteOf(draft), forInputs(draft.definition, draft)];
-  const grid = scope(() => new ValueHistogram().add(stage(sample.stacked(), { transform })).bestGrid(site.bits));
+function withStaticGrid(state: LayerState, sample: InputSample): LayerState {
+  const [site, transform] = [siteOf(state), forInputs(state.definition, state)];
+  const grid = scope(() =>
+    new ValueHistogram().add(applyPrologue(sample.stacked(), { transform })).bestGrid(site.bits),
+  );
   return {
-    ...draft,
+    ...state,
     activations: staticQuantizer(site, { timesteps: [0], groups: [0], grids: [grid], interpolate: false }),
   };
 }
@@ -43,18 +45,18 @@ export const scri: LayerMethod<z.output<typeof options>> = {
       observe({ prologue: { norm, activation = 'none' }, plain }) {
         if (norm && activation === 'none') sample.add(plain());
       },
-      apply(draft) {
-        if (sample.isEmpty) return draft;
-        const weight = finiteWeight(draft.definition);
+      apply(state) {
+        if (sample.isEmpty) return state;
+        const weight = finiteWeight(state.definition);
         const errorOf = sample.trial(weight);
         const sorted = sample.peaks.map((peak) => Math.max(SMALLEST_PEAK, peak)).sort();
         const [least, most] = [sorted[0], sorted[sorted.length - 1]];
-        // The lowest threshold widens nothing, so the draft stands for it, with any factors of an earlier pass.
+        // The lowest threshold widens nothing, so the layer as it is stands for it, with any factors of an earlier pass.
         const widened = Array.from({ length: thresholds - 1 }, (_, at) => ({
-          ...draft,
+          ...state,
           divisors: scriScales(sample.peaks, least * (most / least) ** ((at + 1) / (thresholds - 1))),
         }));
-        return leastBy([draft, ...widened], (candidate) =>
+        return leastBy([state, ...widened], (candidate) =>
           errorOf(roundedToNearest(activations === 'static' ? withStaticGrid(candidate, sample) : candidate, weight)),
         );
       },

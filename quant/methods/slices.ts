@@ -1,9 +1,9 @@
 // MoBiQuant's nested slices (Wang, Kim, Han and others), without training: one file that runs at any whole width.
 import { z } from 'zod';
-import { weightToRound, withPrecision } from '../draft.js';
+import { weightToRound, withPrecision } from '../layer/layer-state.js';
+import { groupSizeSchema } from '../layer/quantized-layer.js';
 import type { LayerMethod } from '../method.js';
-import { groupSizeSchema } from '../quantized-layer.js';
-import { roundingCost, WHOLE_WIDTHS } from '../training/format-forms.js';
+import { roundingCost, WHOLE_WIDTHS } from '../training/trainable/formats.js';
 import { gridsOver, runRanges, SLICE_BITS, sliceUp, sliceWeights } from '../weights/slices.js';
 
 const options = z.strictObject({
@@ -19,9 +19,9 @@ export const slices: LayerMethod<z.output<typeof options>> = {
   cost: roundingCost,
   begin: (_, { groupSize }) => ({
     apply(given) {
-      const draft = withPrecision(given, { groupSize });
-      const [{ grid }, weights] = [draft, weightToRound(draft)];
-      return { ...draft, integers: sliceWeights(sliceUp(weights, grid, gridsOver(...runRanges(weights, grid))), grid) };
+      const state = withPrecision(given, { groupSize });
+      const [{ grid }, weights] = [state, weightToRound(state)];
+      return { ...state, integers: sliceWeights(sliceUp(weights, grid, gridsOver(...runRanges(weights, grid))), grid) };
     },
   }),
 };

@@ -2,10 +2,10 @@
 // the weights (SmoothQuant: Xiao and others, 2023). The exponents are searched for as SVDQuant does.
 import { z } from 'zod';
 import { leastBy } from '../../tensor/values.js';
-import { type Draft, finiteWeight, roundedToNearest } from '../draft.js';
-import { InputSample, trialCost } from '../input-sample.js';
-import type { LayerMethod, LayerPass, PassSubject } from '../method.js';
-import type { LayerParts } from '../quantized-layer.js';
+import { InputSample, trialCost } from '../calibration/input-sample.js';
+import { finiteWeight, type LayerState, roundedToNearest } from '../layer/layer-state.js';
+import type { LayerParts } from '../layer/quantized-layer.js';
+import type { LayerInfo, LayerMethod, LayerPass } from '../method.js';
 
 export const smoothingOptions = z.strictObject({
   /** α is tried at this many equal parts of 1. With 1 part, nothing is smoothed. */
@@ -31,31 +31,36 @@ export function channelPeaks(weight: Float32Array, channels: number): Float32Arr
   return peaks;
 }
 
-/** The draft as it is, and then with each (α, 0) and (α, 1 − α). */
-export function smoothedDrafts(draft: Draft, weight: Float32Array, inputPeaks: Float32Array, parts: number): Draft[] {
-  const weightPeaks = channelPeaks(weight, draft.definition.inputs);
+/** The layer as it is, and then with each (α, 0) and (α, 1 − α). */
+export function smoothedStates(
+  state: LayerState,
+  weight: Float32Array,
+  inputPeaks: Float32Array,
+  parts: number,
+): LayerState[] {
+  const weightPeaks = channelPeaks(weight, state.definition.inputs);
   const alphas = Array.from({ length: parts - 1 }, (_, part) => (part + 1) / parts);
-  const smoothed = (alpha: number, beta: number): Draft => ({
-    ...draft,
+  const smoothed = (alpha: number, beta: number): LayerState => ({
+    ...state,
     divisors: smoothingFactors(inputPeaks, weightPeaks, alpha, beta),
   });
-  return [draft, ...alphas.map((alpha) => smoothed(alpha, 0)), ...alphas.map((alpha) => smoothed(alpha, 1 - alpha))];
+  return [state, ...alphas.map((alpha) => smoothed(alpha, 0)), ...alphas.map((alpha) => smoothed(alpha, 1 - alpha))];
 }
 
 /** Keeps the factors that do best once `round` has made a whole layer of them. */
 export function smoothingPass(
-  subject: PassSubject,
+  subject: LayerInfo,
   parts: number,
-  round: (draft: Draft, weight: Float32Array) => LayerParts,
+  round: (state: LayerState, weight: Float32Array) => LayerParts,
 ): LayerPass {
   const sample = new InputSample(subject);
   return {
     observe: ({ plain }) => sample.add(plain()),
-    apply(draft) {
-      if (sample.isEmpty) return draft;
-      const weight = finiteWeight(draft.definition);
+    apply(state) {
+      if (sample.isEmpty) return state;
+      const weight = finiteWeight(state.definition);
       const errorOf = sample.trial(weight);
-      return leastBy(smoothedDrafts(draft, weight, sample.peaks, parts), (candidate) =>
+      return leastBy(smoothedStates(state, weight, sample.peaks, parts), (candidate) =>
         errorOf(round(candidate, weight)),
       );
     },

@@ -2,20 +2,20 @@
 // the weights' largest singular directions, and only the rest is rounded.
 import { z } from 'zod';
 import { binary } from '../../tensor/elementwise.js';
-import { dequantize } from '../../tensor/integer-matrix.js';
 import { toArray } from '../../tensor/layout.js';
+import { truncatedSvd } from '../../tensor/linalg/svd.js';
 import { scope } from '../../tensor/memory.js';
-import { truncatedSvd } from '../../tensor/svd.js';
+import { dequantize } from '../../tensor/quantized/integer-matrix.js';
 import { Tensor } from '../../tensor/tensor.js';
 import { leastBy } from '../../tensor/values.js';
-import { rankOf } from '../branch-fitting.js';
-import { type Draft, finiteWeight, roundedToNearest } from '../draft.js';
-import { InputSample, trialCost } from '../input-sample.js';
-import { restoreWeight, transformWeight } from '../input-transform.js';
-import { roundedToStorage } from '../low-rank.js';
+import { InputSample, trialCost } from '../calibration/input-sample.js';
+import { rankOf } from '../fitting/low-rank-fitting.js';
+import { restoreWeight, transformWeight } from '../layer/input-transform.js';
+import { finiteWeight, type LayerState, roundedToNearest } from '../layer/layer-state.js';
+import { roundedToStorage } from '../layer/low-rank.js';
+import { weightMatrix } from '../layer/simulated-kernel.js';
 import type { LayerMethod } from '../method.js';
-import { weightMatrix } from '../simulated-kernel.js';
-import { smoothedDrafts, smoothingOptions } from './smoothing.js';
+import { smoothedStates, smoothingOptions } from './smoothing.js';
 
 const USUAL_ROUNDS = 5;
 
@@ -29,19 +29,19 @@ const options = smoothingOptions.extend({
 type Options = z.output<typeof options>;
 
 /** Fits branches to one matrix after another, each starting from the directions of the last. */
-export function branchFitter(rank: number): (draft: Draft, transformed: Float32Array) => Draft {
+export function branchFitter(rank: number): (state: LayerState, transformed: Float32Array) => LayerState {
   let start: Tensor | undefined;
-  return (draft, transformed) => {
-    if (rank === 0) return draft;
+  return (state, transformed) => {
+    if (rank === 0) return state;
     const { left, right, basis } = truncatedSvd(
-      weightMatrix(draft.definition, transformed),
+      weightMatrix(state.definition, transformed),
       rank,
       start ? 2 : 8,
       start,
     );
     start = basis;
-    const plain = Tensor.of(restoreWeight(right.data, draft.definition, draft), right.shape);
-    return { ...draft, lowRank: roundedToStorage({ left, right: plain }) };
+    const plain = Tensor.of(restoreWeight(right.data, state.definition, state), right.shape);
+    return { ...state, lowRank: roundedToStorage({ left, right: plain }) };
   };
 }
 
@@ -49,7 +49,7 @@ export const svdquant: LayerMethod<Options> = {
   kind: 'transform',
   options,
   calibrates: true,
-  objection: (_, later) =>
+  whyUnsupported: (_, later) =>
     later.some(({ onDifferences }) => onDifferences) ? 'takes the branch that me-switch needs' : undefined,
   cost: (subject, { parts, rounds }) => trialCost(subject, 2 * (2 * parts + Math.min(rounds, USUAL_ROUNDS))),
   begin(subject, settings) {
@@ -57,15 +57,15 @@ export const svdquant: LayerMethod<Options> = {
     const sample = new InputSample(subject);
     return {
       observe: ({ plain }) => sample.add(plain()),
-      apply(draft) {
-        if (sample.isEmpty) return draft;
+      apply(state) {
+        if (sample.isEmpty) return state;
         const weight = finiteWeight(definition);
         const [errorOf, withBranch] = [sample.trial(weight), branchFitter(rankOf(definition, settings.rank, 0))];
-        const scored = (candidate: Draft): { candidate: Draft; error: number } => ({
+        const scored = (candidate: LayerState): { candidate: LayerState; error: number } => ({
           candidate,
           error: errorOf(roundedToNearest(candidate, weight)),
         });
-        const tried = smoothedDrafts(draft, weight, sample.peaks, settings.parts).map((smoothed) =>
+        const tried = smoothedStates(state, weight, sample.peaks, settings.parts).map((smoothed) =>
           scored(withBranch(smoothed, transformWeight(weight, definition, smoothed))),
         );
         let best = leastBy(tried, ({ error }) => error);

@@ -2,9 +2,9 @@
 // most rounding and clipping error. With one group it is the usual static baseline.
 import { z } from 'zod';
 import { type GridTable, type StaticGrid, staticQuantizer } from '../activations/static.js';
-import { siteOf } from '../draft.js';
+import { gridOver, HISTOGRAM_BYTES, ValueHistogram } from '../calibration/value-histogram.js';
+import { siteOf } from '../layer/layer-state.js';
 import type { LayerMethod } from '../method.js';
-import { gridOver, HISTOGRAM_BYTES, ValueHistogram } from '../value-histogram.js';
 
 const USUAL_TIMESTEPS = 20;
 
@@ -101,10 +101,10 @@ export const timestepGroups: LayerMethod<Options> = {
           byTimestep.set(timestep, (byTimestep.get(timestep) ?? new ValueHistogram()).add(input.narrow(0, sample, 1)));
         }
       },
-      apply(draft) {
-        if (byTimestep.size === 0) return draft;
-        const site = siteOf(draft);
-        return { ...draft, activations: staticQuantizer(site, fitGridTable(byTimestep, site.bits, settings)) };
+      apply(state) {
+        if (byTimestep.size === 0) return state;
+        const site = siteOf(state);
+        return { ...state, activations: staticQuantizer(site, fitGridTable(byTimestep, site.bits, settings)) };
       },
     };
   },

@@ -10,12 +10,12 @@ import type { NetworkMethod } from '../method.js';
 import type { Quantization } from '../quantization.js';
 import { alignedExamples } from '../training/aligned-examples.js';
 import { blockOutputs, blockwiseError } from '../training/blocks.js';
+import type { TrainingContext } from '../training/context.js';
 import { type Examples, plainExamples, teacherExamples } from '../training/examples.js';
-import type { Lesson } from '../training/lesson.js';
 import { train } from '../training/loop.js';
 import { cosineDistance, meanSquaredError } from '../training/losses.js';
 import { type Loss, needsLayers, Student } from '../training/student.js';
-import { needsPlainGrid, type RoundingForm, roundingForm } from '../training/weight-forms.js';
+import { needsPlainGrid, type RoundingForm, roundingForm } from '../training/trainable/weights.js';
 import { adaptedStudent, adapterOptions } from './efficientdm.js';
 
 /** Learned rounding is free for this share of its time, and then pressed ever harder to choose. */
@@ -40,30 +40,34 @@ const options = adapterOptions.extend({
 
 type Options = z.output<typeof options>;
 
-async function learnAdapters(lesson: Lesson, examples: Examples, settings: Options): Promise<Quantization> {
-  const student = adaptedStudent(lesson, settings);
+async function learnAdapters(training: TrainingContext, examples: Examples, settings: Options): Promise<Quantization> {
+  const student = adaptedStudent(training, settings);
   const error: Loss = (forward, { input, target }) => {
     const output = forward(input);
     return binary('add', meanSquaredError(output, target), settings.cosine ? cosineDistance(output, target) : 0);
   };
-  const record = await train(lesson, {
+  const record = await train(training, {
     parameters: student.parameters,
     iterations: 2000,
     batchAt: examples.batchAt,
     loss: (example) => error(student.forward, example),
     validate: () => student.validate(examples.validation, error),
   });
-  return student.graduate(record);
+  return student.finish(record);
 }
 
-async function learnRounding(lesson: Lesson, examples: Examples, { weight }: Options): Promise<Quantization> {
-  const { network } = lesson;
+async function learnRounding(
+  training: TrainingContext,
+  examples: Examples,
+  { weight }: Options,
+): Promise<Quantization> {
+  const { network } = training;
   const forms: RoundingForm[] = [];
-  const student = new Student(lesson, (definition, parts) => {
+  const student = new Student(training, (definition, parts) => {
     forms.push(roundingForm(definition, parts, ROUNDING_RATE));
     return { weights: forms.at(-1) };
   });
-  const record = await train(lesson, {
+  const record = await train(training, {
     parameters: student.parameters,
     iterations: 500,
     batchAt: examples.batchAt,
@@ -82,24 +86,24 @@ async function learnRounding(lesson: Lesson, examples: Examples, { weight }: Opt
     },
     validate: () => student.validate(examples.validation),
   });
-  return student.graduate(record);
+  return student.finish(record);
 }
 
 export const trajectoryAlignment: NetworkMethod<Options> = {
   kind: 'network',
   options,
   bindsSampling: true,
-  objection(subject) {
+  whyUnsupported(subject) {
     const { plan } = subject;
     if (!plan || canAlign(plan)) return needsLayers(subject) ?? needsPlainGrid(subject);
     return `cannot align ${plan.sampler} with this scheduler config; give --sampler ddim or a dpm one, without thresholding`;
   },
-  async learn(lesson, settings) {
-    const { chosen, quantization } = lesson;
+  async learn(training, settings) {
+    const { chosen, quantization } = training;
     const isPlain = settings.weight === 0 && settings.student === 'start';
-    const examples = await teacherExamples(lesson, isPlain ? plainExamples : alignedExamples(settings));
+    const examples = await teacherExamples(training, isPlain ? plainExamples : alignedExamples(settings));
     const isFine = chosen.every(({ name }) => (quantization.layers.get(name)?.settings.weightBits ?? 0) >= 7);
     const { form = isFine ? 'rounding' : 'adapters' } = settings;
-    return (form === 'rounding' ? learnRounding : learnAdapters)(lesson, examples, settings);
+    return (form === 'rounding' ? learnRounding : learnAdapters)(training, examples, settings);
   },
 };

@@ -5,18 +5,18 @@
 import { z } from 'zod';
 import { duringCall } from '../../models/call.js';
 import { binary } from '../../tensor/elementwise.js';
-import { fitGrid, roundToGrid } from '../../tensor/integer-matrix.js';
 import { reshape, toArray } from '../../tensor/layout.js';
-import { choleskyInPlace } from '../../tensor/linear-algebra.js';
+import { choleskyInPlace } from '../../tensor/linalg/gram.js';
 import { scope } from '../../tensor/memory.js';
+import { fitGrid, roundToGrid } from '../../tensor/quantized/integer-matrix.js';
 import { reduce } from '../../tensor/reduction.js';
+import { tapsOf } from '../../tensor/spatial/window.js';
 import { Tensor } from '../../tensor/tensor.js';
 import { sumOf } from '../../tensor/values.js';
-import { tapsOf } from '../../tensor/window.js';
-import { type Draft, weightToRound } from '../draft.js';
-import { feedbacksOf, importanceOf } from '../error-feedback.js';
-import { EvenPicker } from '../even-picker.js';
-import { BLOCK_SIZE, channelRanges, type MomentBlock, SAMPLED_ROWS, usualMoments } from '../input-moments.js';
+import { BLOCK_SIZE, channelRanges, type MomentBlock, SAMPLED_ROWS, usualMoments } from '../calibration/hessian.js';
+import { EvenPicker } from '../calibration/subsample.js';
+import { feedbacksOf, importanceOf } from '../fitting/error-feedback.js';
+import { type LayerState, weightToRound } from '../layer/layer-state.js';
 import type { LayerMethod } from '../method.js';
 
 /** Activation quantizers fit themselves to whole samples, so this many are kept to measure their errors on. */
@@ -34,7 +34,7 @@ const options = z.strictObject({
 });
 
 /** Each channel's mean squared rounding error. */
-function errorVariances({ activations, definition: { inputs } }: Draft, samples: readonly Tensor[]): Float32Array {
+function errorVariances({ activations, definition: { inputs } }: LayerState, samples: readonly Tensor[]): Float32Array {
   const [variances, rows] = [new Float32Array(inputs), sumOf(samples, ({ size }) => size / inputs)];
   for (const x of samples) {
     scope(() => {
@@ -106,9 +106,9 @@ export const wiener: LayerMethod<z.output<typeof options>> = {
         for (const sample of picker.among(x.length(0)))
           kept.push(Tensor.of(toArray(x.narrow(0, sample, 1)), x.shape.with(0, 1)));
       },
-      apply(draft) {
-        const [{ grid }, weight] = [draft, weightToRound(draft).slice()];
-        const variances = duringCall({ timesteps: Tensor.of([0]) }, () => errorVariances(draft, kept));
+      apply(state) {
+        const [{ grid }, weight] = [state, weightToRound(state).slice()];
+        const variances = duringCall({ timesteps: Tensor.of([0]) }, () => errorVariances(state, kept));
 
         for (const block of moments.blocks) {
           const noise = Float64Array.from(
@@ -119,7 +119,7 @@ export const wiener: LayerMethod<z.output<typeof options>> = {
         }
         const steps = fitGrid(weight, grid, clip, importanceOf(grid, moments.blocks));
         return {
-          ...draft,
+          ...state,
           integers: roundToGrid(weight, grid, steps, feedbacksOf(definition, moments.blocks, damping)),
         };
       },

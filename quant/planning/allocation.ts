@@ -23,7 +23,7 @@ export function allocate<Choice extends Priced>(
   limits: Costs,
 ): Choice[] | undefined {
   if (limits.bytes <= 0 || limits.seconds <= 0) return undefined;
-  const chosen = menus.map((menu) => leastBy(menu, ({ error }) => error));
+  const chosen = menus.map((candidates) => leastBy(candidates, ({ error }) => error));
   const excess = (bytes: number, seconds: number): number =>
     Math.max(0, bytes / limits.bytes - 1) + Math.max(0, seconds / limits.seconds - 1);
 
@@ -32,8 +32,8 @@ export function allocate<Choice extends Priced>(
     const total = totalOf(chosen);
     const before = excess(total.bytes, total.seconds);
     let best: { merit: number; layer: number; choice: Choice } | undefined;
-    for (const [layer, menu] of menus.entries()) {
-      for (const choice of menu) {
+    for (const [layer, candidates] of menus.entries()) {
+      for (const choice of candidates) {
         const [bytes, seconds] = [choice.bytes - chosen[layer].bytes, choice.seconds - chosen[layer].seconds];
         const relief = before - excess(total.bytes + bytes, total.seconds + seconds);
         const value = merit(

@@ -1,7 +1,7 @@
 // The paper's own search: bits by tiers of a score, refined by evolution, then traded against steps.
 import { leastBy, meanOf, sumOf } from '../../tensor/values.js';
 import { totalOf } from './allocation.js';
-import type { Choice } from './menus.js';
+import type { Choice } from './candidates.js';
 
 const FROZEN_SHARE = 0.1;
 const POPULATION = 12;
@@ -16,16 +16,16 @@ const TIERS = [
   { bits: 16, group: 0 },
 ];
 
-type Menus = readonly (readonly Choice[])[];
+type CandidatesByLayer = readonly (readonly Choice[])[];
 
 function bitsOf({ precision }: Choice): number {
   return precision?.weightBits ?? 16;
 }
 
-function nearest(menu: readonly Choice[], bits: number, group: number): Choice {
+function nearest(candidates: readonly Choice[], bits: number, group: number): Choice {
   const distance = (choice: Choice): number =>
     1e6 * Math.abs(bitsOf(choice) - bits) + Math.abs((choice.precision?.groupSize ?? 0) - group);
-  return leastBy(menu, distance);
+  return leastBy(candidates, distance);
 }
 
 /** For each layer, the share of the layers that score lower. */
@@ -33,7 +33,7 @@ function ranksOf(scores: readonly number[]): number[] {
   return scores.map((score) => scores.filter((other) => other < score).length / scores.length);
 }
 
-export function startByTiers(menus: Menus, scores: readonly number[]): Choice[] {
+export function startByTiers(menus: CandidatesByLayer, scores: readonly number[]): Choice[] {
   return ranksOf(scores).map((rank, layer) => {
     const { bits, group } = TIERS[Math.floor(rank * TIERS.length)];
     return nearest(menus[layer], bits, group);
@@ -42,7 +42,7 @@ export function startByTiers(menus: Menus, scores: readonly number[]): Choice[] 
 
 /** `drift` measures a plan, on more data if it is to be `thorough`. The same arguments give the same plan. */
 export async function evolve(
-  menus: Menus,
+  menus: CandidatesByLayer,
   scores: readonly number[],
   start: readonly Choice[],
   maxBytes: number,
@@ -90,7 +90,7 @@ export interface Trade {
 
 /** Drops a step or lowers a layer's bits, whichever gains more, until the budget holds. Undefined if it never does. */
 export function tradeDown(
-  menus: Menus,
+  menus: CandidatesByLayer,
   scores: readonly number[],
   start: readonly Choice[],
   trade: Trade,

@@ -2,14 +2,14 @@
 import { EigenvalueDecomposition, Matrix } from 'ml-matrix';
 import { intercepting, type Layer } from '../../models/layer.js';
 import type { Network } from '../../models/network.js';
-import { matmul } from '../../tensor/convolve.js';
 import { dense, toArray } from '../../tensor/layout.js';
 import { scope } from '../../tensor/memory.js';
-import { stage } from '../../tensor/stage.js';
+import { applyPrologue } from '../../tensor/prologue.js';
+import { matmul } from '../../tensor/spatial/convolve.js';
 import { Tensor } from '../../tensor/tensor.js';
 import { concatenated, sumOf } from '../../tensor/values.js';
-import type { RecordedCall } from '../calibration.js';
-import { EvenPicker } from '../even-picker.js';
+import type { RecordedCall } from '../calibration/replay.js';
+import { EvenPicker } from '../calibration/subsample.js';
 
 const EXPLAINED = 0.95;
 const MOST_COMPONENTS = 128;
@@ -62,7 +62,7 @@ export function sampleRows(
     layers,
     (layer, kernel, x, fusion) => {
       scope(() => {
-        const [{ data, size }, width] = [dense(stage(x, fusion.before ?? {})), layer.definition.inputs];
+        const [{ data, size }, width] = [dense(applyPrologue(x, fusion.before ?? {})), layer.definition.inputs];
         const picker = pickers.get(layer) ?? new EvenPicker((ROWS * width) / size / calls.length);
         pickers.set(layer, picker);
         for (const at of picker.among(size / width)) rows.get(layer)?.push(data.slice(at * width, (at + 1) * width));

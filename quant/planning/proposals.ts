@@ -1,20 +1,20 @@
-// Proposes the plan that looks best within some limits, from the palette alone.
+// Proposes the plan that looks best within some limits, from the layers' measured errors alone.
 
 import { weightCount } from '../../models/layer.js';
 import { leastBy, meanOf, sumOf } from '../../tensor/values.js';
 import type { DiffproOptions } from '../methods/diffpro.js';
-import { planRecipe } from '../plan.js';
-import type { Recipe, Sampling } from '../recipe.js';
+import { planRecipe } from '../recipes/apply-recipe.js';
+import type { Recipe, Sampling } from '../recipes/recipe.js';
 import { allocate, type Costs, totalOf } from './allocation.js';
-import { type Choice, listChoices, type Menu, priceErrors, priceSeconds } from './menus.js';
-import { Palette, roundingKey, type Variant, type Variants } from './palette.js';
+import { type Candidates, type Choice, listChoices, priceErrors, priceSeconds } from './candidates.js';
+import type { CandidateEvaluator, Kernels } from './evaluator.js';
 import { evolve, startByTiers, tradeDown } from './paper-search.js';
 import { blendScores, describeRows, sampleRows } from './pca-score.js';
 import { mixedRecipe, uniformRecipe } from './recipes.js';
+import { RoundedLayers, roundingKey, type Variant, type Variants } from './rounded-layers.js';
 import { droppingOrder } from './schedules.js';
 import { driftOf, spreadOver } from './sensitivity.js';
 import { StepChooser } from './step-chooser.js';
-import type { Kernels, Testbed } from './testbed.js';
 
 const SIZE_CORRECTIONS = 6;
 const TIMED_STEPS = 10;
@@ -33,9 +33,9 @@ interface Allocation {
 }
 
 export class Proposer {
-  private readonly palette: Palette;
+  private readonly roundedLayers: RoundedLayers;
   private readonly steps: StepChooser;
-  private menus: Menu[] = [];
+  private menus: Candidates[] = [];
   private scores: number[] = [];
   /** What the menus do not count: bytes of the folder, seconds of a call, and seconds of an image. */
   private readonly fixed = { bytes: 0, call: 0, image: 0 };
@@ -43,11 +43,11 @@ export class Proposer {
 
   constructor(
     private readonly base: Recipe,
-    private readonly testbed: Testbed,
+    private readonly evaluator: CandidateEvaluator,
     private readonly options: DiffproOptions,
   ) {
-    this.palette = new Palette(testbed, planRecipe(base, testbed.network).layers, options);
-    this.steps = new StepChooser(testbed, base.sampling, options);
+    this.roundedLayers = new RoundedLayers(evaluator, planRecipe(base, evaluator.network).layers, options);
+    this.steps = new StepChooser(evaluator, base.sampling, options);
   }
 
   get weights(): number {
@@ -56,9 +56,11 @@ export class Proposer {
 
   /** Rounds the layers, and gives the size of the smallest plan. */
   async prepare(): Promise<number> {
-    const { base, palette, testbed, options } = this;
-    await palette.fill(base);
-    this.menus = planRecipe(base, testbed.network).layers.map((plan) => listChoices(plan, palette, testbed, options));
+    const { base, roundedLayers, evaluator, options } = this;
+    await roundedLayers.fill(base);
+    this.menus = planRecipe(base, evaluator.network).layers.map((plan) =>
+      listChoices(plan, roundedLayers, evaluator, options),
+    );
     const [chosen, sampling] = [this.smallest(), this.steps.evenlySpaced(this.steps.most)];
     const bytes = await this.bytesOf(this.proposalOf(chosen, sampling));
     this.fixed.bytes = bytes - totalOf(chosen).bytes;
@@ -67,24 +69,24 @@ export class Proposer {
 
   /** Prices the choices, and gives the seconds of the fastest plan. */
   async measure(): Promise<number> {
-    const { base, menus, palette, testbed, options } = this;
+    const { base, menus, roundedLayers, evaluator, options } = this;
     if (options.search === 'measured') {
-      const calibrated = testbed.settingsFor(base).sampling?.plan ?? testbed.reference;
-      await priceErrors(menus, palette, testbed, calibrated.timesteps);
+      const calibrated = evaluator.settingsFor(base).sampling?.plan ?? evaluator.reference;
+      await priceErrors(menus, roundedLayers, evaluator, calibrated.timesteps);
     }
     if (options.search === 'paper') await this.scoreLayers();
     // A recipe must quantize something, so the layer that minds least cannot stay in float.
-    const harm = ({ choices }: Menu, layer: number): number =>
+    const harm = ({ choices }: Candidates, layer: number): number =>
       this.scores[layer] ?? Math.min(...choices.map(({ precision, error }) => (precision ? error : Infinity)));
-    const sturdiest = leastBy([...menus.entries()], ([layer, menu]) => harm(menu, layer))[1];
+    const sturdiest = leastBy([...menus.entries()], ([layer, candidates]) => harm(candidates, layer))[1];
     sturdiest.choices = sturdiest.choices.filter(({ precision }) => precision);
     if (options.maxLatency === undefined) return 0;
-    this.fixed.call = await priceSeconds(menus, palette, testbed);
-    this.fixed.image = await testbed.stopwatch.decoding();
+    this.fixed.call = await priceSeconds(menus, roundedLayers, evaluator);
+    this.fixed.image = await evaluator.stopwatch.decoding();
     const fastest = menus.map(({ choices }) => leastBy(choices, ({ seconds }) => seconds));
     // Steps timed one by one are quicker than in a whole run, so the table is scaled to one such run.
     const [steps, layers] = [Math.min(this.steps.most, TIMED_STEPS), totalOf(fastest).seconds];
-    const measured = await testbed.stopwatch.image(this.kernelsOf(fastest), {
+    const measured = await evaluator.stopwatch.image(this.kernelsOf(fastest), {
       ...base.sampling,
       timesteps: undefined,
       steps,
@@ -97,7 +99,11 @@ export class Proposer {
   }
 
   bytesOf({ recipe, variants }: Proposal): Promise<number> {
-    return this.testbed.bytesOnDisk({ recipe, layers: this.palette.layersOf(variants), sampling: recipe.sampling });
+    return this.evaluator.bytesOnDisk({
+      recipe,
+      layers: this.roundedLayers.layersOf(variants),
+      sampling: recipe.sampling,
+    });
   }
 
   /** Its mean PSNR on a few seeds. */
@@ -108,18 +114,18 @@ export class Proposer {
     const kept = new Map([...variants].filter(([{ definition }]) => !stale.includes(definition.role)));
     const psnr =
       this.screened.get(key) ??
-      meanOf(await this.testbed.fidelity(this.palette.kernelsOf(kept), recipe.sampling, 'screening'));
+      meanOf(await this.evaluator.fidelity(this.roundedLayers.kernelsOf(kept), recipe.sampling, 'screening'));
     this.screened.set(key, psnr);
     return psnr;
   }
 
   /** The uniform recipes that fit, from the fewest bits up, each with as many evenly spaced steps as fit. */
   async uniformRecipes(limits: Costs): Promise<Proposal[]> {
-    const { base, options, menus, testbed } = this;
+    const { base, options, menus, evaluator } = this;
     const activationBits = Math.max(...(options.activationBits ?? [base.activationBits]));
     const fitting: Proposal[] = [];
     for (const bits of options.weightBits.toSorted((a, b) => a - b)) {
-      const plans = planRecipe(uniformRecipe(base, bits, activationBits), testbed.network).layers;
+      const plans = planRecipe(uniformRecipe(base, bits, activationBits), evaluator.network).layers;
       const chosen = menus.map(({ layer, choices }) => {
         const precision = plans.find((plan) => plan.layer === layer)?.precision;
         if (!precision) return leastBy(choices, ({ bytes }) => -bytes);
@@ -168,10 +174,10 @@ export class Proposer {
     if (proposals.length < 2) return proposals[0];
     const scores: number[] = [];
     for (const proposal of proposals) {
-      await this.testbed.report('Screening plans', scores.length / proposals.length);
+      await this.evaluator.report('Screening plans', scores.length / proposals.length);
       scores.push(await this.screen(proposal));
     }
-    await this.testbed.report('Screening plans', 1);
+    await this.evaluator.report('Screening plans', 1);
     return proposals[scores.indexOf(Math.max(...scores))];
   }
 
@@ -180,7 +186,7 @@ export class Proposer {
   }
 
   private kernelsOf(chosen: readonly Choice[]): Kernels {
-    return this.palette.kernelsOf(this.variantsOf(chosen));
+    return this.roundedLayers.kernelsOf(this.variantsOf(chosen));
   }
 
   private proposalOf(chosen: readonly Variant[], sampling: Sampling | undefined, phases?: Phases): Proposal {
@@ -252,7 +258,7 @@ export class Proposer {
     const chosen = [...proposal.variants.values()];
     const [bits, ...others] = new Set(chosen.flatMap(({ daq, precision }) => (daq && precision?.activationBits) || []));
     if (this.options.daqOptions.phases.length > 0 || others.length > 0 || !(bits > 2 && bits < 8)) return undefined;
-    const third = this.testbed.reference.config.num_train_timesteps / 3;
+    const third = this.evaluator.reference.config.num_train_timesteps / 3;
     const shifts = [-1, 0, 1].flatMap((a) => [-1, 0, 1].flatMap((b) => (a === b ? [] : [[a, b, -a - b]])));
     const lists = shifts.map((shift) =>
       shift.map((by, phase) => ({ from: Math.round(phase * third), bits: bits + by })),
@@ -265,24 +271,24 @@ export class Proposer {
   private async scoreLayers(): Promise<void> {
     const layers = this.menus.map(({ layer }) => layer);
     const described: { pca: number; energy: number }[] = [];
-    for (const rows of sampleRows(this.testbed.network, layers, await this.steps.teacherCalls())) {
+    for (const rows of sampleRows(this.evaluator.network, layers, await this.steps.teacherCalls())) {
       described.push(describeRows(rows));
-      await this.testbed.report('Scoring the layers', described.length / layers.length);
+      await this.evaluator.report('Scoring the layers', described.length / layers.length);
     }
     this.scores = blendScores(described);
   }
 
   private async paperAllocator(room: number, maxSeconds: number): Promise<(bytes: number) => Allocation | undefined> {
-    const { scores, steps, testbed } = this;
+    const { scores, steps, evaluator } = this;
     const menus = this.menus.map(({ choices }) => choices);
     const trade = { steps: steps.most, seconds: (layers: number, count: number) => this.secondsOf(layers, count) };
     const bySize = { ...trade, maxBytes: room, maxSeconds: Infinity, droppable: [] };
     const start = tradeDown(menus, scores, startByTiers(menus, scores), bySize)?.chosen ?? this.smallest();
     const calls = await steps.teacherCalls();
     const evolved = await evolve(menus, scores, start, room, async (plan, thorough, fraction) => {
-      await testbed.report('Evolving the bits', fraction);
+      await evaluator.report('Evolving the bits', fraction);
       const some = spreadOver(calls, thorough ? THOROUGH_DRIFT_STEPS : QUICK_DRIFT_STEPS);
-      return meanOf(driftOf(testbed.network, this.kernelsOf(plan), some));
+      return meanOf(driftOf(evaluator.network, this.kernelsOf(plan), some));
     });
     const drifts = await steps.drifts(this.kernelsOf(evolved));
     const droppable = droppingOrder(drifts, this.options)

@@ -2,12 +2,12 @@
 
 import { UserError } from '../../errors.js';
 import { leastBy, meanOf } from '../../tensor/values.js';
-import { integerKernels } from '../integer-kernel.js';
+import { integerKernels } from '../layer/integer-kernel.js';
 import type { DiffproOptions } from '../methods/diffpro.js';
-import type { Recipe } from '../recipe.js';
+import type { Recipe } from '../recipes/recipe.js';
 import type { Costs } from './allocation.js';
+import type { CandidateEvaluator } from './evaluator.js';
 import { type Proposal, Proposer } from './proposals.js';
-import type { Testbed } from './testbed.js';
 
 const ATTEMPTS = 4;
 const DECIBELS_PER_BIT = 6;
@@ -39,10 +39,10 @@ class Search {
 
   constructor(
     private readonly base: Recipe,
-    private readonly testbed: Testbed,
+    private readonly evaluator: CandidateEvaluator,
     private readonly options: DiffproOptions,
   ) {
-    this.proposer = new Proposer(base, testbed, options);
+    this.proposer = new Proposer(base, evaluator, options);
   }
 
   async run(): Promise<Recipe> {
@@ -51,7 +51,7 @@ class Search {
     this.checkSize(maxSize);
     const fastest = (await this.proposer.measure()) / (1 - latencyMargin);
     if (maxLatency < fastest) {
-      const { conditions } = this.testbed.stopwatch;
+      const { conditions } = this.evaluator.stopwatch;
       this.refuse(`draws an image in ${maxLatency} s ${conditions}; the fastest needs ${roundedUp(fastest)} s`);
     }
     const limited = maxSize < Infinity || maxLatency < Infinity;
@@ -81,21 +81,21 @@ class Search {
   }
 
   private async confirm(proposal: Proposal): Promise<Finalist> {
-    const { testbed } = this;
+    const { evaluator } = this;
     const { recipe } = proposal;
     const known = this.confirmed.get(JSON.stringify(recipe));
     if (known) return known;
-    const quantization = await testbed.quantize(recipe);
-    const kernels = integerKernels(testbed.network.layers, quantization.layers);
-    const psnrs = await testbed.fidelity(kernels, recipe.sampling, 'held-out');
+    const quantization = await evaluator.quantize(recipe);
+    const kernels = integerKernels(evaluator.network.layers, quantization.layers);
+    const psnrs = await evaluator.fidelity(kernels, recipe.sampling, 'held-out');
     const psnr = meanOf(psnrs);
     const variance = meanOf(psnrs.map((each) => (each - psnr) ** 2)) / Math.max(1, psnrs.length - 1);
     const finalist = {
       ...proposal,
       psnr,
       surePsnr: psnr - STANDARD_ERRORS * Math.sqrt(variance),
-      bytes: await testbed.bytesOnDisk(quantization),
-      seconds: this.options.maxLatency ? await testbed.stopwatch.image(kernels, recipe.sampling) : 0,
+      bytes: await evaluator.bytesOnDisk(quantization),
+      seconds: this.options.maxLatency ? await evaluator.stopwatch.image(kernels, recipe.sampling) : 0,
     };
     this.confirmed.set(JSON.stringify(recipe), finalist);
     return finalist;
@@ -143,11 +143,11 @@ class Search {
     if (finalists.length > 0) return leastBy(finalists, ({ psnr }) => -psnr);
     this.checkSize(budget.bytes);
     const size = budget.bytes < Infinity ? [sizeText(budget.bytes)] : [];
-    const time = budget.seconds < Infinity ? [`${budget.seconds} s ${this.testbed.stopwatch.conditions}`] : [];
+    const time = budget.seconds < Infinity ? [`${budget.seconds} s ${this.evaluator.stopwatch.conditions}`] : [];
     return this.refuse(`stayed within ${[...size, ...time].join(' and ')} when measured; raise the budget`);
   }
 
-  /** Homes in on the size at which the floor just holds: first on the palette, then on finalists. */
+  /** Homes in on the size at which the floor just holds: first by the layers' errors, then on finalists. */
   private async shrinkMixed(floor: number): Promise<void> {
     const { proposer, smallestBytes } = this;
     const bytesPerBit = proposer.weights / 8;
@@ -157,11 +157,11 @@ class Search {
       bytes = Math.max(smallestBytes, bytes + (decibels / DECIBELS_PER_BIT) * bytesPerBit);
     };
     for (let attempt = 0; attempt < ATTEMPTS - 1; attempt++) {
-      await this.testbed.report('Estimating the size', attempt / (ATTEMPTS - 1));
+      await this.evaluator.report('Estimating the size', attempt / (ATTEMPTS - 1));
       const proposal = await propose();
       if (proposal) moveBy(floor + 2 * CLOSE_DECIBELS - (await proposer.screen(proposal)));
     }
-    await this.testbed.report('Estimating the size', 1);
+    await this.evaluator.report('Estimating the size', 1);
     for (let attempt = 0, held = false; attempt < (held ? 2 : ATTEMPTS + 1); attempt++) {
       const proposal = await propose();
       if (!proposal) break;
@@ -205,7 +205,7 @@ function activationWidths(base: Recipe, options: DiffproOptions): number[] | und
   return options.maxSize === undefined && options.minPsnr === undefined ? undefined : [8];
 }
 
-export function search(base: Recipe, testbed: Testbed, options: DiffproOptions): Promise<Recipe> {
+export function search(base: Recipe, evaluator: CandidateEvaluator, options: DiffproOptions): Promise<Recipe> {
   const activationBits = options.activationBits ?? activationWidths(base, options);
-  return new Search(base, testbed, { ...options, activationBits }).run();
+  return new Search(base, evaluator, { ...options, activationBits }).run();
 }

@@ -9,8 +9,8 @@ import { scope } from '../../tensor/memory.js';
 import { total } from '../../tensor/reduction.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import { meanOf } from '../../tensor/values.js';
-import type { RecordedCall } from '../calibration.js';
-import type { Kernels, Trace } from './testbed.js';
+import type { RecordedCall } from '../calibration/replay.js';
+import type { Kernels, Trace } from './evaluator.js';
 
 /** Up to `count` items, evenly spread, from the first on. */
 export function spreadOver<Item>(items: readonly Item[], count: number): Item[] {

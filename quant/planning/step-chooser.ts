@@ -2,12 +2,12 @@
 
 import { planSampling } from '../../samplers/plan.js';
 import { leastBy, meanOf } from '../../tensor/values.js';
-import type { RecordedCall } from '../calibration.js';
+import type { RecordedCall } from '../calibration/replay.js';
 import type { DiffproOptions } from '../methods/diffpro.js';
-import type { Sampling } from '../recipe.js';
+import type { Sampling } from '../recipes/recipe.js';
+import type { CandidateEvaluator, Kernels } from './evaluator.js';
 import { prunedByDrift, strided, tailLength } from './schedules.js';
 import { driftOf } from './sensitivity.js';
-import type { Kernels, Testbed } from './testbed.js';
 
 const STRIDES = [1, 0.85, 0.7, 0.55, 1.4].flatMap((power) =>
   [false, true].map((visitsLast) => ({ power, visitsLast })),
@@ -23,51 +23,51 @@ export class StepChooser {
   private teacher?: Promise<readonly RecordedCall[]>;
 
   constructor(
-    private readonly testbed: Testbed,
+    private readonly evaluator: CandidateEvaluator,
     private readonly given: Sampling | undefined,
     private readonly options: DiffproOptions,
   ) {
-    const { steps } = testbed.reference;
+    const { steps } = evaluator.reference;
     const { pruning, maxSteps = steps } = options;
     this.fewest = pruning === 'none' ? steps : pruning === 'drift' ? Math.max(1, tailLength(steps, options)) : 1;
     this.most = pruning === 'none' ? steps : Math.min(steps, maxSteps);
   }
 
   denoiserCalls(steps: number): number {
-    const { config, sampler } = this.testbed.reference;
+    const { config, sampler } = this.evaluator.reference;
     return steps < 1 ? 0 : planSampling(config, { sampler, steps }).denoiserCalls;
   }
 
   /** What `--steps` would give. */
   evenlySpaced(steps: number, timesteps?: number[]): Sampling | undefined {
-    const { sampler, steps: prunedFrom } = this.testbed.reference;
+    const { sampler, steps: prunedFrom } = this.evaluator.reference;
     return steps === prunedFrom ? this.given : { sampler, steps, timesteps, prunedFrom };
   }
 
   /** The float model's first call at each of its timesteps. */
   teacherCalls(): Promise<readonly RecordedCall[]> {
-    this.teacher ??= this.testbed
+    this.teacher ??= this.evaluator
       .trace(new Map())
       .then(({ calls }) =>
-        this.testbed.reference.timesteps.map((t) => leastBy(calls, (call) => Math.abs(call.timesteps.data[0] - t))),
+        this.evaluator.reference.timesteps.map((t) => leastBy(calls, (call) => Math.abs(call.timesteps.data[0] - t))),
       );
     return this.teacher;
   }
 
   async drifts(student: Kernels): Promise<number[]> {
-    return driftOf(this.testbed.network, student, await this.teacherCalls());
+    return driftOf(this.evaluator.network, student, await this.teacherCalls());
   }
 
   /** The rules compete once, on the float model, and the winner serves every later count. */
   async choose(steps: number, student: () => Kernels): Promise<Sampling | undefined> {
-    if (steps === this.testbed.reference.steps) return this.given;
+    if (steps === this.evaluator.reference.steps) return this.given;
     this.winner ??= await this.compete(await this.rules(student), steps);
     return this.winner(steps) ?? this.evenlySpaced(steps);
   }
 
   private async rules(student: () => Kernels): Promise<Rule[]> {
     const { pruning } = this.options;
-    const all = this.testbed.reference.timesteps.map(Math.round);
+    const all = this.evaluator.reference.timesteps.map(Math.round);
     const visiting = (timesteps?: number[]): Sampling | undefined =>
       timesteps && new Set(timesteps).size === timesteps.length
         ? this.evenlySpaced(timesteps.length, timesteps)
@@ -85,11 +85,11 @@ export class StepChooser {
   private async compete(rules: readonly Rule[], steps: number): Promise<Rule> {
     if (rules.length === 1) return rules[0];
     const scores: number[] = [];
-    await this.testbed.report('Choosing the timesteps', 0);
+    await this.evaluator.report('Choosing the timesteps', 0);
     for (const rule of rules) {
       const sampling = rule(steps);
-      scores.push(sampling ? meanOf(await this.testbed.fidelity(new Map(), sampling, 'screening')) : -Infinity);
-      await this.testbed.report('Choosing the timesteps', scores.length / rules.length);
+      scores.push(sampling ? meanOf(await this.evaluator.fidelity(new Map(), sampling, 'screening')) : -Infinity);
+      await this.evaluator.report('Choosing the timesteps', scores.length / rules.length);
     }
     return rules[scores.indexOf(Math.max(...scores))];
   }

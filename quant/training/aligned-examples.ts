@@ -7,8 +7,8 @@ import { withGuidance } from '../../samplers/guidance.js';
 import { binaryInto } from '../../tensor/elementwise.js';
 import { toArray } from '../../tensor/layout.js';
 import { Tensor } from '../../tensor/tensor.js';
-import { type Collector, type Example, inputOf, teach } from './examples.js';
-import type { Lesson } from './lesson.js';
+import type { TrainingContext } from './context.js';
+import { type Collector, type Example, inputOf, teacherOutput } from './examples.js';
 
 export interface Pairing {
   /** Where the student is asked. The teacher is asked at the other point. */
@@ -17,8 +17,12 @@ export interface Pairing {
   readonly weight: number;
 }
 
-async function pairsFrom(first: DenoiserInput, lesson: Lesson, { student, weight }: Pairing): Promise<Example[]> {
-  const { plan, cfgScale } = lesson;
+async function pairsFrom(
+  first: DenoiserInput,
+  training: TrainingContext,
+  { student, weight }: Pairing,
+): Promise<Example[]> {
+  const { plan, cfgScale } = training;
   const { shape } = first.sample;
   const [copies, imageSize] = [cfgScale === 1 ? 1 : 2, first.sample.size / shape[0]];
   const asked = new Map<number, Example>();
@@ -28,7 +32,7 @@ async function pairsFrom(first: DenoiserInput, lesson: Lesson, { student, weight
       sample: Tensor.of(x, shape),
       timesteps: Tensor.of(Array(shape[0]).fill(timestep)),
     };
-    const target = teach(lesson, input);
+    const target = teacherOutput(training, input);
     asked.set(timestep, { input, target });
     // Without a learned variance, which is left as the teacher has it.
     return toArray(target.narrow(1, 0, shape[1]));
@@ -58,15 +62,15 @@ async function pairsFrom(first: DenoiserInput, lesson: Lesson, { student, weight
       examples.push(
         moved(middle, combine([1 - weight, middle.output], [weight, carriedOver(plan, start, middle)]), start),
       );
-    await lesson.workshop.pause();
+    await training.context.pause();
   }
   return examples;
 }
 
 /** Takes only the noise and the conditions from the teacher's trajectories, and follows them on its own. */
 export function alignedExamples(pairing: Pairing): Collector {
-  return async (calls, lesson) => {
-    for await (const first of calls) return pairsFrom(first, lesson, pairing);
+  return async (calls, training) => {
+    for await (const first of calls) return pairsFrom(first, training, pairing);
     return [];
   };
 }

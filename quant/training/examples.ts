@@ -5,8 +5,8 @@ import { concat, toArray } from '../../tensor/layout.js';
 import { scope } from '../../tensor/memory.js';
 import { Generator } from '../../tensor/random.js';
 import { Tensor } from '../../tensor/tensor.js';
-import type { RecordedCall } from '../calibration.js';
-import type { Lesson, SeedUse } from './lesson.js';
+import type { RecordedCall } from '../calibration/replay.js';
+import type { SeedUse, TrainingContext } from './context.js';
 
 /** Batches of trajectories that are shuffled together, and how often each sample is then used. */
 const BATCHES_A_ROUND = 4;
@@ -22,7 +22,7 @@ export interface Example {
 }
 
 /** Makes the examples of one batch of trajectories. */
-export type Collector = (calls: AsyncIterable<RecordedCall>, lesson: Lesson) => Promise<Example[]>;
+export type Collector = (calls: AsyncIterable<RecordedCall>, training: TrainingContext) => Promise<Example[]>;
 
 export interface Examples {
   /** The same for an iteration whenever it is asked for, so that a resumed run sees what a whole one would. */
@@ -36,25 +36,25 @@ export function inputOf({ sample, timesteps, labels, context }: DenoiserInput): 
 }
 
 /** The float network's output. */
-export function teach({ network }: Lesson, input: DenoiserInput): Tensor {
+export function teacherOutput({ network }: TrainingContext, input: DenoiserInput): Tensor {
   const values = evaluate(network.layers, () => network.forward(input));
   return Tensor.of(values, input.sample.shape.with(1, (input.sample.length(1) * values.length) / input.sample.size));
 }
 
 /** Each call as it is, with the teacher's answer. */
-export const plainExamples: Collector = async (calls, lesson) => {
+export const plainExamples: Collector = async (calls, training) => {
   const examples: Example[] = [];
   for await (const call of calls) {
-    examples.push({ input: inputOf(call), target: call.output ?? teach(lesson, call) });
-    await lesson.workshop.pause();
+    examples.push({ input: inputOf(call), target: call.output ?? teacherOutput(training, call) });
+    await training.context.pause();
   }
   return examples;
 };
 
 /** No later step removes the noise of the last, which so does most harm to an image. This gives it about `share` of all. */
 export function stressingLastStep(collect: Collector, share: number): Collector {
-  return async (calls, lesson) => {
-    const examples = await collect(calls, lesson);
+  return async (calls, training) => {
+    const examples = await collect(calls, training);
     const repeats = Math.round(((examples.length - 1) * share) / (1 - share)) - 1;
     return [...examples, ...Array<Example>(Math.max(0, repeats)).fill(examples[examples.length - 1])];
   };
@@ -99,7 +99,7 @@ export function shuffled<Item>(items: readonly Item[], seed: number): Item[] {
 }
 
 async function collectBatches(
-  lesson: Lesson,
+  training: TrainingContext,
   collect: Collector,
   use: SeedUse,
   first: number,
@@ -107,24 +107,27 @@ async function collectBatches(
 ): Promise<Example[]> {
   const examples: Example[] = [];
   for (let batch = first; batch < first + count; batch++) {
-    examples.push(...(await collect(lesson.trajectories(use, batch * lesson.batch, lesson.batch), lesson)));
+    examples.push(...(await collect(training.trajectories(use, batch * training.batch, training.batch), training)));
   }
   return examples;
 }
 
 /** A large model has a batch of one, and its validation is kept to one trajectory. */
 export function validationExamples(
-  lesson: Lesson,
+  training: TrainingContext,
   collect: Collector = plainExamples,
   batches = VALIDATION_BATCHES,
 ): Promise<Example[]> {
-  return collectBatches(lesson, collect, 'validation', 0, Math.min(lesson.batch, batches));
+  return collectBatches(training, collect, 'validation', 0, Math.min(training.batch, batches));
 }
 
 /** An endless supply: fresh trajectories in rounds, of which only the current one is held. */
-export async function teacherExamples(lesson: Lesson, collect: Collector = plainExamples): Promise<Examples> {
-  const { batch } = lesson;
-  const validation = await validationExamples(lesson, collect);
+export async function teacherExamples(
+  training: TrainingContext,
+  collect: Collector = plainExamples,
+): Promise<Examples> {
+  const { batch } = training;
+  const validation = await validationExamples(training, collect);
   const batches = Math.min(batch, BATCHES_A_ROUND);
   const samplesPerSeed = samplesOf(validation).length / (Math.min(batch, VALIDATION_BATCHES) * batch);
   const perRound = USES * batches * samplesPerSeed;
@@ -134,7 +137,7 @@ export async function teacherExamples(lesson: Lesson, collect: Collector = plain
     async batchAt(iteration) {
       const round = Math.floor(iteration / perRound);
       if (held.round !== round) {
-        const samples = samplesOf(await collectBatches(lesson, collect, 'training', round * batches, batches));
+        const samples = samplesOf(await collectBatches(training, collect, 'training', round * batches, batches));
         held = {
           round,
           samples: Array.from({ length: USES }, (_, use) => shuffled(samples, round * USES + use)).flat(),

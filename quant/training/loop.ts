@@ -3,8 +3,8 @@ import { type StoredTensor, storedFloats, toFloat32 } from '../../formats/stored
 import { gradientsOf } from '../../tensor/gradients/tape.js';
 import { scope } from '../../tensor/memory.js';
 import type { Tensor } from '../../tensor/tensor.js';
+import type { TrainingContext } from './context.js';
 import type { Example } from './examples.js';
-import type { Lesson } from './lesson.js';
 import { Optimizer, type Parameter } from './optimizer.js';
 import type { TrainingRecord } from './record.js';
 
@@ -18,7 +18,7 @@ export interface Gradients {
 }
 
 /** What a method wants trained, and how. `progress` runs from 0 to 1. */
-export interface Course {
+export interface TrainingSpec {
   readonly parameters: readonly Parameter[];
   /** Anything else that changes along the way and has to survive a kill. */
   readonly state?: readonly Tensor[];
@@ -44,7 +44,7 @@ export interface Turn {
   readonly of: number;
 }
 
-interface Standing extends TrainingRecord {
+interface TrainingState extends TrainingRecord {
   /** The training losses since the last point of the curve. */
   recent: { sum: number; count: number };
   /** The last of the evenly spaced validations that was made. The first, before any training, is 0. */
@@ -61,19 +61,19 @@ class Training {
   private readonly live: readonly Tensor[];
   private readonly name: string;
   private best: Float32Array[] = [];
-  private standing: Standing;
+  private state: TrainingState;
 
   constructor(
-    private readonly lesson: Lesson,
-    private readonly course: Course,
+    private readonly training: TrainingContext,
+    private readonly spec: TrainingSpec,
     private readonly turn: Turn,
   ) {
-    this.optimizer = new Optimizer(course.parameters);
-    this.live = [...course.parameters.map(({ values }) => values), ...(course.state ?? [])];
-    this.name = `${lesson.id}-${turn.index}`;
+    this.optimizer = new Optimizer(spec.parameters);
+    this.live = [...spec.parameters.map(({ values }) => values), ...(spec.state ?? [])];
+    this.name = `${training.id}-${turn.index}`;
     const recent = { sum: 0, count: 0 };
-    this.standing = {
-      method: lesson.method,
+    this.state = {
+      method: training.method,
       iterations: 0,
       seconds: 0,
       bestIteration: 0,
@@ -86,87 +86,84 @@ class Training {
 
   async run(): Promise<TrainingRecord> {
     this.resume();
-    if (!this.standing.finished) {
+    if (!this.state.finished) {
       await this.train();
-      this.standing.finished = true;
+      this.state.finished = true;
       this.checkpoint();
     }
     for (const [index, values] of this.best.entries()) this.live[index].data.set(values);
-    const { recent, validated, finished, ...record } = this.standing;
+    const { recent, validated, finished, ...record } = this.state;
     return record;
   }
 
   /** A time budget alone sets no limit on the iterations. `ahead` counts that many more as done. */
   private progress(ahead = 0): number {
-    const { seconds = Infinity, iterations = seconds < Infinity ? Infinity : this.course.iterations } =
-      this.lesson.workshop.recipe.training ?? {};
+    const { seconds = Infinity, iterations = seconds < Infinity ? Infinity : this.spec.iterations } =
+      this.training.context.recipe.training ?? {};
     const shares = [
-      (this.standing.iterations + ahead) / Math.ceil(iterations / this.turn.of),
-      (this.standing.seconds * this.turn.of) / seconds,
+      (this.state.iterations + ahead) / Math.ceil(iterations / this.turn.of),
+      (this.state.seconds * this.turn.of) / seconds,
     ];
     return Math.min(1, Math.max(...shares));
   }
 
   private async train(): Promise<void> {
-    const { standing, turn } = this;
-    const began = performance.now() / 1000 - standing.seconds;
-    let saved = standing.seconds;
+    const { state, turn } = this;
+    const began = performance.now() / 1000 - state.seconds;
+    let saved = state.seconds;
     try {
       await this.validateIfDue();
       while (this.progress() < 1) {
-        this.step(await this.course.batchAt(standing.iterations));
-        standing.seconds = performance.now() / 1000 - began;
+        this.step(await this.spec.batchAt(state.iterations));
+        state.seconds = performance.now() / 1000 - began;
         await this.validateIfDue();
-        if (standing.seconds - saved > CHECKPOINT_SECONDS) {
+        if (state.seconds - saved > CHECKPOINT_SECONDS) {
           this.checkpoint();
-          saved = standing.seconds;
+          saved = state.seconds;
         }
-        await this.lesson.workshop.report({ stage: 'training', fraction: (turn.index + this.progress()) / turn.of });
+        await this.training.context.report({ stage: 'training', fraction: (turn.index + this.progress()) / turn.of });
       }
     } catch (error) {
-      if (this.lesson.workshop.settings.signal?.aborted && standing.iterations > 0) this.checkpoint();
+      if (this.training.context.settings.signal?.aborted && state.iterations > 0) this.checkpoint();
       throw error;
     }
   }
 
   private step(example: Example): void {
-    const [{ course, standing }, progress] = [this, this.progress(0.5)];
-    course.prepare?.(this.progress(1), this.optimizer);
+    const [{ spec, state }, progress] = [this, this.progress(0.5)];
+    spec.prepare?.(this.progress(1), this.optimizer);
     scope(() => {
-      const values = course.parameters.map((parameter) => parameter.values);
-      const compute = (): Tensor => course.loss(example, progress);
-      const { loss, gradients } =
-        course.gradients?.(values, compute, standing.iterations) ?? gradientsOf(values, compute);
-      if (!Number.isFinite(loss))
-        this.lesson.refuse(`diverged at iteration ${standing.iterations + 1}; lower its rate`);
-      this.optimizer.update(gradients, (course.pace ?? usualPace)(progress));
-      standing.recent = { sum: standing.recent.sum + loss, count: standing.recent.count + 1 };
+      const values = spec.parameters.map((parameter) => parameter.values);
+      const compute = (): Tensor => spec.loss(example, progress);
+      const { loss, gradients } = spec.gradients?.(values, compute, state.iterations) ?? gradientsOf(values, compute);
+      if (!Number.isFinite(loss)) this.training.refuse(`diverged at iteration ${state.iterations + 1}; lower its rate`);
+      this.optimizer.update(gradients, (spec.pace ?? usualPace)(progress));
+      state.recent = { sum: state.recent.sum + loss, count: state.recent.count + 1 };
     });
-    standing.iterations++;
+    state.iterations++;
   }
 
   private async validateIfDue(): Promise<void> {
-    const { standing } = this;
-    const due = Math.floor(this.progress() * (this.course.validations ?? VALIDATIONS));
-    if (due === standing.validated) return;
-    const validation = await this.course.validate();
-    if (!Number.isFinite(validation))
-      this.lesson.refuse(`diverged by iteration ${standing.iterations}; lower its rate`);
-    if (standing.curve.every((point) => validation < point.validation)) {
-      this.best = this.course.parameters.map(({ values }) => values.data.slice());
-      standing.bestIteration = standing.iterations;
+    const { state } = this;
+    const due = Math.floor(this.progress() * (this.spec.validations ?? VALIDATIONS));
+    if (due === state.validated) return;
+    const validation = await this.spec.validate();
+    if (!Number.isFinite(validation)) this.training.refuse(`diverged by iteration ${state.iterations}; lower its rate`);
+    if (state.curve.every((point) => validation < point.validation)) {
+      this.best = this.spec.parameters.map(({ values }) => values.data.slice());
+      state.bestIteration = state.iterations;
     }
-    const { sum, count } = standing.recent;
-    standing.curve.push({ iteration: standing.iterations, training: count ? sum / count : null, validation });
-    standing.recent = { sum: 0, count: 0 };
-    standing.validated = due;
+    const { sum, count } = state.recent;
+    state.curve.push({ iteration: state.iterations, training: count ? sum / count : null, validation });
+    state.recent = { sum: 0, count: 0 };
+    state.validated = due;
   }
 
   /** Once training has finished, only its result is kept. */
   private checkpoint(): void {
     const listed = (list: string, arrays: readonly Float32Array[]): [string, StoredTensor][] =>
       arrays.map((values, index) => [`${list}.${index}`, storedFloats(values, [values.length])]);
-    const midway = this.standing.finished
+    const midway = this.state.finished
       ? []
       : [
           ...listed(
@@ -175,25 +172,29 @@ class Training {
           ),
           ...this.optimizer.store(),
         ];
-    this.lesson.workshop.store.write(this.name, {
+    this.training.context.store.write(this.name, {
       tensors: new Map([...listed('best', this.best), ...midway]),
-      notes: this.standing,
+      notes: this.state,
     });
   }
 
   private resume(): void {
-    const piece = this.lesson.workshop.store.read<Standing>(this.name);
+    const piece = this.training.context.store.read<TrainingState>(this.name);
     if (!piece) return;
     const read = (name: string): Float32Array => toFloat32(piece.tensors.get(name) as StoredTensor);
-    this.standing = piece.notes;
-    this.best = this.course.parameters.map((_, index) => read(`best.${index}`));
-    if (this.standing.finished) return;
+    this.state = piece.notes;
+    this.best = this.spec.parameters.map((_, index) => read(`best.${index}`));
+    if (this.state.finished) return;
     for (const [index, { data }] of this.live.entries()) data.set(read(`live.${index}`));
     this.optimizer.restore(piece.tensors);
   }
 }
 
 /** Trains, resuming where an earlier run was stopped, and leaves in the parameters the values that validated best. */
-export function train(lesson: Lesson, course: Course, turn: Turn = { index: 0, of: 1 }): Promise<TrainingRecord> {
-  return new Training(lesson, course, turn).run();
+export function train(
+  training: TrainingContext,
+  spec: TrainingSpec,
+  turn: Turn = { index: 0, of: 1 },
+): Promise<TrainingRecord> {
+  return new Training(training, spec, turn).run();
 }

@@ -6,33 +6,33 @@ import { binary } from '../../tensor/elementwise.js';
 import { scope } from '../../tensor/memory.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import { rootMeanSquare } from '../../tensor/values.js';
-import { rotationSigns } from '../input-transform.js';
-import { integerKernels } from '../integer-kernel.js';
-import { type LowRank, roundedToStorage } from '../low-rank.js';
+import { rotationSigns } from '../layer/input-transform.js';
+import { integerKernels } from '../layer/integer-kernel.js';
+import { type LowRank, roundedToStorage } from '../layer/low-rank.js';
+import { type LayerParts, type QuantizedLayer, readLayer, storeLayer } from '../layer/quantized-layer.js';
+import { fixedSimulation, type Simulation, simulatedKernel } from '../layer/simulated-kernel.js';
 import type { Quantization } from '../quantization.js';
 import { withRecords } from '../quantization.js';
-import { type LayerParts, type QuantizedLayer, readLayer, storeLayer } from '../quantized-layer.js';
-import { fixedSimulation, type Simulation, simulatedKernel } from '../simulated-kernel.js';
+import type { TrainingContext } from './context.js';
 import type { Example } from './examples.js';
-import type { InputForm } from './input-forms.js';
-import type { Lesson } from './lesson.js';
 import { meanSquaredError } from './losses.js';
 import { type Parameter, parameter } from './optimizer.js';
 import type { TrainingRecord } from './record.js';
-import type { WeightForm } from './weight-forms.js';
+import type { TrainableActivations } from './trainable/activations.js';
+import type { TrainableWeights } from './trainable/weights.js';
 
 /** A new low-rank branch, whose factors are computed from what is learned. */
-export interface BranchForm {
+export interface TrainableLowRank {
   readonly parameters: readonly Parameter[];
   factors(): LowRank;
   finish(): LowRank;
 }
 
 /** What is learned of one layer. The rest stays as the earlier passes left it. */
-export interface Curriculum {
-  readonly weights?: WeightForm;
-  readonly inputs?: InputForm;
-  readonly branch?: BranchForm;
+export interface TrainableParts {
+  readonly weights?: TrainableWeights;
+  readonly inputs?: TrainableActivations;
+  readonly branch?: TrainableLowRank;
   /** The rate, relative to their size, of the layer's float parts: its bias, channel divisors and low-rank branch. */
   readonly floatRate?: number;
 }
@@ -43,7 +43,7 @@ export type Loss = (forward: Forward, example: Example) => Tensor;
 
 export const stepError: Loss = (forward, { input, target }) => meanSquaredError(forward(input), target);
 
-interface Pupil {
+interface TrainableLayer {
   readonly parameters: readonly Parameter[];
   readonly simulation: Partial<Simulation>;
   finish(): Partial<LayerParts>;
@@ -53,7 +53,7 @@ function copyOf({ data, shape }: Tensor, relativeRate: number): Parameter {
   return parameter(data, shape, relativeRate * rootMeanSquare(data));
 }
 
-function floatParts({ inputs, ...definition }: LayerDefinition, parts: LayerParts, rate: number): Pupil {
+function floatParts({ inputs, ...definition }: LayerDefinition, parts: LayerParts, rate: number): TrainableLayer {
   const { divisors, rotation = 1, lowRank, bias: firstBias = definition.bias } = parts;
   const bias = firstBias && copyOf(firstBias, rate);
   const gains = parameter(new Float32Array(inputs).fill(1), [inputs], rate, { bounds: [0.01, 100] });
@@ -79,8 +79,8 @@ function floatParts({ inputs, ...definition }: LayerDefinition, parts: LayerPart
   };
 }
 
-function pupilOf(definition: LayerDefinition, parts: LayerParts, curriculum: Curriculum): Pupil {
-  const { weights, inputs, branch, floatRate } = curriculum;
+function trainableLayerOf(definition: LayerDefinition, parts: LayerParts, trainable: TrainableParts): TrainableLayer {
+  const { weights, inputs, branch, floatRate } = trainable;
   const floats = floatRate ? floatParts(definition, parts, floatRate) : undefined;
   return {
     parameters: [weights, inputs, branch, floats].flatMap((form) => form?.parameters ?? []),
@@ -100,14 +100,14 @@ function pupilOf(definition: LayerDefinition, parts: LayerParts, curriculum: Cur
 
 /** The mean over examples of a number that is computed from each. */
 export async function meanOver(
-  lesson: Lesson,
+  training: TrainingContext,
   examples: readonly Example[],
   measure: (example: Example) => Tensor,
 ): Promise<number> {
   let sum = 0;
   for (const example of examples) {
     sum += scope(() => measure(example).data[0]);
-    await lesson.workshop.pause();
+    await training.context.pause();
   }
   return sum / examples.length;
 }
@@ -118,33 +118,33 @@ export class Student {
   private readonly simulations = new Map<Layer, Simulation>();
   private readonly finishers = new Map<string, () => QuantizedLayer>();
 
-  /** `curriculum` is asked about each layer that the pass may change. */
+  /** `trainable` is asked about each layer that the pass may change. */
   constructor(
-    private readonly lesson: Lesson,
-    curriculum: (definition: LayerDefinition, parts: LayerParts) => Curriculum | undefined,
+    private readonly training: TrainingContext,
+    trainable: (definition: LayerDefinition, parts: LayerParts) => TrainableParts | undefined,
   ) {
-    for (const layer of lesson.network.layers) {
+    for (const layer of training.network.layers) {
       const { definition } = layer;
-      const stored = lesson.quantization.layers.get(layer.name);
+      const stored = training.quantization.layers.get(layer.name);
       const parts = stored && readLayer(definition, stored);
-      const learned = parts && lesson.chosen.includes(layer) ? curriculum(definition, parts) : undefined;
-      const pupil = parts && learned && pupilOf(definition, parts, learned);
-      const simulation = { ...fixedSimulation(definition, parts), ...pupil?.simulation };
+      const learned = parts && training.chosen.includes(layer) ? trainable(definition, parts) : undefined;
+      const trainableLayer = parts && learned && trainableLayerOf(definition, parts, learned);
+      const simulation = { ...fixedSimulation(definition, parts), ...trainableLayer?.simulation };
       if (learned?.branch)
         Object.defineProperty(simulation, 'lowRank', { get: learned.branch.factors, enumerable: true });
       this.simulations.set(layer, simulation);
       this.kernels.set(layer, simulatedKernel(definition, simulation));
-      if (!pupil) continue;
-      this.parameters.push(...pupil.parameters);
-      this.finishers.set(layer.name, () => storeLayer({ ...parts, ...pupil.finish() }));
+      if (!trainableLayer) continue;
+      this.parameters.push(...trainableLayer.parameters);
+      this.finishers.set(layer.name, () => storeLayer({ ...parts, ...trainableLayer.finish() }));
     }
   }
 
-  readonly forward: Forward = (input) => withKernels(this.kernels, () => this.lesson.network.forward(input));
+  readonly forward: Forward = (input) => withKernels(this.kernels, () => this.training.network.forward(input));
 
   layers(): Map<string, QuantizedLayer> {
     return new Map(
-      [...this.lesson.quantization.layers].map(([name, layer]) => [name, this.finishers.get(name)?.() ?? layer]),
+      [...this.training.quantization.layers].map(([name, layer]) => [name, this.finishers.get(name)?.() ?? layer]),
     );
   }
 
@@ -157,24 +157,24 @@ export class Student {
         simulatedKernel(layer.definition, { ...simulation, weight: () => weight, transform: () => transform }),
       ] as const;
     });
-    return (input) => withKernels(new Map(kernels), () => this.lesson.network.forward(input));
+    return (input) => withKernels(new Map(kernels), () => this.training.network.forward(input));
   }
 
   /** The error of the layers as they would be saved, on the integer kernels. */
   validate(examples: readonly Example[], error: Loss = stepError): Promise<number> {
-    const { lesson } = this;
-    const kernels = integerKernels(lesson.network.layers, this.layers());
-    return meanOver(lesson, examples, (example) =>
-      error((input) => withKernels(kernels, () => lesson.network.forward(input)), example),
+    const { training } = this;
+    const kernels = integerKernels(training.network.layers, this.layers());
+    return meanOver(training, examples, (example) =>
+      error((input) => withKernels(kernels, () => training.network.forward(input)), example),
     );
   }
 
-  graduate(record: TrainingRecord): Quantization {
-    return withRecords({ ...this.lesson.quantization, layers: this.layers() }, record);
+  finish(record: TrainingRecord): Quantization {
+    return withRecords({ ...this.training.quantization, layers: this.layers() }, record);
   }
 }
 
-/** The usual objection of a method that trains quantized layers. */
-export function needsLayers({ chosen }: Pick<Lesson, 'chosen'>): string | undefined {
+/** The usual `whyUnsupported` of a method that trains quantized layers. */
+export function needsLayers({ chosen }: Pick<TrainingContext, 'chosen'>): string | undefined {
   return chosen.length === 0 ? 'has no quantized layer to train' : undefined;
 }

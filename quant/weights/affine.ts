@@ -1,8 +1,8 @@
 // Codes times a float16 scale, plus an offset, for each tile of `tileRows` rows and `groupSize` weights along a row.
 import { z } from 'zod';
 import { storedBytes, storedHalves } from '../../formats/stored-tensor.js';
-import type { Grid } from '../../tensor/integer-matrix.js';
-import { StoredParts } from '../stored-parts.js';
+import type { Grid } from '../../tensor/quantized/integer-matrix.js';
+import { StoredParts } from '../layer/stored-parts.js';
 import { readCodes, storedCodes } from './bit-stream.js';
 import { encodedWeights, type LayerWeights, type WeightFormat } from './format.js';
 import { wholeNumbers } from './whole-numbers.js';

@@ -1,6 +1,6 @@
 // Unsigned codes of 1 to 8 bits, lowest bit first.
 import { type StoredTensor, storedBytes } from '../../formats/stored-tensor.js';
-import type { StoredParts } from '../stored-parts.js';
+import type { StoredParts } from '../layer/stored-parts.js';
 
 export function storedCodes(codes: Uint8Array, bits: number): StoredTensor {
   const stream = new Uint8Array(Math.ceil((codes.length * bits) / 8));

@@ -2,10 +2,10 @@
 // for each 32.
 import { z } from 'zod';
 import { storedBytes, storedFloats } from '../../formats/stored-tensor.js';
-import { type Fp4Rule, fp4BlockSize, roundFp4 } from '../../tensor/fp4.js';
-import type { Grid } from '../../tensor/integer-matrix.js';
 import { toArray } from '../../tensor/layout.js';
 import { scope } from '../../tensor/memory.js';
+import { type Fp4Rule, fp4BlockSize, roundFp4 } from '../../tensor/quantized/fp4.js';
+import type { Grid } from '../../tensor/quantized/integer-matrix.js';
 import { Tensor } from '../../tensor/tensor.js';
 import { readCodes, storedCodes } from './bit-stream.js';
 import { encodedWeights, type LayerWeights, type WeightFormat } from './format.js';

@@ -3,10 +3,10 @@
 import { z } from 'zod';
 import { storedFloats } from '../../formats/stored-tensor.js';
 import { binary } from '../../tensor/elementwise.js';
-import type { Grid } from '../../tensor/integer-matrix.js';
 import { concat, reshape, toArray } from '../../tensor/layout.js';
 import { scope } from '../../tensor/memory.js';
-import { padded } from '../../tensor/sliding.js';
+import type { Grid } from '../../tensor/quantized/integer-matrix.js';
+import { padded } from '../../tensor/spatial/sliding.js';
 import { sizeOf, Tensor } from '../../tensor/tensor.js';
 import { readCodes, storedCodes } from './bit-stream.js';
 import { encodedWeights, type LayerWeights, type WeightFormat } from './format.js';

@@ -3,7 +3,7 @@
 
 import { z } from 'zod';
 import { storedBytes, storedHalves } from '../../formats/stored-tensor.js';
-import type { Grid } from '../../tensor/integer-matrix.js';
+import type { Grid } from '../../tensor/quantized/integer-matrix.js';
 import { rangeOf } from '../../tensor/values.js';
 import { readCodes, storedCodes } from './bit-stream.js';
 import { encodedWeights, type LayerWeights, type WeightFormat } from './format.js';

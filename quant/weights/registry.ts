@@ -1,6 +1,6 @@
 import { z } from 'zod';
-import type { Grid } from '../../tensor/integer-matrix.js';
-import type { StoredParts } from '../stored-parts.js';
+import type { Grid } from '../../tensor/quantized/integer-matrix.js';
+import type { StoredParts } from '../layer/stored-parts.js';
 import { affineFormat } from './affine.js';
 import { decodeWeights, type LayerWeights, type WeightFormat } from './format.js';
 import { mxfp4Format, nvfp4Format } from './fp4.js';

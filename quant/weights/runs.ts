@@ -1,4 +1,4 @@
-import type { Grid } from '../../tensor/integer-matrix.js';
+import type { Grid } from '../../tensor/quantized/integer-matrix.js';
 
 export function runsShape({ rows, taps, channels, groupSize }: Grid): [rows: number, runs: number] {
   return [rows, groupSize ? Math.ceil((taps * channels) / groupSize) : 1];

@@ -2,7 +2,7 @@
 
 import { z } from 'zod';
 import { storedHalves } from '../../formats/stored-tensor.js';
-import type { Grid } from '../../tensor/integer-matrix.js';
+import type { Grid } from '../../tensor/quantized/integer-matrix.js';
 import { readCodes, storedCodes } from './bit-stream.js';
 import { encodedWeights, type LayerWeights, type WeightFormat } from './format.js';
 import { forEachRun, runsShape } from './runs.js';

@@ -3,9 +3,9 @@
 
 import { z } from 'zod';
 import { storedHalves } from '../../formats/stored-tensor.js';
-import type { Grid } from '../../tensor/integer-matrix.js';
+import type { Grid } from '../../tensor/quantized/integer-matrix.js';
 import { rangeOf } from '../../tensor/values.js';
-import { StoredParts } from '../stored-parts.js';
+import { StoredParts } from '../layer/stored-parts.js';
 import { readCodes, storedCodes } from './bit-stream.js';
 import { encodedWeights, type LayerWeights, type WeightFormat } from './format.js';
 import { forEachRun, runsShape } from './runs.js';

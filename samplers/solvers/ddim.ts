@@ -1,9 +1,9 @@
 import { combine } from '../combine.js';
 import { limitImages, toImage, toNoise } from '../prediction.js';
-import type { Run, Trajectory } from './solver.js';
+import type { SolverContext, Trajectory } from './solver.js';
 
 /** Song, Meng and Ermon, "Denoising Diffusion Implicit Models", 2021. Each step goes from level s to level t. */
-export async function* ddim({ plan, imageSize, predict, noise }: Run): Trajectory {
+export async function* ddim({ plan, imageSize, predict, noise }: SolverContext): Trajectory {
   const { config, levels, eta } = plan;
   let x = noise();
   for (let i = 0; i < plan.steps; i++) {

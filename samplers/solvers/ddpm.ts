@@ -2,13 +2,13 @@ import { UserError } from '../../errors.js';
 import { combine, type Term } from '../combine.js';
 import type { SchedulerConfig } from '../config.js';
 import { limitImages, toImage } from '../prediction.js';
-import type { Run, Trajectory } from './solver.js';
+import type { SolverContext, Trajectory } from './solver.js';
 
 /** Keeps log β̃ finite on the last step, where β̃ is 0. */
 const SMALLEST_VARIANCE = 1e-20;
 
 /** Ho, Jain and Abbeel, "Denoising Diffusion Probabilistic Models", 2020: a draw from q(x_t | x_s, x₀). */
-export async function* ddpm({ plan, imageSize, predict, noise }: Run): Trajectory {
+export async function* ddpm({ plan, imageSize, predict, noise }: SolverContext): Trajectory {
   const { config, levels, timesteps } = plan;
   let x = noise();
   for (let i = 0; i < plan.steps; i++) {

@@ -5,13 +5,13 @@ import { combine } from '../combine.js';
 import type { SamplingPlan } from '../plan.js';
 import { thresholdImages, toImage, toNoise } from '../prediction.js';
 import { lambda } from '../schedule.js';
-import type { Run, Trajectory } from './solver.js';
+import type { SolverContext, Trajectory } from './solver.js';
 
 /** Below this many steps, `lower_order_final` lowers the order of the last two. */
 const FEW_STEPS = 15;
 
 /** Takes the grid `order` points at a time; every update within such a block starts from the block's first point. */
-export async function* singlestep(run: Run): Trajectory {
+export async function* singlestep(run: SolverContext): Trajectory {
   const { plan } = run;
   const heun = plan.config.solver_type === 'heun';
   const lambdas = plan.levels.map(lambda);
@@ -40,7 +40,7 @@ export async function* singlestep(run: Run): Trajectory {
 }
 
 /** Takes its differences from the predictions of earlier steps. */
-export async function* multistep(run: Run): Trajectory {
+export async function* multistep(run: SolverContext): Trajectory {
   const { plan } = run;
   const lambdas = plan.levels.map(lambda);
   let x = run.noise();
@@ -65,7 +65,11 @@ export async function* multistep(run: Run): Trajectory {
   }
 }
 
-async function evaluate({ plan, imageSize, predict }: Run, x: Float32Array, i: number): Promise<Float32Array> {
+async function evaluate(
+  { plan, imageSize, predict }: SolverContext,
+  x: Float32Array,
+  i: number,
+): Promise<Float32Array> {
   const { config, extrapolates } = plan;
   const level = plan.levels[i];
   const { output } = await predict(x, i);

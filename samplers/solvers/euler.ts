@@ -1,10 +1,10 @@
 import { combine } from '../combine.js';
 import { isFlow } from '../config.js';
 import { toImage } from '../prediction.js';
-import type { Run, Trajectory } from './solver.js';
+import type { SolverContext, Trajectory } from './solver.js';
 
 /** Euler's method on dx/dσ = (x − x₀)/σ (Karras et al., 2022). Here x is x₀ + σ·ε, and σ is the schedule's σ/α. */
-async function* eulerOnImage({ plan, predict, noise }: Run): Trajectory {
+async function* eulerOnImage({ plan, predict, noise }: SolverContext): Trajectory {
   const { config, levels } = plan;
   const sigmas = levels.map(({ alpha, sigma }) => sigma / alpha);
   // diffusers counts the image's own variance in the start only with leading spacing.
@@ -20,7 +20,7 @@ async function* eulerOnImage({ plan, predict, noise }: Run): Trajectory {
 }
 
 /** In flow matching, dx/dσ is the denoiser's output itself. */
-async function* eulerOnVelocity({ plan: { steps, levels }, predict, noise }: Run): Trajectory {
+async function* eulerOnVelocity({ plan: { steps, levels }, predict, noise }: SolverContext): Trajectory {
   let x = noise();
   for (let i = 0; i < steps; i++) {
     const { output } = await predict(x, i);
@@ -29,6 +29,6 @@ async function* eulerOnVelocity({ plan: { steps, levels }, predict, noise }: Run
   }
 }
 
-export function euler(run: Run): Trajectory {
+export function euler(run: SolverContext): Trajectory {
   return isFlow(run.plan.config) ? eulerOnVelocity(run) : eulerOnImage(run);
 }

@@ -1,13 +1,13 @@
 import { combine, type Term } from '../combine.js';
 import { toNoise } from '../prediction.js';
 import type { NoiseLevel } from '../schedule.js';
-import type { Run, Trajectory } from './solver.js';
+import type { SolverContext, Trajectory } from './solver.js';
 
 /** Adams–Bashforth weights for one to four predictions, newest first. */
 const WEIGHTS = [[1], [3 / 2, -1 / 2], [23 / 12, -16 / 12, 5 / 12], [55 / 24, -59 / 24, 37 / 24, -9 / 24]];
 
 /** Liu et al., "Pseudo Numerical Methods for Diffusion Models on Manifolds", 2022, started by an improved Euler step. */
-export async function* plms({ plan, predict, noise }: Run): Trajectory {
+export async function* plms({ plan, predict, noise }: SolverContext): Trajectory {
   const { levels } = plan;
   const type = plan.config.prediction_type;
   // The paper extrapolates ε. diffusers extrapolates a v-model's own output, and so do we.

@@ -7,7 +7,7 @@ export interface Prediction {
 }
 
 /** What a solver is given for one batch. */
-export interface Run {
+export interface SolverContext {
   readonly plan: SamplingPlan;
   readonly imageSize: number;
   /** Calls the denoiser at point `i` of the time grid. */

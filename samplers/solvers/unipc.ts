@@ -5,7 +5,7 @@ import { combine, type Term } from '../combine.js';
 import type { SamplingPlan } from '../plan.js';
 import { thresholdImages, toImage } from '../prediction.js';
 import { lambda } from '../schedule.js';
-import type { Run, Trajectory } from './solver.js';
+import type { SolverContext, Trajectory } from './solver.js';
 
 /** The clean image that the denoiser saw at point `at` of the grid. */
 interface Estimate {
@@ -52,7 +52,7 @@ function orderAt({ config, steps, order, endsClean }: SamplingPlan, i: number): 
   return Math.min(order, i + 1, (config.lower_order_final ?? true) ? steps - i : order);
 }
 
-export async function* unipc({ plan, imageSize, predict, noise }: Run): Trajectory {
+export async function* unipc({ plan, imageSize, predict, noise }: SolverContext): Trajectory {
   const { config, levels } = plan;
   let x = noise();
   let start = x;

@@ -2,12 +2,12 @@ import { native } from '../../kernels/runtime.js';
 import { copyInto } from '../elementwise.js';
 import { reshape, rowsOf } from '../layout.js';
 import { floatProduct, packFloats, productArguments } from '../product.js';
+import { applyPrologue } from '../prologue.js';
 import { reduce } from '../reduction.js';
-import { padded } from '../sliding.js';
-import { stage } from '../stage.js';
+import { padded } from '../spatial/sliding.js';
+import { isPointwise, NO_PADDING, tapsOf } from '../spatial/window.js';
 import { Tensor } from '../tensor.js';
 import type { OperationOf } from '../trace.js';
-import { isPointwise, NO_PADDING, tapsOf } from '../window.js';
 import { type Flow, once } from './flow.js';
 
 type Convolution = OperationOf<'convolve'>;
@@ -29,7 +29,7 @@ function inputGradient({ x, weight, window }: Convolution, gradient: Tensor): Te
   const [top, left, bottom, right] = [...before, ...after].map((count) => Math.max(0, count));
   const spread =
     stride[0] * stride[1] === 1
-      ? stage(gradient, {}, [top, left, bottom, right])
+      ? applyPrologue(gradient, {}, [top, left, bottom, right])
       : padded(gradient, [0, top, left, 0], [0, bottom, right, 0], 0, [1, ...stride, 1]);
   const packed = packFloats(reshape(mirrored, [taps * outputs, inputs]).permute([1, 0]));
   return floatProduct(spread, packed, { kernel, dilation, stride: [1, 1], padding: NO_PADDING })
@@ -39,7 +39,7 @@ function inputGradient({ x, weight, window }: Convolution, gradient: Tensor): Te
 
 function weightGradient({ x, weight, window }: Convolution, gradient: Tensor): Tensor {
   const [columns, channels] = [weight.length(0), x.length(-1)];
-  const input = isPointwise(window) ? reshape(x, [1, -1, channels]) : stage(x, {}, window.padding);
+  const input = isPointwise(window) ? reshape(x, [1, -1, channels]) : applyPrologue(x, {}, window.padding);
   const { data, stride } = rowsOf(input);
   const packed = packFloats(reshape(gradient, [-1, columns]).permute([1, 0]));
   const out = Tensor.empty(weight.shape);

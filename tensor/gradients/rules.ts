@@ -1,22 +1,22 @@
 // Each operator's way back, and how to compute it again.
 import { attention } from '../attention.js';
-import { convolve, gated, matmul } from '../convolve.js';
 import { activate, activationGradient, binary, copy, mapValues, unary } from '../elementwise.js';
 import { lookup } from '../embedding.js';
 import { gather, transposedTerms } from '../gather.js';
 import { concat, dense, reshape, transposed } from '../layout.js';
+import { applyPrologue } from '../prologue.js';
+import { roundingGradients, roundValues } from '../quantized/rounding.js';
 import { reduce, softmax } from '../reduction.js';
-import { resample, type Taps } from '../resample.js';
-import { roundingGradients, roundValues } from '../rounding.js';
-import { padded, unpadded } from '../sliding.js';
-import { stage } from '../stage.js';
+import { convolve, gated, matmul } from '../spatial/convolve.js';
+import { resample, type Taps } from '../spatial/resample.js';
+import { padded, unpadded } from '../spatial/sliding.js';
 import type { Tensor } from '../tensor.js';
 import type { Operation, OperationOf } from '../trace.js';
 import { attentionBackward } from './attention.js';
 import { binaryBackward, mapBackward, maximumGradient, unaryGradient } from './elementwise.js';
 import { type Flow, once } from './flow.js';
 import { convolveBackward } from './product.js';
-import { gateBackward, stageBackward } from './stage.js';
+import { gateBackward, prologueBackward } from './prologue.js';
 
 interface Rule<Op> {
   compute(operation: Op): Tensor;
@@ -94,7 +94,7 @@ const RULES: { [Op in Operation['op']]?: Rule<OperationOf<Op>> } = {
     backward: ({ x, before, spacing }, { gradient, give }) =>
       give(x, () => unpadded(gradient, x.shape, before, spacing)),
   },
-  stage: { compute: ({ x, prologue, padding }) => stage(x, prologue, padding), backward: stageBackward },
+  stage: { compute: ({ x, prologue, padding }) => applyPrologue(x, prologue, padding), backward: prologueBackward },
   convolve: {
     compute: ({ x, weight, window, after }) => convolve(x, weight, window, after),
     backward: convolveBackward,

@@ -2,7 +2,7 @@ import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import test from 'ava';
-import { openExtractor } from '../../eval/extractor.js';
+import { openExtractor } from '../../eval/extractors/extractor.js';
 import { extractFeatures } from '../../eval/statistics.js';
 import { readStatistics } from '../../eval/statistics-file.js';
 import { openImages } from '../../formats/image-source.js';

@@ -1,6 +1,6 @@
 import test from 'ava';
 import { bitsPlot } from '../../bench/methods/bits-plot.js';
-import { renderReport } from '../../eval/report.js';
+import { renderReport } from '../../eval/report/report.js';
 
 test("the report loads nothing, and keeps users' text as text", async (t) => {
   const text = `"'><script>alert(1)</script>&lt;`;

@@ -1,7 +1,7 @@
 import test from 'ava';
 import { startProfile } from '../../kernels/profile.js';
 import { configure, instructionSets, native } from '../../kernels/runtime.js';
-import { matmul } from '../../tensor/convolve.js';
+import { matmul } from '../../tensor/spatial/convolve.js';
 import { randomTensor } from '../numbers.js';
 import { recordCalls, trainOnce } from './recorded-calls.js';
 

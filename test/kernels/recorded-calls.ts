@@ -3,24 +3,24 @@ import { native } from '../../kernels/runtime.js';
 import { Adam } from '../../tensor/adam.js';
 import { attention } from '../../tensor/attention.js';
 import { magnitudeQuantiles, snapChannels } from '../../tensor/channel-statistics.js';
-import { convolve, matmul } from '../../tensor/convolve.js';
 import { binary } from '../../tensor/elementwise.js';
-import { roundFp4 } from '../../tensor/fp4.js';
 import { gather } from '../../tensor/gather.js';
 import { gradientsOf } from '../../tensor/gradients/tape.js';
-import { fitGrid, packIntegers, roundToGrid } from '../../tensor/integer-matrix.js';
 import { integerProduct } from '../../tensor/product.js';
+import { applyPrologue, quantizeActivations } from '../../tensor/prologue.js';
+import { roundFp4 } from '../../tensor/quantized/fp4.js';
+import { fitGrid, packIntegers, roundToGrid } from '../../tensor/quantized/integer-matrix.js';
+import { roundValues } from '../../tensor/quantized/rounding.js';
 import { reduce, total } from '../../tensor/reduction.js';
-import { roundValues } from '../../tensor/rounding.js';
-import { stage, stageCodes } from '../../tensor/stage.js';
-import { squareWindow } from '../../tensor/window.js';
+import { convolve, matmul } from '../../tensor/spatial/convolve.js';
+import { squareWindow } from '../../tensor/spatial/window.js';
 import { randomTensor } from '../numbers.js';
 
 export function trainOnce() {
   const [x, weight] = [randomTensor([2, 3, 8], 1), randomTensor([16, 8], 2)];
   const grids = { bits: 4, width: 8, groupSize: 4, steps: randomTensor([32], 3), zeros: randomTensor([32], 4) };
   const { gradients } = gradientsOf([weight], () => {
-    const y = stage(convolve(x, roundValues(weight, grids)), { activation: 'silu' });
+    const y = applyPrologue(convolve(x, roundValues(weight, grids)), { activation: 'silu' });
     return total(attention(y, y, y, { heads: 2 }));
   });
   new Adam(weight).update(gradients[0], { rate: 0.1 });
@@ -44,7 +44,7 @@ export function recordCalls() {
   );
   const norm = { groups: 2, epsilon: 1e-5, gain: randomTensor([8], 4), bias: randomTensor([8], 5) };
   const transform = { factors: randomTensor([8], 10), rotation: 1 };
-  const codes = stageCodes(x, { norm, scale: vector, shift: vector, transform }, squareWindow(3, 1, 1), 8);
+  const codes = quantizeActivations(x, { norm, scale: vector, shift: vector, transform }, squareWindow(3, 1, 1), 8);
   const [gate, residual] = [randomTensor([2, 16], 6), randomTensor([2, 4, 4, 16], 7)];
   integerProduct(codes, packed, squareWindow(3, 1, 1), {
     bias: randomTensor([16], 8),
@@ -55,7 +55,10 @@ export function recordCalls() {
   });
   matmul(vector, randomTensor([8, 5], 9));
   reduce('sum', binary('add', attention(x, x, x, { heads: 2 }), x), [1]);
-  stageCodes(x, { transform: { ...transform, rotation: 4 } }, squareWindow(1), 4, { steps: [1, 1], zeros: [8, 8] });
+  quantizeActivations(x, { transform: { ...transform, rotation: 4 } }, squareWindow(1), 4, {
+    steps: [1, 1],
+    zeros: [8, 8],
+  });
   snapChannels(x, { centred: true, codebook: vector });
   magnitudeQuantiles(x, 4, 0.9);
   roundFp4(x, 'squared', { blockScales: new Float32Array(32) });

@@ -1,6 +1,6 @@
 import test from 'ava';
 import { storedArray } from '../../formats/stored-tensor.js';
-import { loadTextEncoder } from '../../models/clip-text.js';
+import { loadTextEncoder } from '../../models/text/clip.js';
 import { Tensor } from '../../tensor/tensor.js';
 import { refusal } from '../formats/support.js';
 import { assertMatches, folderOf, modelOf, recorded, renamed } from './support.js';

@@ -2,11 +2,11 @@ import { existsSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'no
 import { join } from 'node:path';
 import test, { type ExecutionContext } from 'ava';
 import { inspect, type Progress, quantize } from '../../index.js';
+import { calibrationLabel, trajectorySource } from '../../pipelines/calibration/trajectories.js';
 import { Job } from '../../pipelines/job.js';
-import { openModel } from '../../pipelines/model.js';
-import { locateModel } from '../../pipelines/model-files.js';
-import { calibrationLabel, trajectorySource } from '../../pipelines/trajectories.js';
-import { resolveRecipe } from '../../quant/recipe.js';
+import { openModel } from '../../pipelines/loading/model.js';
+import { locateModel } from '../../pipelines/loading/model-files.js';
+import { resolveRecipe } from '../../quant/recipes/recipe.js';
 import { ramp, refusal, tempFile, tempFolder } from '../formats/support.js';
 import { bundled, copyFolder, draw, QUICK_GPTQ } from './support.js';
 

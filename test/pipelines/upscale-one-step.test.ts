@@ -6,13 +6,13 @@ import { generate, inspect, quantize, upscale } from '../../index.js';
 import { evaluate } from '../../models/evaluate.js';
 import { Layer } from '../../models/layer.js';
 import { packagePath } from '../../paths.js';
-import { startDraft, weightToRound } from '../../quant/draft.js';
-import { forInputs } from '../../quant/input-transform.js';
+import { forInputs } from '../../quant/layer/input-transform.js';
+import { initialState, weightToRound } from '../../quant/layer/layer-state.js';
+import { simulatedKernel, weightMatrix } from '../../quant/layer/simulated-kernel.js';
 import { qartsr } from '../../quant/methods/qartsr.js';
 import { branchFitter } from '../../quant/methods/svdquant.js';
-import { reversedStages, runStage } from '../../quant/one-step/reversed-modules.js';
-import { simulatedKernel, weightMatrix } from '../../quant/simulated-kernel.js';
-import { lowRankUpdate } from '../../quant/training/weight-forms.js';
+import { reversedStages, runStage } from '../../quant/training/one-step/reversed-modules.js';
+import { lowRankUpdate } from '../../quant/training/trainable/weights.js';
 import { parseSchedulerConfig } from '../../samplers/config.js';
 import { stepAt, stepOfAlphaBar, takeStep } from '../../samplers/one-step.js';
 import { binary } from '../../tensor/elementwise.js';
@@ -22,7 +22,7 @@ import { Tensor } from '../../tensor/tensor.js';
 import { refusal, tempFolder } from '../formats/support.js';
 import { randomTensor } from '../numbers.js';
 import { callAt, definitionOf, squaredDistance } from '../quant/one-layer.js';
-import { bytesOf, lessonAfter, MODELS, near, quick } from '../quant/training/support.js';
+import { bytesOf, MODELS, near, quick, trainingAfter } from '../quant/training/support.js';
 import { assertPsnr, copyFolder, readImages, tinyPipeline } from './support.js';
 
 const fixture = (name) => packagePath('test', 'fixtures', 'one-step', name);
@@ -78,17 +78,17 @@ test('without its roundings the low-rank layer starts as the float one, for any 
   const exact = evaluate([], () => new Layer(definition).forward(x));
   for (const rank of [0, 1, 5, 12]) {
     const divisors = randomTensor([24], rank + 2).data.map(Math.exp);
-    const plain = startDraft(definition, { weightBits: 2, activationBits: 2, groupSize: 0 });
+    const plain = initialState(definition, { weightBits: 2, activationBits: 2, groupSize: 0 });
     const smoothed = { ...plain, divisors };
-    const draft = branchFitter(rank)(smoothed, weightToRound(smoothed));
+    const state = branchFitter(rank)(smoothed, weightToRound(smoothed));
     const kernel = simulatedKernel(definition, {
-      weight: lowRankUpdate(weightMatrix(definition, weightToRound(draft)), rank, 0.01, 1).latent,
+      weight: lowRankUpdate(weightMatrix(definition, weightToRound(state)), rank, 0.01, 1).latent,
       roundInput: (input) => input,
-      transform: () => forInputs(definition, draft),
-      lowRank: draft.lowRank,
+      transform: () => forInputs(definition, state),
+      lowRank: state.lowRank,
       bias: definition.bias,
     });
-    t.is(draft.lowRank?.left.length(1) ?? 0, rank);
+    t.is(state.lowRank?.left.length(1) ?? 0, rank);
     const output = evaluate([], () => kernel.forward(x, {}));
     near(t, output, exact, 1e-4);
   }
@@ -120,13 +120,13 @@ test('three modules are quantized as {3}, {2, 3} and {1, 2, 3}, and the newest i
 });
 
 test('on a denoiser of many steps, training changes the quantized layers and leaves every float weight as it was', async (t) => {
-  const lesson = await lessonAfter(MODELS.DiT, quick(['rtn'], { training: { iterations: 8, batch: 2 } }));
-  const weights = () => lesson.network.layers.map(({ definition }) => [...definition.readWeight()]);
+  const training = await trainingAfter(MODELS.DiT, quick(['rtn'], { training: { iterations: 8, batch: 2 } }));
+  const weights = () => training.network.layers.map(({ definition }) => [...definition.readWeight()]);
   const [before, call] = [weights(), callAt(randomTensor([1, 4, 8, 8], 1), 500)];
-  const output = () => evaluate([], () => lesson.network.forward({ ...call, labels: Tensor.of([1]) }));
+  const output = () => evaluate([], () => training.network.forward({ ...call, labels: Tensor.of([1]) }));
   const exact = output();
-  const learned = await qartsr.learn(lesson, qartsr.options.parse({ retrain: false }));
-  t.false(bytesOf(learned).equals(bytesOf(lesson.quantization)));
+  const learned = await qartsr.learn(training, qartsr.options.parse({ retrain: false }));
+  t.false(bytesOf(learned).equals(bytesOf(training.quantization)));
   t.true(learned.training.some(({ bestIteration }) => bestIteration > 0));
   t.deepEqual([weights(), output()], [before, exact]);
 });

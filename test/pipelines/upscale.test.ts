@@ -5,7 +5,7 @@ import sharp from 'sharp';
 import { decodePicture, encodePng } from '../../formats/picture.js';
 import { generate, inspect, quantize, upscale } from '../../index.js';
 import { packagePath } from '../../paths.js';
-import { deadLeaves } from '../../pipelines/dead-leaves.js';
+import { deadLeaves } from '../../pipelines/upscaling/dead-leaves.js';
 import { diffquant } from '../cli/support.js';
 import { refusal, tempFolder } from '../formats/support.js';
 import { Sketch } from '../models/onnx/sketch.js';

@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import test from 'ava';
-import { bundledExtractorFor, bundledStatistics } from '../../eval/extractor.js';
+import { bundledExtractorFor, bundledStatistics } from '../../eval/extractors/extractor.js';
 import { Similarity } from '../../eval/similarity.js';
 import { readStatistics } from '../../eval/statistics-file.js';
 import { readJson } from '../../formats/files.js';

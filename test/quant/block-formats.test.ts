@@ -2,18 +2,18 @@
 
 import test from 'ava';
 import { storedArray, storedBytes, storedFloats } from '../../formats/stored-tensor.js';
-import { readLayer, storedSize, storeLayer } from '../../quant/quantized-layer.js';
-import { POINTWISE } from '../../tensor/window.js';
+import { readLayer, storedSize, storeLayer } from '../../quant/layer/quantized-layer.js';
+import { POINTWISE } from '../../tensor/spatial/window.js';
 import { refusal } from '../formats/support.js';
 import { randomTensor } from '../numbers.js';
-import { applied, draftOf, routedLayer } from './block-support.js';
+import { applied, routedLayer, stateOf } from './block-support.js';
 import { definitionOf } from './one-layer.js';
 import { near } from './training/support.js';
 
 test('each format takes the bits that its paper counts', (t) => {
   const definition = definitionOf(1152, 8);
   const bits = (name, more, given) =>
-    (8 * storedSize(storeLayer(applied(name, draftOf(definition, more), given)))) / (8 * 1152);
+    (8 * storedSize(storeLayer(applied(name, stateOf(definition, more), given)))) / (8 * 1152);
   near(t, bits('four-over-six'), 4.5 + 32 / (8 * 1152));
   near(t, bits('four-over-six', {}, { rule: 'mx' }), 4.25);
   near(t, bits('qoq', { groupSize: 128 }), 4 + 12 / 128 + 16 / 1152);
@@ -24,7 +24,7 @@ test('each format takes the bits that its paper counts', (t) => {
 test('damaged formats, maps, routers and keys are refused', (t) => {
   const { definition, parts: routed } = routedLayer(POINTWISE, randomTensor([4, 16], 1));
   const [fp4, progressive] = ['four-over-six', 'qoq'].map((name) =>
-    applied(name, draftOf(definition, { activationBits: 4 })),
+    applied(name, stateOf(definition, { activationBits: 4 })),
   );
   const filled = (byte) => storedBytes(new Uint8Array(6).fill(byte), [6, 1]);
   const pairs = (...indices) => storedArray('U16', Uint16Array.from(indices), [indices.length / 2, 2]);

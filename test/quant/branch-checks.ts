@@ -3,20 +3,20 @@ import test from 'ava';
 import fc from 'fast-check';
 import { EigenvalueDecomposition, Matrix } from 'ml-matrix';
 import { storedArray } from '../../formats/stored-tensor.js';
-import { BranchProblem } from '../../quant/branch-fitting.js';
-import { startDraft } from '../../quant/draft.js';
-import { channelRanges, InputMoments } from '../../quant/input-moments.js';
-import { channelBranch, fromNibbles, nibbleBranch, readLowRank, toNibbles } from '../../quant/low-rank.js';
+import { channelRanges, InputMoments } from '../../quant/calibration/hessian.js';
+import { BranchProblem } from '../../quant/fitting/low-rank-fitting.js';
+import { squaredNorm, whitenerOf } from '../../quant/fitting/output-metric.js';
+import { initialState } from '../../quant/layer/layer-state.js';
+import { channelBranch, fromNibbles, nibbleBranch, readLowRank, toNibbles } from '../../quant/layer/low-rank.js';
+import { readLayer, storedSize } from '../../quant/layer/quantized-layer.js';
+import { fixedSimulation, simulatedKernel } from '../../quant/layer/simulated-kernel.js';
+import { StoredParts } from '../../quant/layer/stored-parts.js';
 import { outlierStart } from '../../quant/methods/odlri.js';
 import { alternated } from '../../quant/methods/quailora.js';
-import { squaredNorm, whitenerOf } from '../../quant/output-metric.js';
-import { readLayer, storedSize } from '../../quant/quantized-layer.js';
-import { fixedSimulation, simulatedKernel } from '../../quant/simulated-kernel.js';
-import { StoredParts } from '../../quant/stored-parts.js';
-import { convolve, matmul } from '../../tensor/convolve.js';
 import { toArray, transposed } from '../../tensor/layout.js';
+import { convolve, matmul } from '../../tensor/spatial/convolve.js';
+import { squareWindow } from '../../tensor/spatial/window.js';
 import { Tensor } from '../../tensor/tensor.js';
-import { squareWindow } from '../../tensor/window.js';
 import { refusal } from '../formats/support.js';
 import { between, forAll, randomTensor, relativeError, seeds } from '../numbers.js';
 import { callAt, definitionOf, quantizeOne, squaredDistance, squares, withOutliers } from './one-layer.js';
@@ -30,7 +30,7 @@ const productOf = ({ left, right }) => toArray(matmul(left, right));
 function problemOf(target, moments) {
   const [outputs, inputs] = target.shape;
   const block = { columns: Int32Array.from(Array(inputs).keys()), gram: Tensor.of(moments, [inputs, inputs]) };
-  return new BranchProblem(target, whitenerOf(startDraft(definitionOf(inputs, outputs), PRECISION), [block], 0));
+  return new BranchProblem(target, whitenerOf(initialState(definitionOf(inputs, outputs), PRECISION), [block], 0));
 }
 
 const diagonalProblem = (moments) => problemOf(Tensor.of([2, 0, 0, 1], [2, 2]), moments);
@@ -103,7 +103,7 @@ test('the metric is a convolution’s output error, under a transform too, and i
         x.shape,
       ),
     );
-    return squaredNorm(whitenerOf({ ...startDraft(definition, PRECISION), divisors }, moments.blocks, 0)(change));
+    return squaredNorm(whitenerOf({ ...initialState(definition, PRECISION), divisors }, moments.blocks, 0)(change));
   };
   const through = (uses) =>
     squaredNorm(

@@ -2,10 +2,10 @@ import test from 'ava';
 import { duringCall } from '../../models/call.js';
 import { groupedQuantizer } from '../../quant/activations/grouped.js';
 import { magnitudeQuantiles } from '../../tensor/channel-statistics.js';
-import { dequantize, fitGrid, roundToGrid } from '../../tensor/integer-matrix.js';
 import { toArray } from '../../tensor/layout.js';
+import { dequantize, fitGrid, roundToGrid } from '../../tensor/quantized/integer-matrix.js';
+import { POINTWISE } from '../../tensor/spatial/window.js';
 import { Tensor } from '../../tensor/tensor.js';
-import { POINTWISE } from '../../tensor/window.js';
 import { randomTensor, relativeError } from '../numbers.js';
 
 const SETTINGS = { kind: 'grouped', groupSize: 128, percentile: 99.9, phases: [] };

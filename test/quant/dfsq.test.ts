@@ -3,21 +3,21 @@ import { configure } from '../../kernels/runtime.js';
 import { evaluate } from '../../models/evaluate.js';
 import { loadNetwork } from '../../models/load.js';
 import { subsetQuantizer } from '../../quant/activations/subset.js';
-import { BINS, clusterCentres, snapToSet, universalSet } from '../../quant/codebook.js';
-import { startDraft } from '../../quant/draft.js';
+import { BINS, clusterCentres, snapToSet, universalSet } from '../../quant/fitting/codebook.js';
+import { initialState } from '../../quant/layer/layer-state.js';
 import { dfsq } from '../../quant/methods/dfsq.js';
 import { applyQuantization } from '../../quant/quantization.js';
 import { quantizeNetwork } from '../../quant/quantize.js';
-import { resolveRecipe } from '../../quant/recipe.js';
+import { resolveRecipe } from '../../quant/recipes/recipe.js';
 import { snapChannels } from '../../tensor/channel-statistics.js';
-import { convolve } from '../../tensor/convolve.js';
 import { activate, binary } from '../../tensor/elementwise.js';
-import { dequantize, fitGrid, roundToGrid } from '../../tensor/integer-matrix.js';
 import { toArray } from '../../tensor/layout.js';
+import { applyPrologue } from '../../tensor/prologue.js';
+import { dequantize, fitGrid, roundToGrid } from '../../tensor/quantized/integer-matrix.js';
 import { Generator } from '../../tensor/random.js';
-import { stage } from '../../tensor/stage.js';
+import { convolve } from '../../tensor/spatial/convolve.js';
+import { POINTWISE, squareWindow, tapsOf } from '../../tensor/spatial/window.js';
 import { Tensor } from '../../tensor/tensor.js';
-import { POINTWISE, squareWindow, tapsOf } from '../../tensor/window.js';
 import { denoiserInput, fixture, relativeError } from '../models/onnx/support.js';
 import { randomTensor } from '../numbers.js';
 
@@ -35,7 +35,7 @@ function fitted(x, bits, window = POINTWISE) {
   const definition = { inputs: x.length(-1), outputs: 1, window };
   const pass = dfsq.begin({ definition, samples: x.length(0), rows: x.size / x.length(-1) }, dfsq.options.parse({}));
   pass.observe({ transformed: () => x });
-  return pass.apply(startDraft(definition, { weightBits: 4, activationBits: bits, groupSize: 0 })).activations;
+  return pass.apply(initialState(definition, { weightBits: 4, activationBits: bits, groupSize: 0 })).activations;
 }
 
 test('the universal sets have the sizes that enumeration gives', (t) => {
@@ -106,9 +106,9 @@ for (const [route, shape, window, before] of [
     );
     const grid = { rows: 5, taps: tapsOf(window), channels: 6, groupSize: 4, bits: 4 };
     const weights = rounded(randomTensor([30 * grid.taps], 3).data, grid);
-    const quantizer = fitted(stage(x, before), 4, window);
+    const quantizer = fitted(applyPrologue(x, before), 4, window);
     const [decoded, matrix] = [
-      quantizer.simulate(stage(x, before)),
+      quantizer.simulate(applyPrologue(x, before)),
       Tensor.of(dequantize(weights), [5, 6 * grid.taps]),
     ];
     const outputs = convolve(decoded, matrix, window).shape;

@@ -2,8 +2,8 @@
 import test from 'ava';
 import fc from 'fast-check';
 import { storedFloats } from '../../formats/stored-tensor.js';
-import { attentionOf } from '../../models/self-attention.js';
-import { bitLoss, firstResidual, learnProjection } from '../../quant/hash-learning.js';
+import { attentionOf } from '../../models/blocks/self-attention.js';
+import { bitLoss, firstResidual, learnProjection } from '../../quant/fitting/hash-learning.js';
 import {
   byHead,
   hashedAttention,
@@ -14,18 +14,18 @@ import {
   signsOf,
   unitLength,
   withoutKeys,
-} from '../../quant/hashed-attention.js';
+} from '../../quant/layer/extensions/hashed-attention.js';
+import { readLayer, storedSize } from '../../quant/layer/quantized-layer.js';
+import { fixedSimulation, simulatedKernel } from '../../quant/layer/simulated-kernel.js';
 import { learnedSigns } from '../../quant/methods/ecoformer.js';
 import { exportDenoiser } from '../../quant/onnx-export.js';
 import { applyQuantization } from '../../quant/quantization.js';
-import { readLayer, storedSize } from '../../quant/quantized-layer.js';
-import { fixedSimulation, simulatedKernel } from '../../quant/simulated-kernel.js';
-import { matmul } from '../../tensor/convolve.js';
 import { gradientsOf } from '../../tensor/gradients/tape.js';
-import { dequantize } from '../../tensor/integer-matrix.js';
 import { toArray, transposed } from '../../tensor/layout.js';
+import { dequantize } from '../../tensor/quantized/integer-matrix.js';
 import { Generator } from '../../tensor/random.js';
 import { reduce, total } from '../../tensor/reduction.js';
+import { matmul } from '../../tensor/spatial/convolve.js';
 import { Tensor } from '../../tensor/tensor.js';
 import { sumOf } from '../../tensor/values.js';
 import { ramp, refusal } from '../formats/support.js';

@@ -4,14 +4,14 @@ import test from 'ava';
 import fc from 'fast-check';
 import { METHODS } from '../../quant/methods/registry.js';
 import { roundToFp4 } from '../../quant/weights/fp4.js';
-import { roundFp4 } from '../../tensor/fp4.js';
 import { gradientsOf } from '../../tensor/gradients/tape.js';
-import { dequantize } from '../../tensor/integer-matrix.js';
 import { toArray } from '../../tensor/layout.js';
+import { roundFp4 } from '../../tensor/quantized/fp4.js';
+import { dequantize } from '../../tensor/quantized/integer-matrix.js';
 import { total } from '../../tensor/reduction.js';
-import { squareWindow } from '../../tensor/window.js';
+import { squareWindow } from '../../tensor/spatial/window.js';
 import { between, forAll, onEveryKernel, randomTensor, relativeError, seeds } from '../numbers.js';
-import { applied, distance, draftOf, outputOf, product, reloaded, row } from './block-support.js';
+import { applied, distance, outputOf, product, reloaded, row, stateOf } from './block-support.js';
 import { definitionOf, squaredDistance } from './one-layer.js';
 import { near } from './training/support.js';
 
@@ -80,7 +80,7 @@ test('FP4 weights of any shape and size load as they were rounded, to half a ste
         (value, at) => value * 10 ** ((seed % 9) - 6 - ((at >> 4) % 6)),
       );
       const definition = definitionOf(inputs, outputs, { window: squareWindow(side), weight });
-      const parts = applied('four-over-six', draftOf(definition), { rule });
+      const parts = applied('four-over-six', stateOf(definition), { rule });
       const { values } = roundToFp4(weight, parts.grid, rule);
       t.true(relativeError(dequantize(reloaded(definition, parts).integers), values) <= 1 / 253);
     },
@@ -90,7 +90,7 @@ test('FP4 weights of any shape and size load as they were rounded, to half a ste
 
 test('the integer form of FP4 stays far nearer to the exact FP4 product than that is to float', (t) => {
   const [definition, x] = [definitionOf(128, 32), randomTensor([2, 16, 128], 2)];
-  const parts = applied('four-over-six', draftOf(definition, { activationBits: 4 }));
+  const parts = applied('four-over-six', stateOf(definition, { activationBits: 4 }));
   const weights = definition.readWeight();
   const exact = product(definition, roundFp4(x, 'squared').values, roundToFp4(weights, parts.grid, 'squared').values);
   t.true(distance(outputOf(definition, parts, x), exact) < 0.1 * distance(exact, product(definition, x, weights)));
@@ -98,7 +98,7 @@ test('the integer form of FP4 stays far nearer to the exact FP4 product than tha
 
 test('training goes on from the FP4 weights, straight through their rounding', (t) => {
   const definition = definitionOf(32, 4);
-  const parts = applied('four-over-six', draftOf(definition));
+  const parts = applied('four-over-six', stateOf(definition));
   const form = METHODS.get('four-over-six').form(definition, parts, { rate: 1 }, { rule: 'squared' });
   t.deepEqual(form.finish().stream, parts.integers.stream);
   const { gradients } = gradientsOf([form.parameters[0].values], () => total(form.weight()));

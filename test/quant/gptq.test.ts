@@ -1,12 +1,12 @@
 import test from 'ava';
 import { CholeskyDecomposition, inverse, Matrix } from 'ml-matrix';
-import { errorFeedback } from '../../quant/error-feedback.js';
-import { channelRanges, InputMoments } from '../../quant/input-moments.js';
-import { matmul } from '../../tensor/convolve.js';
-import { dequantize, fitGrid, roundToGrid } from '../../tensor/integer-matrix.js';
-import { stage } from '../../tensor/stage.js';
+import { channelRanges, InputMoments } from '../../quant/calibration/hessian.js';
+import { errorFeedback } from '../../quant/fitting/error-feedback.js';
+import { applyPrologue } from '../../tensor/prologue.js';
+import { dequantize, fitGrid, roundToGrid } from '../../tensor/quantized/integer-matrix.js';
+import { matmul } from '../../tensor/spatial/convolve.js';
+import { squareWindow } from '../../tensor/spatial/window.js';
 import { Tensor } from '../../tensor/tensor.js';
-import { squareWindow } from '../../tensor/window.js';
 import { randomTensor, relativeError } from '../numbers.js';
 import { convolve } from '../tensor/reference.js';
 
@@ -89,7 +89,7 @@ test("a convolution's moments give the energy of its output", (t) => {
   const window = { ...squareWindow(3, 2, 1), dilation: [1, 2] };
   const [x, definition] = [randomTensor([2, 7, 9, 5], 1), { inputs: 5, window }];
   const moments = new InputMoments(definition, channelRanges(definition, 30), 1);
-  moments.add(stage(x, {}, window.padding));
+  moments.add(applyPrologue(x, {}, window.padding));
   t.deepEqual(
     moments.blocks.map(({ columns }) => columns.length),
     [18, 27],

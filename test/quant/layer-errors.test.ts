@@ -1,7 +1,7 @@
 import test from 'ava';
 import { duringCall } from '../../models/call.js';
 import { Layer } from '../../models/layer.js';
-import { measureLayerErrors } from '../../quant/layer-errors.js';
+import { measureLayerErrors } from '../../quant/calibration/layer-errors.js';
 import { toArray } from '../../tensor/layout.js';
 import { Tensor } from '../../tensor/tensor.js';
 import { randomTensor, relativeError } from '../numbers.js';

@@ -7,15 +7,15 @@ import { configure } from '../../kernels/runtime.js';
 import { NonFiniteError } from '../../models/evaluate.js';
 import { intercepting, Layer } from '../../models/layer.js';
 import { openRuntimeDenoiser } from '../../models/onnx/runtime-session.js';
+import { layerSettingsSchema, readLayer } from '../../quant/layer/quantized-layer.js';
+import { fixedSimulation, simulatedKernel } from '../../quant/layer/simulated-kernel.js';
 import { exportDenoiser } from '../../quant/onnx-export.js';
-import { planRecipe } from '../../quant/plan.js';
-import { layerSettingsSchema, readLayer } from '../../quant/quantized-layer.js';
-import { resolveRecipe } from '../../quant/recipe.js';
+import { planRecipe } from '../../quant/recipes/apply-recipe.js';
+import { resolveRecipe } from '../../quant/recipes/recipe.js';
 import { loadDenoiser, saveQuantized } from '../../quant/saved-model.js';
-import { fixedSimulation, simulatedKernel } from '../../quant/simulated-kernel.js';
 import { channelsFirst, channelsLast, toArray } from '../../tensor/layout.js';
-import { stage } from '../../tensor/stage.js';
-import { POINTWISE, squareWindow } from '../../tensor/window.js';
+import { applyPrologue } from '../../tensor/prologue.js';
+import { POINTWISE, squareWindow } from '../../tensor/spatial/window.js';
 import { refusal, tempFolder } from '../formats/support.js';
 import { denoise, relativeError, sampleOf, saved } from '../models/onnx/support.js';
 import { randomTensor } from '../numbers.js';
@@ -52,7 +52,9 @@ function worstMismatch({ network, quantization }, input) {
   const check = ({ name, definition }, kernel, x, fusion) => {
     const parts = readLayer(definition, quantization.layers.get(name));
     // Before a dynamic grid, the kernel bounds the range of an activation where the simulation measures it.
-    const [given, same] = parts.activations.settings ? [x, fusion] : [stage(x, fusion.before), { after: fusion.after }];
+    const [given, same] = parts.activations.settings
+      ? [x, fusion]
+      : [applyPrologue(x, fusion.before), { after: fusion.after }];
     const simulated = simulatedKernel(definition, fixedSimulation(definition, parts)).forward(given, same);
     const error = relativeError(toArray(kernel.forward(given, same)), toArray(simulated));
     if (!(error <= worst.error)) worst = { error, name };

@@ -2,19 +2,18 @@
 
 import test from 'ava';
 import fc from 'fast-check';
+import { scoresOf, thresholdAt } from '../../quant/layer/extensions/slice-router.js';
+import { gridOf } from '../../quant/layer/quantized-layer.js';
 import { budgetLoss, scheduleAt } from '../../quant/methods/mobiquant.js';
-import { gridOf } from '../../quant/quantized-layer.js';
-import { scoresOf, thresholdAt } from '../../quant/router.js';
-import { clippingForm, scorerForm } from '../../quant/training/slice-forms.js';
+import { clippingForm, scorerForm } from '../../quant/training/trainable/slices.js';
 import { SLICE_ENDS, slicesOf, sliceUp, valuesAt } from '../../quant/weights/slices.js';
 import { binary } from '../../tensor/elementwise.js';
 import { toArray } from '../../tensor/layout.js';
-import { POINTWISE, squareWindow } from '../../tensor/window.js';
+import { POINTWISE, squareWindow } from '../../tensor/spatial/window.js';
 import { between, forAll, randomTensor, relativeError, seeds } from '../numbers.js';
 import {
   applied,
   distance,
-  draftOf,
   floats,
   outputOf,
   product,
@@ -22,6 +21,7 @@ import {
   routedLayer,
   row,
   rowGrid,
+  stateOf,
 } from './block-support.js';
 import { definitionOf, squares } from './one-layer.js';
 import { near } from './training/support.js';
@@ -63,7 +63,7 @@ test('stored slices of any shape are those that training computes', (t) => {
     ([outputs, inputs, groupSize, seed]) => {
       const weight = randomTensor([outputs * 4 * inputs], seed).data.slice();
       const definition = definitionOf(inputs, outputs, { window: squareWindow(2), weight });
-      const parts = applied('slices', draftOf(definition), { groupSize });
+      const parts = applied('slices', stateOf(definition), { groupSize });
       const form = clippingForm(definition, parts, 1);
       for (const { values } of form.parameters) values.data.fill(seed % 3);
       const loaded = slicesOf(reloaded(definition, { ...parts, integers: form.finish() }).integers, parts.grid);

@@ -3,12 +3,12 @@ import { configure } from '../../kernels/runtime.js';
 import { duringCall } from '../../models/call.js';
 import { evaluate } from '../../models/evaluate.js';
 import { Layer } from '../../models/layer.js';
-import { integerForward } from '../../quant/integer-kernel.js';
+import { integerForward } from '../../quant/layer/integer-kernel.js';
+import { readLayer } from '../../quant/layer/quantized-layer.js';
 import { quantizeNetwork } from '../../quant/quantize.js';
-import { readLayer } from '../../quant/quantized-layer.js';
-import { resolveRecipe } from '../../quant/recipe.js';
+import { resolveRecipe } from '../../quant/recipes/recipe.js';
+import { POINTWISE, tapsOf } from '../../tensor/spatial/window.js';
 import { Tensor } from '../../tensor/tensor.js';
-import { POINTWISE, tapsOf } from '../../tensor/window.js';
 import { randomTensor } from '../numbers.js';
 
 configure({ threads: 1 });

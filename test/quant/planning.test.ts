@@ -62,7 +62,10 @@ test('an allocation keeps its limits, exists if any does, and cannot be bettered
   forAll(fc.tuple(layers, between(1, 400), between(1, 8)), ([sizes, bytes, seconds]) => {
     const menus = sizes.map(([weights, gain]) => menuOf(weights, gain));
     const fits = (plan) => totalOf(plan).bytes <= bytes && totalOf(plan).seconds <= seconds;
-    const every = menus.reduce((plans, menu) => plans.flatMap((plan) => menu.map((next) => [...plan, next])), [[]]);
+    const every = menus.reduce(
+      (plans, candidates) => plans.flatMap((plan) => candidates.map((next) => [...plan, next])),
+      [[]],
+    );
     const chosen = allocate(menus, { bytes, seconds });
     t.is(chosen !== undefined && fits(chosen), every.some(fits));
     if (!chosen) return;
@@ -82,12 +85,12 @@ test('bits go to the layer that is small or sensitive', (t) => {
 });
 
 const float = { bytes: 16, seconds: 4, error: 0 };
-const paperMenu = () => [...menuOf(1, 1).filter(({ bytes }) => bytes % 4 === 0), { ...float }];
+const paperCandidates = () => [...menuOf(1, 1).filter(({ bytes }) => bytes % 4 === 0), { ...float }];
 const bytesOf = (chosen) => chosen.map(({ bytes }) => bytes);
 
 test("the paper's search starts by terciles, and trades the least drift or the lowest score first", (t) => {
   const [menus, scores] = [
-    [paperMenu(), paperMenu(), paperMenu()],
+    [paperCandidates(), paperCandidates(), paperCandidates()],
     [0.5, 0.9, 0.1],
   ];
   const start = startByTiers(menus, scores);
@@ -101,7 +104,7 @@ test("the paper's search starts by terciles, and trades the least drift or the l
 });
 
 test('evolution lowers the drift within the size, and leaves the highest scores alone', async (t) => {
-  const menus = Array.from({ length: 10 }, paperMenu);
+  const menus = Array.from({ length: 10 }, paperCandidates);
   const start = menus.map(([fewest]) => fewest);
   const evolved = await evolve(menus, [...menus.keys()], start, 60, async (plan) => errorOf(plan));
   t.true(errorOf(evolved) < 0.7 * errorOf(start));

@@ -2,22 +2,22 @@
 
 import test from 'ava';
 import fc from 'fast-check';
-import { channelMap, mapWeights } from '../../quant/channel-map.js';
-import { withChannelMap } from '../../quant/draft.js';
+import { channelMap, mapWeights } from '../../quant/layer/channel-map.js';
+import { withChannelMap } from '../../quant/layer/layer-state.js';
 import { correctionForm } from '../../quant/methods/qllm.js';
 import { mergeErrors, reassembled, sharesAt } from '../../quant/methods/reassembly.js';
 import { METHODS } from '../../quant/methods/registry.js';
-import { convolve } from '../../tensor/convolve.js';
 import { binary } from '../../tensor/elementwise.js';
 import { gather } from '../../tensor/gather.js';
 import { gradientsOf } from '../../tensor/gradients/tape.js';
-import { dequantize } from '../../tensor/integer-matrix.js';
+import { quantizeActivations } from '../../tensor/prologue.js';
+import { dequantize } from '../../tensor/quantized/integer-matrix.js';
 import { total } from '../../tensor/reduction.js';
-import { stageCodes } from '../../tensor/stage.js';
+import { convolve } from '../../tensor/spatial/convolve.js';
+import { POINTWISE } from '../../tensor/spatial/window.js';
 import { Tensor } from '../../tensor/tensor.js';
-import { POINTWISE } from '../../tensor/window.js';
 import { between, forAll, randomTensor, seeds } from '../numbers.js';
-import { applied, draftOf, floats, reloaded, row } from './block-support.js';
+import { applied, floats, reloaded, row, stateOf } from './block-support.js';
 import { callAt, definitionOf, quantizeOne, withOutliers } from './one-layer.js';
 import { near } from './training/support.js';
 
@@ -29,7 +29,7 @@ test('splitting keeps the output, and brings every channel within the threshold'
   near(t, gather(row(peaks), map).data, [1, 8 / 3, 2, 0.5, 8 / 3, 8 / 3]);
   near(t, convolve(gather(row(peaks), map), mapWeights(weights, map)).data, convolve(row(peaks), weights).data);
   const token = row([0.3, -0.4, 12]);
-  const stepOf = (x) => stageCodes(x, {}, POINTWISE, 4).scales[0];
+  const stepOf = (x) => quantizeActivations(x, {}, POINTWISE, 4).scales[0];
   near(t, [token, gather(token, reassembled([1, 1, 4]))].map(stepOf), [0.826667, 0.226667]);
 });
 
@@ -68,7 +68,7 @@ test('any map of channels is stored as it is, and its gradient is its transpose'
     ([shares, merges, seed]) => {
       const [definition, x] = [definitionOf(shares.length, 2), randomTensor([3, shares.length], seed)];
       const map = (merges && reassembled(shares, mergeErrors(x, definition.readWeight()))) || reassembled(shares);
-      t.deepEqual(reloaded(definition, applied('rtn', withChannelMap(draftOf(definition), map))).channelMap, map);
+      t.deepEqual(reloaded(definition, applied('rtn', withChannelMap(stateOf(definition), map))).channelMap, map);
       const upstream = randomTensor(gather(x, map).shape, 1);
       const loss = (input) => total(binary('mul', gather(input, map), upstream));
       const [[gradient], other] = [gradientsOf([x], () => loss(x)).gradients, randomTensor(x.shape, 2)];
@@ -80,7 +80,7 @@ test('any map of channels is stored as it is, and its gradient is its transpose'
 
 test("QLLM's low-rank term is added to the float weights before they are rounded again", (t) => {
   const definition = definitionOf(16, 8);
-  const round = (own) => applied('affine', draftOf(own, { groupSize: 0 }), { zeroPoints: true });
+  const round = (own) => applied('affine', stateOf(own, { groupSize: 0 }), { zeroPoints: true });
   const [parts, method] = [round(definition), METHODS.get('affine')];
   const form = correctionForm(
     definition,

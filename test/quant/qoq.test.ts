@@ -2,16 +2,16 @@
 
 import test from 'ava';
 import fc from 'fast-check';
-import { forInputs, restoreWeight, transformWeight } from '../../quant/input-transform.js';
-import { roundKeysAndValues } from '../../quant/keys-and-values.js';
+import { roundKeysAndValues } from '../../quant/layer/extensions/kv-quantization.js';
+import { forInputs, restoreWeight, transformWeight } from '../../quant/layer/input-transform.js';
 import { expanded, groupCodes, progressiveValues, roundProgressively } from '../../quant/weights/progressive.js';
 import { gather } from '../../tensor/gather.js';
-import { dequantize } from '../../tensor/integer-matrix.js';
 import { toArray } from '../../tensor/layout.js';
-import { stage } from '../../tensor/stage.js';
+import { applyPrologue } from '../../tensor/prologue.js';
+import { dequantize } from '../../tensor/quantized/integer-matrix.js';
 import { rangeOf } from '../../tensor/values.js';
 import { between, forAll, randomTensor, relativeError, seeds } from '../numbers.js';
-import { applied, distance, draftOf, floats, product, reloaded, row, rowGrid } from './block-support.js';
+import { applied, distance, floats, product, reloaded, row, rowGrid, stateOf } from './block-support.js';
 import { definitionOf, squaredDistance, withOutliers } from './one-layer.js';
 import { near } from './training/support.js';
 
@@ -42,7 +42,7 @@ test('progressive weights of any shape load exactly', (t) => {
         .data.slice()
         .fill(0, inputs, 2 * inputs);
       const definition = definitionOf(inputs, outputs, { weight });
-      const parts = applied('qoq', draftOf(definition, { groupSize }));
+      const parts = applied('qoq', stateOf(definition, { groupSize }));
       const loaded = dequantize(reloaded(definition, parts).integers);
       t.deepEqual(loaded, progressiveValues(roundProgressively(weight, parts.grid), parts.grid));
       t.true(relativeError(loaded, weight, 1e-4) < 0.2);
@@ -57,14 +57,14 @@ test("QoQ's rotation, smoothing and reordering leave the output as it was", (t) 
   for (const prologue of [{}, { norm: { epsilon: 1 } }]) {
     const parts = applied(
       'reorder',
-      applied('qoq-inputs', draftOf(definition, { weightBits: 8 }), {}, x, prologue),
+      applied('qoq-inputs', stateOf(definition, { weightBits: 8 }), {}, x, prologue),
       {},
       x,
     );
     t.deepEqual([parts.rotation, parts.divisors?.length], prologue.norm ? [64, undefined] : [undefined, 64]);
     t.deepEqual([...parts.channelMap.sources.subarray(0, 2)].sort(), [20, 3]);
     const moved = transformWeight(weights, definition, parts);
-    const input = gather(stage(x, { transform: forInputs(definition, parts) }), parts.channelMap);
+    const input = gather(applyPrologue(x, { transform: forInputs(definition, parts) }), parts.channelMap);
     t.true(distance(product(definition, input, moved), product(definition, x, weights)) < 1e-5);
     near(t, restoreWeight(moved, definition, parts), weights);
   }
@@ -74,7 +74,7 @@ test('clipping lowers the error on the inputs that it saw', (t) => {
   const [definition, x] = [definitionOf(64, 16), withOutliers([2, 100, 64], 1)];
   const exact = product(definition, x, definition.readWeight());
   const [whole, clipped] = [0, 20].map((clips) => {
-    const { integers } = applied('qoq', draftOf(definition, { groupSize: 0 }), { clips }, x);
+    const { integers } = applied('qoq', stateOf(definition, { groupSize: 0 }), { clips }, x);
     return squaredDistance(product(definition, x, dequantize(integers)), exact);
   });
   t.true(clipped < 0.7 * whole, `${clipped} against ${whole}`);
@@ -84,7 +84,7 @@ test('SmoothAttention takes the roots of the peaks, which keeps the narrow chann
   const weight = floats([16, 1, 4, 1].flatMap((peak, at) => [0, 0, 0, 0].with(at, peak)));
   const layer = definitionOf(4, 8, { weight: floats([...weight, ...weight]) });
   const definition = { ...layer, bias: undefined, attention: { gives: 'kv', heads: 1 } };
-  const { keysAndValues } = applied('kv', draftOf(definition), {}, row([1, -1, 1, 1]));
+  const { keysAndValues } = applied('kv', stateOf(definition), {}, row([1, -1, 1, 1]));
   t.deepEqual(keysAndValues, { bits: 4, keyDivisors: floats([4, 1, 2, 1]) });
   const y = row([14, -1, 3.4, 0.4, 14, -1, 3.4, 0.4]);
   near(t, toArray(roundKeysAndValues(y, definition, keysAndValues)), [14.4, -0.9, 3.6, 0.3, 14, -1, 3, 0]);

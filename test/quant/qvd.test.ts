@@ -1,14 +1,14 @@
 import test from 'ava';
 import { decodeLog2, exponentOf, log2Quantizer } from '../../quant/activations/log2.js';
-import { roundedToNearest, startDraft } from '../../quant/draft.js';
-import { forInputs, transformWeight } from '../../quant/input-transform.js';
-import { integerForward } from '../../quant/integer-kernel.js';
+import { forInputs, transformWeight } from '../../quant/layer/input-transform.js';
+import { integerForward } from '../../quant/layer/integer-kernel.js';
+import { initialState, roundedToNearest } from '../../quant/layer/layer-state.js';
 import { signedLogs, tdScores } from '../../quant/methods/hidi-tq.js';
 import { scriScales } from '../../quant/methods/scri.js';
-import { convolve } from '../../tensor/convolve.js';
-import { dequantize } from '../../tensor/integer-matrix.js';
 import { toArray } from '../../tensor/layout.js';
-import { stage } from '../../tensor/stage.js';
+import { applyPrologue } from '../../tensor/prologue.js';
+import { dequantize } from '../../tensor/quantized/integer-matrix.js';
+import { convolve } from '../../tensor/spatial/convolve.js';
 import { Tensor } from '../../tensor/tensor.js';
 import { randomTensor, relativeError } from '../numbers.js';
 import { callAt, definitionOf, outputWith, quantizeOne, squaredDistance } from './one-layer.js';
@@ -52,8 +52,8 @@ test('the planes of bytes give the product with the decoded values, at every dep
     [8, 0],
   ]) {
     const grid = { scale: 3, shift };
-    const draft = startDraft(definition, { weightBits: 4, groupSize: 16, activationBits: bits });
-    const parts = roundedToNearest({ ...draft, activations: log2Quantizer({ definition, bits }, grid) });
+    const state = initialState(definition, { weightBits: 4, groupSize: 16, activationBits: bits });
+    const parts = roundedToNearest({ ...state, activations: log2Quantizer({ definition, bits }, grid) });
     const [weight, forward] = [dequantize(parts.integers), integerForward({ ...definition, bias: undefined }, parts)];
     for (const size of [1, 2 ** -9, 2 ** -30]) {
       const x = randomTensor([1, 30], 2, size);
@@ -124,9 +124,12 @@ test("folding SCRI's factors into a modulated norm gives the worked example, and
     shift: Tensor.of(shift, [1, 2]),
   });
   const before = modulated([1, 0.5], [2, 0]);
-  const [plain, folded] = [stage(h, before), stage(h, { ...before, transform: forInputs(definition, { divisors }) })];
+  const [plain, folded] = [
+    applyPrologue(h, before),
+    applyPrologue(h, { ...before, transform: forInputs(definition, { divisors }) }),
+  ];
   t.deepEqual([toArray(plain), toArray(folded)], [floats(4, -1.5), floats(2, -3)]);
-  t.deepEqual(toArray(folded), toArray(stage(h, modulated([0, 2], [1, 0]))));
+  t.deepEqual(toArray(folded), toArray(applyPrologue(h, modulated([0, 2], [1, 0]))));
   const weight = definition.readWeight();
   t.deepEqual(
     toArray(convolve(folded, Tensor.of(transformWeight(weight, definition, { divisors }), [3, 2]))),

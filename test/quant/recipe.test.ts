@@ -1,7 +1,7 @@
 import test from 'ava';
 import { loadNetwork } from '../../models/load.js';
-import { planRecipe } from '../../quant/plan.js';
-import { resolveRecipe } from '../../quant/recipe.js';
+import { planRecipe } from '../../quant/recipes/apply-recipe.js';
+import { resolveRecipe } from '../../quant/recipes/recipe.js';
 
 const { network } = loadNetwork('assets/fashion-dit/transformer');
 const { layers } = network;

@@ -4,7 +4,7 @@ import { intercepting } from '../../models/layer.js';
 import { applyQuantization } from '../../quant/quantization.js';
 import { loadDenoiser, saveQuantized } from '../../quant/saved-model.js';
 import { toArray } from '../../tensor/layout.js';
-import { stage } from '../../tensor/stage.js';
+import { applyPrologue } from '../../tensor/prologue.js';
 import { tempFolder } from '../formats/support.js';
 import { relativeError } from '../numbers.js';
 import { inputFor, quantizedLayers } from './tiny-denoisers.js';
@@ -21,7 +21,7 @@ export async function checkRoundTrip(t, model, simulate) {
   let worst = 0;
   const compare = (layer, kernel, x, fusion) => {
     const outputs = [kernel, simulate(layer)].map((each) =>
-      toArray(each.forward(stage(x, fusion.before), { after: fusion.after })),
+      toArray(each.forward(applyPrologue(x, fusion.before), { after: fusion.after })),
     );
     worst = Math.max(worst, relativeError(outputs[0], outputs[1]));
     return kernel.forward(x, fusion);

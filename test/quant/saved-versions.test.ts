@@ -2,8 +2,8 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import test from 'ava';
-import { baseOf } from '../../quant/base-model.js';
-import { resolveRecipe } from '../../quant/recipe.js';
+import { baseOf } from '../../quant/layer/extensions/delta-base.js';
+import { resolveRecipe } from '../../quant/recipes/recipe.js';
 import { loadDenoiser } from '../../quant/saved-model.js';
 import { relativeError } from '../numbers.js';
 import { outputOf } from './saved-output.js';

@@ -1,15 +1,15 @@
 import test from 'ava';
 import { Matrix, SingularValueDecomposition } from 'ml-matrix';
-import { startDraft, weightToRound } from '../../quant/draft.js';
-import { forInputs, restoreWeight, transformWeight } from '../../quant/input-transform.js';
+import { forInputs, restoreWeight, transformWeight } from '../../quant/layer/input-transform.js';
+import { initialState, weightToRound } from '../../quant/layer/layer-state.js';
 import { channelPeaks, smoothingFactors } from '../../quant/methods/smoothing.js';
 import { branchFitter } from '../../quant/methods/svdquant.js';
-import { convolve } from '../../tensor/convolve.js';
-import { dequantize } from '../../tensor/integer-matrix.js';
 import { toArray } from '../../tensor/layout.js';
-import { stage } from '../../tensor/stage.js';
+import { applyPrologue } from '../../tensor/prologue.js';
+import { dequantize } from '../../tensor/quantized/integer-matrix.js';
+import { convolve } from '../../tensor/spatial/convolve.js';
+import { POINTWISE, squareWindow } from '../../tensor/spatial/window.js';
 import { Tensor } from '../../tensor/tensor.js';
-import { POINTWISE, squareWindow } from '../../tensor/window.js';
 import { randomTensor, relativeError } from '../numbers.js';
 import { callAt, definitionOf, quantizeOne, squaredDistance, squares, withOutliers } from './one-layer.js';
 
@@ -29,7 +29,7 @@ for (const [kind, window] of Object.entries(WINDOWS)) {
     const product = (input, values) => toArray(convolve(input, Tensor.of(values, [5, values.length / 5]), window));
     for (const given of [{ divisors }, { rotation: 2 }, { rotation: 8 }, { divisors, rotation: 8 }]) {
       const [input, moved] = [
-        stage(x, { transform: forInputs(definition, given) }),
+        applyPrologue(x, { transform: forInputs(definition, given) }),
         transformWeight(weight, definition, given),
       ];
       t.true(relativeError(moved, weight) > 0.1);
@@ -67,7 +67,7 @@ test('a rotation spreads one channel evenly over its block, which is the largest
     Array.from({ length: 32 }, (_, at) => (at === 21 ? 4 : 0)),
     [1, 32],
   );
-  const rotated = toArray(stage(spike, { transform: forInputs(definitionOf(32, 1), { rotation: 16 }) }));
+  const rotated = toArray(applyPrologue(spike, { transform: forInputs(definitionOf(32, 1), { rotation: 16 }) }));
   t.deepEqual([...rotated.map(Math.abs)], [...Array(16).fill(0), ...Array(16).fill(1)]);
   for (const [inputs, rotation] of [
     [256, 64],
@@ -95,18 +95,18 @@ test('with both exponents at a half, each channel has the same peak in the input
       Math.max(...values.filter((_, at) => at % INPUTS === channel).map(Math.abs)),
     );
   const divisors = smoothingFactors(channelPeaks(x.data, INPUTS), channelPeaks(weight, INPUTS), 0.5, 0.5);
-  const smoothed = toArray(stage(x, { transform: forInputs(LINEAR, { divisors }) }));
+  const smoothed = toArray(applyPrologue(x, { transform: forInputs(LINEAR, { divisors }) }));
   t.true(relativeError(peaksOf(smoothed), peaksOf(transformWeight(weight, LINEAR, { divisors }))) < 1e-6);
 });
 
 test('the residual has the energy of the discarded singular values, and so never grows with the rank', (t) => {
   const divisors = randomTensor([INPUTS], 2).data.map(Math.exp);
-  const draft = { ...startDraft(LINEAR, { weightBits: 4, groupSize: 64, activationBits: 4 }), divisors };
+  const state = { ...initialState(LINEAR, { weightBits: 4, groupSize: 64, activationBits: 4 }), divisors };
   const smoothed = LINEAR.readWeight().map((value, at) => value * divisors[at % INPUTS]);
   const { diagonal } = new SingularValueDecomposition(matrixOf(smoothed, OUTPUTS).transpose());
   let last = Infinity;
   for (const rank of [0, 1, 4, 16, 32]) {
-    const energy = squares(weightToRound(branchFitter(rank)(draft, smoothed)));
+    const energy = squares(weightToRound(branchFitter(rank)(state, smoothed)));
     t.true(Math.abs(energy / squares(diagonal.slice(rank)) - 1) < 1e-3, `rank ${rank}`);
     t.true(energy < last);
     last = energy;
@@ -141,7 +141,7 @@ test('each entry of the residual is within half a step, and a group of zeros dec
 
 test('the output error is within the bound that the two rounding errors give', async (t) => {
   const { parts, errorOn } = await quantizeOne(LINEAR, CALLS, svdquant({}));
-  const x = stage(CALLS[0].sample, { transform: forInputs(LINEAR, parts) });
+  const x = applyPrologue(CALLS[0].sample, { transform: forInputs(LINEAR, parts) });
   const [residual, rounded] = [weightToRound({ ...parts, definition: LINEAR }), dequantize(parts.integers)];
   const fromWeights = Math.sqrt(squares(toArray(x)) * squaredDistance(residual, rounded));
   const fromInputs = Math.sqrt(squaredDistance(toArray(x), toArray(parts.activations.simulate(x))) * squares(rounded));

@@ -1,11 +1,11 @@
 import test from 'ava';
 import fc from 'fast-check';
 import { gridAt, readGridTable, staticQuantizer } from '../../quant/activations/static.js';
+import { ValueHistogram } from '../../quant/calibration/value-histogram.js';
+import { StoredParts } from '../../quant/layer/stored-parts.js';
 import { cheapestRuns, fitGridTable } from '../../quant/methods/timestep-groups.js';
-import { StoredParts } from '../../quant/stored-parts.js';
-import { ValueHistogram } from '../../quant/value-histogram.js';
-import { dequantize } from '../../tensor/integer-matrix.js';
 import { concat } from '../../tensor/layout.js';
+import { dequantize } from '../../tensor/quantized/integer-matrix.js';
 import { Tensor } from '../../tensor/tensor.js';
 import { between, forAll, randomTensor, relativeError } from '../numbers.js';
 import { callAt, definitionOf, quantizeOne } from './one-layer.js';

@@ -1,8 +1,8 @@
 import { configure } from '../../kernels/runtime.js';
+import { readLayer, storeLayer } from '../../quant/layer/quantized-layer.js';
 import { applyQuantization } from '../../quant/quantization.js';
 import { quantizeNetwork } from '../../quant/quantize.js';
-import { readLayer, storeLayer } from '../../quant/quantized-layer.js';
-import { resolveRecipe } from '../../quant/recipe.js';
+import { resolveRecipe } from '../../quant/recipes/recipe.js';
 import { loadDenoiser } from '../../quant/saved-model.js';
 import { Tensor } from '../../tensor/tensor.js';
 import { randomTensor } from '../numbers.js';

@@ -1,9 +1,9 @@
 import test from 'ava';
-import { startDraft } from '../../quant/draft.js';
+import { initialState } from '../../quant/layer/layer-state.js';
 import { wiener } from '../../quant/methods/wiener.js';
 import { binary } from '../../tensor/elementwise.js';
-import { dequantize } from '../../tensor/integer-matrix.js';
-import { POINTWISE } from '../../tensor/window.js';
+import { dequantize } from '../../tensor/quantized/integer-matrix.js';
+import { POINTWISE } from '../../tensor/spatial/window.js';
 import { randomTensor, relativeError } from '../numbers.js';
 
 /** A layer that reads the first of four copies of one signal, each of which is rounded with its own error. */
@@ -12,9 +12,9 @@ function refitted(errorSize) {
   const definition = { inputs: 4, outputs: 1, window: POINTWISE, readWeight: () => Float32Array.of(1, 0, 0, 0) };
   const pass = wiener.begin({ definition, samples: 1, rows: 8000 }, wiener.options.parse({}));
   pass.observe({ transformed: () => x });
-  const draft = startDraft(definition, { weightBits: 8, activationBits: 8, groupSize: 0 });
+  const state = initialState(definition, { weightBits: 8, activationBits: 8, groupSize: 0 });
   const simulate = (input) => binary('add', input, randomTensor(input.shape, 1, errorSize));
-  return dequantize(pass.apply({ ...draft, activations: { simulate } }).integers);
+  return dequantize(pass.apply({ ...state, activations: { simulate } }).integers);
 }
 
 test('copies of a signal with independent errors are averaged, as the closed form says', (t) => {

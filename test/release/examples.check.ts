@@ -5,7 +5,7 @@ import test from 'ava';
 import { buildProgram } from '../../cli/program.js';
 import { generate } from '../../index.js';
 import { packagePath } from '../../paths.js';
-import { methodOf, parseRecipe, resolveRecipe } from '../../quant/recipe.js';
+import { methodOf, parseRecipe, resolveRecipe } from '../../quant/recipes/recipe.js';
 import { tempFolder } from '../formats/support.js';
 import '../pipelines/support.js';
 import { codeBlocks, DIFFQUANT, run } from './support.js';

@@ -3,16 +3,16 @@ import fc from 'fast-check';
 import { toFloat32 } from '../../formats/stored-tensor.js';
 import { Adam } from '../../tensor/adam.js';
 import { attention } from '../../tensor/attention.js';
-import { convolve, matmul } from '../../tensor/convolve.js';
 import { activate, binary, mapValues, unary } from '../../tensor/elementwise.js';
 import { lookup } from '../../tensor/embedding.js';
 import { gradientsOf } from '../../tensor/gradients/tape.js';
 import { channelsFirst, concat, reshape, toArray } from '../../tensor/layout.js';
+import { applyPrologue } from '../../tensor/prologue.js';
+import { roundValues } from '../../tensor/quantized/rounding.js';
 import { reduce, softmax, total } from '../../tensor/reduction.js';
-import { resample } from '../../tensor/resample.js';
-import { roundValues } from '../../tensor/rounding.js';
-import { padded, pool } from '../../tensor/sliding.js';
-import { stage } from '../../tensor/stage.js';
+import { convolve, matmul } from '../../tensor/spatial/convolve.js';
+import { resample } from '../../tensor/spatial/resample.js';
+import { padded, pool } from '../../tensor/spatial/sliding.js';
 import { Tensor } from '../../tensor/tensor.js';
 import { concatenated } from '../../tensor/values.js';
 import { between, forAll, onEveryKernel, randomTensor, relativeError, seeds } from '../numbers.js';
@@ -33,7 +33,7 @@ const FUNCTIONS = {
     return binary('add', binary('mul', mixed, reshape(x, [4, -1]).narrow(1, 2, 15)), binary('mul', mixed, mixed));
   },
   stage: ({ x, norm, gain, bias, factors, rotation, padding, ...prologue }) =>
-    stage(
+    applyPrologue(
       x,
       {
         ...prologue,
@@ -133,7 +133,7 @@ test('the gradients of norms and attention are the slopes of their outputs, at a
     ([[batch, tokens, heads, size], grouped, causal, seed]) => {
       const [x, direction] = [0, 1].map((at) => randomTensor([batch, tokens, 3 * heads * size], seed + at));
       const prologue = { norm: { groups: grouped ? heads : undefined, epsilon: 1e-5 }, activation: 'silu' };
-      const forward = (input) => attention(...stage(input, prologue).chunk(3), { heads, causal });
+      const forward = (input) => attention(...applyPrologue(input, prologue).chunk(3), { heads, causal });
       const lossAt = (by) => lossOf(forward(binary('add', x, binary('mul', direction, by)))).data[0];
       const [gradient] = gradientArrays([x], () => forward(x));
       const slope = (lossAt(0.01) - lossAt(-0.01)) / 0.02;

@@ -1,6 +1,13 @@
 import test from 'ava';
 import fc from 'fast-check';
-import { codesOf, dequantize, fitGrid, fromCodes, roundToGrid, sliceChannels } from '../../tensor/integer-matrix.js';
+import {
+  codesOf,
+  dequantize,
+  fitGrid,
+  fromCodes,
+  roundToGrid,
+  sliceChannels,
+} from '../../tensor/quantized/integer-matrix.js';
 import { between, forAll, onEveryKernel, randomTensor, seeds } from '../numbers.js';
 
 const grids = fc

@@ -1,6 +1,6 @@
 import test from 'ava';
 import { CholeskyDecomposition, Matrix } from 'ml-matrix';
-import { addGram, choleskyInPlace } from '../../tensor/linear-algebra.js';
+import { addGram, choleskyInPlace } from '../../tensor/linalg/gram.js';
 import { Tensor } from '../../tensor/tensor.js';
 import { randomTensor, relativeError } from '../numbers.js';
 

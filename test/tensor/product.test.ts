@@ -1,12 +1,12 @@
 import test from 'ava';
 import fc from 'fast-check';
-import { matmul } from '../../tensor/convolve.js';
-import { fromCodes, groupsPerRow, packIntegers } from '../../tensor/integer-matrix.js';
 import { floatProduct, integerProduct, packFloats } from '../../tensor/product.js';
+import { applyPrologue, quantizeActivations } from '../../tensor/prologue.js';
+import { fromCodes, groupsPerRow, packIntegers } from '../../tensor/quantized/integer-matrix.js';
 import { Generator } from '../../tensor/random.js';
-import { stage, stageCodes } from '../../tensor/stage.js';
+import { matmul } from '../../tensor/spatial/convolve.js';
+import { POINTWISE, squareWindow, tapsOf } from '../../tensor/spatial/window.js';
 import { Tensor } from '../../tensor/tensor.js';
-import { POINTWISE, squareWindow, tapsOf } from '../../tensor/window.js';
 import { between, forAll, onEveryKernel, randomTensor, relativeError, seeds } from '../numbers.js';
 import { ACTIVATIONS, convolve } from './reference.js';
 
@@ -29,7 +29,8 @@ test('float products and their epilogues match plain loops', (t) => {
     ([shape, window, columns, activation, seed]) => {
       const x = randomTensor(shape, seed);
       const weight = randomTensor([columns, tapsOf(window) * shape[3]], seed + 1, 0.1);
-      const product = (epilogue?) => floatProduct(stage(x, {}, window.padding), packFloats(weight), window, epilogue);
+      const product = (epilogue?) =>
+        floatProduct(applyPrologue(x, {}, window.padding), packFloats(weight), window, epilogue);
       const [bias, residual] = [randomTensor([columns], seed + 2), randomTensor(product().shape, seed + 3)];
       const [shift, gate] = [4, 5].map((offset) => randomTensor([shape[0], columns], seed + offset));
       const expected = convolve(x, weight.data, window).map((sum, index, all) => {
@@ -97,7 +98,9 @@ function exactCase({ shape, window, rows, bits, activationBits, groupSize, seed,
     return code * (groupSize ? multipliers[group] : 1);
   });
   const packed = packIntegers(fromCodes(codes, grid, { scales: new Float32Array(rows).fill(1), multipliers }));
-  const actual = onEveryKernel(() => integerProduct(stageCodes(x, {}, window, activationBits), packed, window).data);
+  const actual = onEveryKernel(
+    () => integerProduct(quantizeActivations(x, {}, window, activationBits), packed, window).data,
+  );
   return relativeError(actual, convolve(x, weight, window).map(Math.fround));
 }
 
@@ -165,7 +168,7 @@ test('a partial sum joins a product before its activation, in floats and in inte
       );
       for (const multiply of [
         (after) => floatProduct(x, packFloats(weight), POINTWISE, after).data,
-        (after) => integerProduct(stageCodes(x, {}, POINTWISE, 8), integers, POINTWISE, after).data,
+        (after) => integerProduct(quantizeActivations(x, {}, POINTWISE, 8), integers, POINTWISE, after).data,
       ]) {
         const expected = multiply({ bias }).map((value, at) =>
           ACTIVATIONS.silu(value + partial.data[at + 3 * Math.floor(at / columns)]),

@@ -1,6 +1,6 @@
 import test from 'ava';
 import fc from 'fast-check';
-import { resample } from '../../tensor/resample.js';
+import { resample } from '../../tensor/spatial/resample.js';
 import { Tensor } from '../../tensor/tensor.js';
 import { between, forAll, randomTensor, relativeError, seeds } from '../numbers.js';
 

@@ -1,6 +1,6 @@
 import test from 'ava';
 import { Matrix, QrDecomposition, SingularValueDecomposition } from 'ml-matrix';
-import { truncatedSvd } from '../../tensor/svd.js';
+import { truncatedSvd } from '../../tensor/linalg/svd.js';
 import { Tensor } from '../../tensor/tensor.js';
 import { onEveryKernel, randomTensor, relativeError } from '../numbers.js';
 

@@ -1,8 +1,8 @@
 import { toFloat32 } from '../../../formats/stored-tensor.js';
 import { broadcastShape } from '../../../tensor/elementwise.js';
 import { dense } from '../../../tensor/layout.js';
-import { resample } from '../../../tensor/resample.js';
-import { padded } from '../../../tensor/sliding.js';
+import { resample } from '../../../tensor/spatial/resample.js';
+import { padded } from '../../../tensor/spatial/sliding.js';
 import { type Shape, sizeOf } from '../../../tensor/tensor.js';
 import { joined, picked, range } from '../arithmetic.js';
 import type { Operator } from '../node.js';

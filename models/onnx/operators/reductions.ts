@@ -1,6 +1,6 @@
-import { matmul } from '../../../tensor/convolve.js';
 import { broadcastShape } from '../../../tensor/elementwise.js';
 import { softmax } from '../../../tensor/reduction.js';
+import { matmul } from '../../../tensor/spatial/convolve.js';
 import { type Shape, sizeOf } from '../../../tensor/tensor.js';
 import { along, apply, combine, mean, range, reduced } from '../arithmetic.js';
 import type { Operator } from '../node.js';

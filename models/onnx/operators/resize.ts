@@ -1,5 +1,5 @@
-import { cubic } from '../../../tensor/image-resize.js';
-import type { Taps } from '../../../tensor/resample.js';
+import { cubic } from '../../../tensor/spatial/image-resize.js';
+import type { Taps } from '../../../tensor/spatial/resample.js';
 import { range, resampled } from '../arithmetic.js';
 import type { Operator } from '../node.js';
 import { fused, type Value } from '../value.js';

@@ -1,10 +1,10 @@
 // Pooling, and the convolutions that are not layers: grouped, transposed, or with computed weights.
 
-import { convolve } from '../../../tensor/convolve.js';
 import { concat } from '../../../tensor/layout.js';
-import { padded, pool } from '../../../tensor/sliding.js';
+import { convolve } from '../../../tensor/spatial/convolve.js';
+import { padded, pool } from '../../../tensor/spatial/sliding.js';
+import { NO_PADDING, outputShape, type Padding, type Pair, type Window } from '../../../tensor/spatial/window.js';
 import { type Shape, Tensor } from '../../../tensor/tensor.js';
-import { NO_PADDING, outputShape, type Padding, type Pair, type Window } from '../../../tensor/window.js';
 import { along, combine, picked, range } from '../arithmetic.js';
 import type { NodeReader, Operator } from '../node.js';
 import { compute, type Value } from '../value.js';

@@ -10,9 +10,9 @@ import { type LoadedDenoiser, loadDenoiser, saveQuantized } from '../../../quant
 import { attention } from '../../../tensor/attention.js';
 import { binary, unary } from '../../../tensor/elementwise.js';
 import { channelsFirst, channelsLast, dense, toArray } from '../../../tensor/layout.js';
-import { stage } from '../../../tensor/stage.js';
+import { applyPrologue } from '../../../tensor/prologue.js';
+import { POINTWISE, squareWindow, tapsOf, type Window } from '../../../tensor/spatial/window.js';
 import { Tensor } from '../../../tensor/tensor.js';
-import { POINTWISE, squareWindow, tapsOf, type Window } from '../../../tensor/window.js';
 import { refusal, tempFolder } from '../../formats/support.js';
 import { denoise, denoiserInput, fixture, quantized, random, relativeError, saved } from './support.js';
 
@@ -102,7 +102,7 @@ for (const [kind, window, weightBits, groupSize, activationBits, form] of [
 
 test('operators outside a layer export', async (t) => {
   const forward = (pixels: Tensor): Tensor => {
-    const large = stage(
+    const large = applyPrologue(
       pixels,
       { norm: { groups: 2, epsilon: 0.1 }, activation: 'quickGelu', upsample: 2 },
       [1, 0, 0, 1],

@@ -10,7 +10,7 @@ import { compileGraph, type Graph } from '../../../models/onnx/graph.js';
 import { packagePath } from '../../../paths.js';
 import { applyQuantization } from '../../../quant/quantization.js';
 import { quantizeNetwork } from '../../../quant/quantize.js';
-import { type RecipeInput, resolveRecipe } from '../../../quant/recipe.js';
+import { type RecipeInput, resolveRecipe } from '../../../quant/recipes/recipe.js';
 import type { LoadedDenoiser } from '../../../quant/saved-model.js';
 import { toArray } from '../../../tensor/layout.js';
 import { scope } from '../../../tensor/memory.js';

@@ -3,15 +3,15 @@ import test from 'ava';
 import { duringCall } from '../../../models/call.js';
 import { staticQuantizer } from '../../../quant/activations/static.js';
 import { entropyOf, mixtureForm } from '../../../quant/methods/adp-dm.js';
-import { ActiveLatents, choiceScores, chooseSteps } from '../../../quant/training/active-latents.js';
 import { plainExamples } from '../../../quant/training/examples.js';
+import { ActiveLatents, choiceScores, chooseSteps } from '../../../quant/training/trainable/active-latents.js';
 import { toImage } from '../../../samplers/prediction.js';
 import { gradientsOf } from '../../../tensor/gradients/tape.js';
 import { total } from '../../../tensor/reduction.js';
 import { Tensor } from '../../../tensor/tensor.js';
 import { randomTensor } from '../../numbers.js';
 import { definitionOf } from '../one-layer.js';
-import { lessonAfter, MODELS, near, quick } from './support.js';
+import { MODELS, near, quick, trainingAfter } from './support.js';
 
 const tableOf = (steps, groups = [0]) => ({
   timesteps: groups.map((_, at) => 100 * at),
@@ -84,16 +84,16 @@ test('timesteps are drawn by entropy and rarity, and in turn when the entropies 
 });
 
 test('a re-noised latent asks for the noise that was added to a finished image', async (t) => {
-  const lesson = await lessonAfter(MODELS.UNet, quick(['rtn'], { include: ['role:last'], training: { batch: 1 } }));
-  const { levels, timesteps } = lesson.plan;
-  const { input, target } = await new ActiveLatents(lesson, {
+  const training = await trainingAfter(MODELS.UNet, quick(['rtn'], { include: ['role:last'], training: { batch: 1 } }));
+  const { levels, timesteps } = training.plan;
+  const { input, target } = await new ActiveLatents(training, {
     entropies: () => [0, 9, 0],
     eta: 1.5,
     renoise: true,
   }).batchAt(0);
   t.is(input.timesteps.data[0], timesteps[1]);
   const image = toImage('epsilon', target.data, input.sample.data, levels[1]);
-  const last = (await plainExamples(lesson.trajectories('training', 0, 4), lesson)).at(-1);
+  const last = (await plainExamples(training.trajectories('training', 0, 4), training)).at(-1);
   const finished = toImage('epsilon', last.target.data, last.input.sample.data, levels[2]);
   t.true(
     [0, 1, 2, 3].some((row) => image.every((value, at) => Math.abs(value - finished[row * image.length + at]) < 1e-3)),

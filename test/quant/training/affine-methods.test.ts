@@ -1,18 +1,18 @@
 // The checks of the methods that train affine grids: DL-QAT, the BLoRAs and QVGen.
 
 import test from 'ava';
-import { startDraft } from '../../../quant/draft.js';
-import { integerForward } from '../../../quant/integer-kernel.js';
+import { integerForward } from '../../../quant/layer/integer-kernel.js';
+import { initialState } from '../../../quant/layer/layer-state.js';
 import { decomposedForm } from '../../../quant/methods/dl-qat.js';
 import { balancedBranch } from '../../../quant/methods/q-blora.js';
 import { tileAdapterForm } from '../../../quant/methods/qa-blora.js';
 import { FadingBranch, fadeAt, phaseRanks } from '../../../quant/methods/qvgen.js';
-import { AffineLayer, affineForm } from '../../../quant/training/affine-forms.js';
 import { meanSquaredError } from '../../../quant/training/losses.js';
+import { AffineLayer, affineForm } from '../../../quant/training/trainable/affine.js';
 import { affineWeights, Tiling, tilesOf } from '../../../quant/weights/affine.js';
-import { convolve } from '../../../tensor/convolve.js';
-import { dequantize } from '../../../tensor/integer-matrix.js';
 import { toArray } from '../../../tensor/layout.js';
+import { dequantize } from '../../../tensor/quantized/integer-matrix.js';
+import { convolve } from '../../../tensor/spatial/convolve.js';
 import { Tensor } from '../../../tensor/tensor.js';
 import { randomTensor } from '../../numbers.js';
 import { callAt, definitionOf, outputWith, squaredDistance } from '../one-layer.js';
@@ -67,10 +67,10 @@ test("q-blora's adapter pools its input and repeats its output, and qa-blora's i
   near(t, output().data, [20, 20, 28, 28]);
   near(t, slopes({ parameters: branch.parameters, weight: output }, [1, 0, 2, 1])[1], [2, 6, 6, 18]);
 
-  const draft = startDraft(definition, { weightBits: 4, groupSize: 2, activationBits: 8 });
+  const state = initialState(definition, { weightBits: 4, groupSize: 2, activationBits: 8 });
   const zeros = { codes: new Uint8Array(16).fill(8), scales: floats([1, 1, 1, 1]), offsets: new Float32Array(4) };
-  const integers = affineWeights(new Tiling(draft.grid, { tileRows: 2, zeroPoints: false }), zeros);
-  const form = tileAdapterForm(new AffineLayer(definition, { ...draft, integers }), 1);
+  const integers = affineWeights(new Tiling(state.grid, { tileRows: 2, zeroPoints: false }), zeros);
+  const form = tileAdapterForm(new AffineLayer(definition, { ...state, integers }), 1);
   form.parameters[0].values.data.set(adapter);
   near(t, form.weight().data, [0.5, 0.5, 1.5, 1.5, 0.5, 0.5, 1.5, 1.5, 1, 1, 2, 2, 1, 1, 2, 2]);
 });

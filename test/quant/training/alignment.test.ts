@@ -1,22 +1,22 @@
 // The checks of trajectory alignment, on data whose denoiser and paths are known exactly.
 import test from 'ava';
-import { roundedToNearest, startDraft } from '../../../quant/draft.js';
+import { initialState, roundedToNearest } from '../../../quant/layer/layer-state.js';
 import { alignedExamples } from '../../../quant/training/aligned-examples.js';
 import { plainExamples } from '../../../quant/training/examples.js';
 import { cosineDistance, meanSquaredError } from '../../../quant/training/losses.js';
 import { Optimizer } from '../../../quant/training/optimizer.js';
-import { roundingForm } from '../../../quant/training/weight-forms.js';
+import { roundingForm } from '../../../quant/training/trainable/weights.js';
 import { alignedIntervals, firstOrderStep } from '../../../samplers/alignment.js';
 import { parseSchedulerConfig } from '../../../samplers/config.js';
 import { planSampling, sample } from '../../../samplers/sample.js';
 import { alphaBars, lambda, levelOfAlphaBar, levelOfNoiseRatio } from '../../../samplers/schedule.js';
 import { binary } from '../../../tensor/elementwise.js';
 import { gradientsOf } from '../../../tensor/gradients/tape.js';
-import { codesOf } from '../../../tensor/integer-matrix.js';
+import { codesOf } from '../../../tensor/quantized/integer-matrix.js';
 import { Tensor } from '../../../tensor/tensor.js';
 import { randomTensor, relativeError } from '../../numbers.js';
 import { definitionOf, squaredDistance } from '../one-layer.js';
-import { lessonAfter, MODELS, near, quick } from './support.js';
+import { MODELS, near, quick, trainingAfter } from './support.js';
 
 const VARIANCE = 0.25;
 const NOISE = randomTensor([8], 1).data;
@@ -154,7 +154,7 @@ test('the cosine loss is 0, 1 or 2 by the angle alone, and finite for a zero vec
 
 test('learned rounding starts as plain rounding, and ends on the floor or the ceiling', (t) => {
   const definition = definitionOf(16, 8);
-  const parts = roundedToNearest(startDraft(definition, { weightBits: 4, groupSize: 0, activationBits: 8 }));
+  const parts = roundedToNearest(initialState(definition, { weightBits: 4, groupSize: 0, activationBits: 8 }));
   const form = roundingForm(definition, parts, 0.3);
   t.deepEqual(codesOf(form.finish()), codesOf(parts.integers));
   const [optimizer, far] = [new Optimizer(form.parameters), randomTensor([8, 16], 4, 50)];
@@ -174,8 +174,8 @@ test('learned rounding starts as plain rounding, and ends on the floor or the ce
 
 for (const family of ['DiT', 'guided UNet']) {
   test(`a ${family}’s seeds give the same pairs twice, and a weight of 0 gives plain reconstruction`, async (t) => {
-    const lesson = await lessonAfter(MODELS[family], quick(['rtn'], { include: ['role:last'] }));
-    const collect = (collector) => collector(lesson.trajectories('training', 0, 2), lesson);
+    const training = await trainingAfter(MODELS[family], quick(['rtn'], { include: ['role:last'] }));
+    const collect = (collector) => collector(training.trajectories('training', 0, 2), training);
     const [plain, aligned] = [
       await collect(plainExamples),
       await collect(alignedExamples({ student: 'start', weight: 1 })),

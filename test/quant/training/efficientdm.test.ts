@@ -2,17 +2,17 @@
 import test from 'ava';
 import { duringCall } from '../../../models/call.js';
 import { gridAt } from '../../../quant/activations/static.js';
-import { roundedToNearest, siteOf, startDraft } from '../../../quant/draft.js';
-import { tableForm } from '../../../quant/training/input-forms.js';
+import { initialState, roundedToNearest, siteOf } from '../../../quant/layer/layer-state.js';
 import { meanSquaredError } from '../../../quant/training/losses.js';
 import { Optimizer } from '../../../quant/training/optimizer.js';
-import { adapterForm } from '../../../quant/training/weight-forms.js';
+import { tableForm } from '../../../quant/training/trainable/activations.js';
+import { adapterForm } from '../../../quant/training/trainable/weights.js';
 import { gradientsOf } from '../../../tensor/gradients/tape.js';
-import { dequantize, fromCodes } from '../../../tensor/integer-matrix.js';
+import { dequantize, fromCodes } from '../../../tensor/quantized/integer-matrix.js';
+import { roundValues } from '../../../tensor/quantized/rounding.js';
 import { total } from '../../../tensor/reduction.js';
-import { roundValues } from '../../../tensor/rounding.js';
+import { squareWindow } from '../../../tensor/spatial/window.js';
 import { Tensor } from '../../../tensor/tensor.js';
-import { squareWindow } from '../../../tensor/window.js';
 import { randomTensor } from '../../numbers.js';
 import { definitionOf } from '../one-layer.js';
 import { descend, near } from './support.js';
@@ -22,7 +22,7 @@ const RATES = { rank: 4, rate: 0.1, scaleRate: 0.01 };
 
 test('a fresh adapter is plain rounding, and a trained one exports exactly the weights that it trained with', (t) => {
   const definition = definitionOf(20, 12, { window: squareWindow(3, 1, 1) });
-  const parts = roundedToNearest(startDraft(definition, PRECISION));
+  const parts = roundedToNearest(initialState(definition, PRECISION));
   const form = adapterForm(definition, parts, RATES);
   t.deepEqual(form.finish(), parts.integers);
   descend(form, () => meanSquaredError(form.weight(), randomTensor([12, 180], 5)), 30);
@@ -49,12 +49,12 @@ test('the quantizer has the straight-through and learned-step gradients', (t) =>
 
 test('an update changes a code only once it passes half a step', (t) => {
   const definition = definitionOf(1, 1, { weight: Float32Array.of(0.2) });
-  const draft = startDraft(definition, { ...PRECISION, groupSize: 0 });
-  const integers = fromCodes(Int8Array.of(2), draft.grid, {
+  const state = initialState(definition, { ...PRECISION, groupSize: 0 });
+  const integers = fromCodes(Int8Array.of(2), state.grid, {
     scales: Float32Array.of(0.1),
     multipliers: new Int8Array(0),
   });
-  const form = adapterForm(definition, { ...draft, integers }, RATES);
+  const form = adapterForm(definition, { ...state, integers }, RATES);
   const [down, up] = form.parameters.map(({ values }) => values.data);
   for (const [update, expected] of [
     [0.04, 0.2],
@@ -68,7 +68,7 @@ test('an update changes a code only once it passes half a step', (t) => {
 test('an adapter learns the same codes whatever the size of its layer’s step', (t) => {
   const codesAt = (size) => {
     const definition = definitionOf(16, 16, { weight: randomTensor([256], 1, size).data });
-    const form = adapterForm(definition, roundedToNearest(startDraft(definition, PRECISION)), RATES);
+    const form = adapterForm(definition, roundedToNearest(initialState(definition, PRECISION)), RATES);
     descend(form, () => meanSquaredError(form.weight(), randomTensor([16, 16], 2, size)), 10);
     return form.finish().stream;
   };
@@ -76,7 +76,7 @@ test('an adapter learns the same codes whatever the size of its layer’s step',
 });
 
 test('grids are interpolated between their steps, and an update at one step leaves the others', (t) => {
-  const site = siteOf(startDraft(definitionOf(8, 8), PRECISION));
+  const site = siteOf(initialState(definitionOf(8, 8), PRECISION));
   const first = {
     timesteps: [200, 600],
     groups: [0, 1],

@@ -4,13 +4,13 @@ import test from 'ava';
 import { exportOnnx, generate, quantize } from '../../../index.js';
 import { evaluate } from '../../../models/evaluate.js';
 import { intercepting } from '../../../models/layer.js';
-import { applyGates, gateLogits, tokenSums } from '../../../quant/lazy-gates.js';
+import { applyGates, gateLogits, tokenSums } from '../../../quant/layer/extensions/lazy-gates.js';
 import { blended } from '../../../quant/methods/lazydit.js';
 import { loadDenoiser } from '../../../quant/saved-model.js';
 import { binary, unary } from '../../../tensor/elementwise.js';
 import { gradientsOf } from '../../../tensor/gradients/tape.js';
+import { applyPrologue } from '../../../tensor/prologue.js';
 import { total } from '../../../tensor/reduction.js';
-import { stage } from '../../../tensor/stage.js';
 import { Tensor } from '../../../tensor/tensor.js';
 import { refusal, tempFolder } from '../../formats/support.js';
 import { randomTensor } from '../../numbers.js';
@@ -77,7 +77,7 @@ test('with every gate forced, each module runs once a sample, and its output is 
   for (const branch of plain.branches) {
     let first: Tensor;
     branch.forward = shifted((x, { before, after }) => {
-      first ??= Tensor.of(stage(x, before).data.slice(), x.shape);
+      first ??= Tensor.of(applyPrologue(x, before).data.slice(), x.shape);
       return branch.compute(first, { after });
     });
   }

@@ -3,7 +3,7 @@
 import test from 'ava';
 import fc from 'fast-check';
 import { symmetricRows } from '../../../quant/methods/llm-qat.js';
-import { dequantize } from '../../../tensor/integer-matrix.js';
+import { dequantize } from '../../../tensor/quantized/integer-matrix.js';
 import { peakOf } from '../../../tensor/values.js';
 import { between, forAll, seeds } from '../../numbers.js';
 import { floats, gridFor, HALF, randomRow } from './low-bit-support.js';

@@ -5,19 +5,19 @@ import test from 'ava';
 import { exportOnnx } from '../../../index.js';
 import { evaluate } from '../../../models/evaluate.js';
 import { intercepting } from '../../../models/layer.js';
-import { siteOf } from '../../../quant/draft.js';
-import { integerKernels } from '../../../quant/integer-kernel.js';
+import { integerKernels } from '../../../quant/layer/integer-kernel.js';
+import { siteOf } from '../../../quant/layer/layer-state.js';
 import { applyQuantization } from '../../../quant/quantization.js';
 import { loadDenoiser, saveQuantized } from '../../../quant/saved-model.js';
 import { blockOutputs, blockwiseError } from '../../../quant/training/blocks.js';
 import { plainExamples, teacherExamples } from '../../../quant/training/examples.js';
-import { finishedImages } from '../../../quant/training/finished-images.js';
-import { tableForm } from '../../../quant/training/input-forms.js';
+import { finishedImages } from '../../../quant/training/image-validation.js';
 import { train } from '../../../quant/training/loop.js';
 import { meanSquaredError } from '../../../quant/training/losses.js';
 import { parameter } from '../../../quant/training/optimizer.js';
 import { Student, stepError } from '../../../quant/training/student.js';
-import { adapterForm, latentForm } from '../../../quant/training/weight-forms.js';
+import { tableForm } from '../../../quant/training/trainable/activations.js';
+import { adapterForm, latentForm } from '../../../quant/training/trainable/weights.js';
 import { withGuidance } from '../../../samplers/guidance.js';
 import { planSampling, sample } from '../../../samplers/sample.js';
 import { gradientsOf } from '../../../tensor/gradients/tape.js';
@@ -26,7 +26,7 @@ import { Tensor } from '../../../tensor/tensor.js';
 import { refusal, tempFolder } from '../../formats/support.js';
 import { relativeError } from '../../numbers.js';
 import { squaredDistance, squares } from '../one-layer.js';
-import { bytesOf, lessonAfter, quick, MODELS as TINY, trained } from './support.js';
+import { bytesOf, quick, MODELS as TINY, trained, trainingAfter } from './support.js';
 
 const scratch = mkdtempSync(join(tmpdir(), 'diffquant-'));
 const MODELS = { ...TINY, ONNX: join(scratch, 'onnx') };
@@ -70,26 +70,26 @@ for (const family of ['DiT', 'UNet', 'ONNX']) {
   test.serial(`a trained ${family} gives on the integer kernels what its simulation gave`, async (t) => {
     const smooth = { method: 'svdquant', options: { parts: 2, rounds: 0, rank: 2 } };
     const passes = ['hadamard', smooth, { method: 'timestep-groups', include: ['role:attention-input'] }, 'rtn'];
-    const lesson = await lessonAfter(MODELS[family], quick(passes, { include: SOME_LAYERS[family] ?? ['*'] }));
+    const training = await trainingAfter(MODELS[family], quick(passes, { include: SOME_LAYERS[family] ?? ['*'] }));
     const rates = { rate: 0.2, scaleRate: 0.02, rank: 2 };
     let count = 0;
-    const student = new Student(lesson, (definition, parts) => ({
+    const student = new Student(training, (definition, parts) => ({
       weights: (count++ % 2 ? latentForm : adapterForm)(definition, parts, rates),
       inputs:
         parts.activations.table &&
-        tableForm(siteOf({ definition, ...parts }), parts.activations.table, 0.05, lesson.plan.timesteps),
+        tableForm(siteOf({ definition, ...parts }), parts.activations.table, 0.05, training.plan.timesteps),
       floatRate: 0.02,
     }));
-    const { batchAt, validation } = await teacherExamples(lesson);
+    const { batchAt, validation } = await teacherExamples(training);
     let score = 0;
-    await train(lesson, {
+    await train(training, {
       parameters: student.parameters,
       batchAt,
       loss: (example) => stepError(student.forward, example),
       validate: async () => --score,
     });
-    t.false(bytesOf({ layers: student.layers() }).equals(bytesOf(lesson.quantization)));
-    const integers = integerKernels(lesson.network.layers, student.layers());
+    t.false(bytesOf({ layers: student.layers() }).equals(bytesOf(training.quantization)));
+    const integers = integerKernels(training.network.layers, student.layers());
     const compare = (layer, kernel, x, fusion) => {
       // Without an activation both sides see the same range. What is left is the branch's float16, and a rare tie.
       const plain = { before: { ...fusion.before, activation: 'none' } };
@@ -99,13 +99,15 @@ for (const family of ['DiT', 'UNet', 'ONNX']) {
       t.true(squaredDistance(simulated, actual) < 1e-5 * squares(simulated), layer.name);
       return kernel.forward(x, fusion);
     };
-    intercepting([...integers.keys()], compare, () => evaluate([], () => lesson.network.forward(validation[1].input)));
+    intercepting([...integers.keys()], compare, () =>
+      evaluate([], () => training.network.forward(validation[1].input)),
+    );
   });
 }
 
 test.serial('training brings a model closer to float on seeds that it never saw', async (t) => {
-  const lesson = await lessonAfter(MODELS.DiT, quick(['rtn'], { calibration: { seed: 77 } }));
-  const [{ input, target }] = await plainExamples(lesson.trajectories('training', 0, 8), lesson);
+  const training = await trainingAfter(MODELS.DiT, quick(['rtn'], { calibration: { seed: 77 } }));
+  const [{ input, target }] = await plainExamples(training.trajectories('training', 0, 8), training);
   const errorOf = async (passes) => {
     const { network, quantization } = await trained(
       MODELS.DiT,
@@ -123,13 +125,13 @@ test.serial('training brings a model closer to float on seeds that it never saw'
 });
 
 test.serial('the loop keeps the parameters that validated best, and ends when its time is up', async (t) => {
-  const run = async (training) => {
-    const lesson = await lessonAfter(MODELS.DiT, quick(['rtn'], { training }));
+  const run = async (limits) => {
+    const training = await trainingAfter(MODELS.DiT, quick(['rtn'], { training: limits }));
     const learned = parameter([0], [1], 0.1);
-    const course = { parameters: [learned], batchAt: async () => undefined, pace: () => 1 };
+    const spec = { parameters: [learned], batchAt: async () => undefined, pace: () => 1 };
     const loss = () => meanSquaredError(learned.values, Tensor.of([100]));
-    const record = await train(lesson, {
-      ...course,
+    const record = await train(training, {
+      ...spec,
       loss,
       validate: async () => Math.abs(learned.values.data[0] - 0.6),
     });
@@ -165,8 +167,8 @@ test.serial('training that is stopped resumes to the same bytes, and a finished 
 });
 
 test.serial('no batch has a seed of the validation, and the batches cover every step', async (t) => {
-  const lesson = await lessonAfter(MODELS.DiT, quick(['rtn']));
-  const { batchAt, validation } = await teacherExamples(lesson);
+  const training = await trainingAfter(MODELS.DiT, quick(['rtn']));
+  const { batchAt, validation } = await teacherExamples(training);
   const firstValues = ({ input: { sample: x } }) =>
     Array.from({ length: x.length(0) }, (_, row) => x.data[row * x.strides[0]]);
   const [held, timesteps] = [new Set(validation.flatMap(firstValues)), new Set()];
@@ -177,20 +179,20 @@ test.serial('no batch has a seed of the validation, and the batches cover every 
   }
   t.deepEqual(
     [...timesteps].sort((a, b) => b - a),
-    lesson.plan.timesteps,
+    training.plan.timesteps,
   );
 });
 
 test.serial('in the block-wise loss, a block learns from its own error alone', async (t) => {
-  const lesson = await lessonAfter(MODELS.DiT, quick(['rtn'], { include: ['role:feed-forward'] }));
-  const student = new Student(lesson, (definition, parts) => ({
+  const training = await trainingAfter(MODELS.DiT, quick(['rtn'], { include: ['role:feed-forward'] }));
+  const student = new Student(training, (definition, parts) => ({
     weights: latentForm(definition, parts, { rate: 1, scaleRate: 1 }),
   }));
-  const { input } = (await teacherExamples(lesson)).validation[0];
-  const floats = blockOutputs(lesson.network, input);
+  const { input } = (await teacherExamples(training)).validation[0];
+  const floats = blockOutputs(training.network, input);
   const direction = (targets) => {
     const [{ data }] = gradientsOf([student.parameters[0].values], () =>
-      blockwiseError(lesson.network, student.kernels, input, { floats, targets }),
+      blockwiseError(training.network, student.kernels, input, { floats, targets }),
     ).gradients;
     const length = Math.sqrt(squares(data));
     return data.map((value) => value / length);
@@ -210,8 +212,8 @@ test.serial('in the block-wise loss, a block learns from its own error alone', a
 
 for (const family of ['UNet', 'DiT', 'guided UNet']) {
   test.serial(`the unrolled sampler of a ${family} gives DDIM's images`, async (t) => {
-    const lesson = await lessonAfter(MODELS[family], quick(['rtn'], { include: ['role:last'] }));
-    const [{ input, partner, target }] = await finishedImages(lesson.trajectories('training', 0, 1), lesson);
+    const training = await trainingAfter(MODELS[family], quick(['rtn'], { include: ['role:last'] }));
+    const [{ input, partner, target }] = await finishedImages(training.trajectories('training', 0, 1), training);
     const call = (x, timestep) => {
       const rows = partner ? 2 : 1;
       const given = {
@@ -220,12 +222,12 @@ for (const family of ['UNet', 'DiT', 'guided UNet']) {
         timesteps: Tensor.of(Array(rows).fill(timestep)),
       };
       return evaluate([], () =>
-        lesson.network.forward({ ...given, sample: Tensor.of(x, input.sample.shape.with(0, rows)) }),
+        training.network.forward({ ...given, sample: Tensor.of(x, input.sample.shape.with(0, rows)) }),
       );
     };
-    const denoiser = partner ? withGuidance(call, { scale: lesson.cfgScale, imageSize: target.size }) : call;
+    const denoiser = partner ? withGuidance(call, { scale: training.cfgScale, imageSize: target.size }) : call;
     let image: Float32Array;
-    const plan = planSampling(lesson.plan.config, { sampler: 'ddim', steps: 3 });
+    const plan = planSampling(training.plan.config, { sampler: 'ddim', steps: 3 });
     for await (const { x } of sample(denoiser, plan, {
       seeds: [0],
       imageSize: target.size,

@@ -2,21 +2,21 @@
 import test from 'ava';
 import { evaluate } from '../../../models/evaluate.js';
 import { intercepting } from '../../../models/layer.js';
-import { planRecipe } from '../../../quant/plan.js';
-import { readLayer } from '../../../quant/quantized-layer.js';
-import { resolveRecipe } from '../../../quant/recipe.js';
+import { readLayer } from '../../../quant/layer/quantized-layer.js';
+import { fixedSimulation, simulatedKernel } from '../../../quant/layer/simulated-kernel.js';
+import { planRecipe } from '../../../quant/recipes/apply-recipe.js';
+import { resolveRecipe } from '../../../quant/recipes/recipe.js';
 import { loadDenoiser, saveQuantized } from '../../../quant/saved-model.js';
-import { fixedSimulation, simulatedKernel } from '../../../quant/simulated-kernel.js';
-import { teach } from '../../../quant/training/examples.js';
+import { teacherOutput } from '../../../quant/training/examples.js';
 import { meanSquaredError } from '../../../quant/training/losses.js';
 import { Student } from '../../../quant/training/student.js';
 import { gradientsOf } from '../../../tensor/gradients/tape.js';
 import { toArray } from '../../../tensor/layout.js';
-import { stage } from '../../../tensor/stage.js';
+import { applyPrologue } from '../../../tensor/prologue.js';
 import { tempFolder } from '../../formats/support.js';
 import { relativeError } from '../../numbers.js';
 import { inputFor, quantizedLayers, TINY } from '../tiny-denoisers.js';
-import { bytesOf, lessonAfter, MODELS, near, quick, trained } from './support.js';
+import { bytesOf, MODELS, near, quick, trained, trainingAfter } from './support.js';
 
 const RECIPES = [
   'paretoq:w1.58a8',
@@ -46,7 +46,7 @@ function worstLayer(model) {
   const compare = ({ name, definition }, kernel, x, fusion) => {
     const simulation = fixedSimulation(definition, readLayer(definition, quantization.layers.get(name)));
     // The kernel bounds the range of an activation where the simulation measures it, so both are given its result.
-    const outputOf = (of) => toArray(of.forward(stage(x, fusion.before), { after: fusion.after }));
+    const outputOf = (of) => toArray(of.forward(applyPrologue(x, fusion.before), { after: fusion.after }));
     errors.push(relativeError(outputOf(kernel), outputOf(simulatedKernel(definition, simulation))));
     return kernel.forward(x, fusion);
   };
@@ -91,16 +91,16 @@ test.serial('llm-qat trains through rounded keys and values', async (t) => {
 });
 
 test.serial('a student that rounds nothing has no loss and no gradient', async (t) => {
-  const lesson = await lessonAfter(MODELS.DiT, quick(['rtn']));
-  const student = new Student(lesson, (definition) => {
+  const training = await trainingAfter(MODELS.DiT, quick(['rtn']));
+  const student = new Student(training, (definition) => {
     const values = fixedSimulation(definition).weight();
     return {
       weights: { parameters: [{ values }], weight: () => values },
       inputs: { parameters: [], roundInput: (x) => x },
     };
   });
-  const input = inputFor(lesson.network, [400, 20]);
-  const target = teach(lesson, input);
+  const input = inputFor(training.network, [400, 20]);
+  const target = teacherOutput(training, input);
   const { loss, gradients } = gradientsOf(
     student.parameters.map(({ values }) => values),
     () => meanSquaredError(student.forward(input), target),

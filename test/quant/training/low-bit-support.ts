@@ -1,10 +1,10 @@
-import { startDraft } from '../../../quant/draft.js';
+import { initialState } from '../../../quant/layer/layer-state.js';
 import { METHODS } from '../../../quant/methods/registry.js';
-import { AffineLayer } from '../../../quant/training/affine-forms.js';
+import { AffineLayer } from '../../../quant/training/trainable/affine.js';
 import { binary } from '../../../tensor/elementwise.js';
 import { gradientsOf } from '../../../tensor/gradients/tape.js';
-import { dequantize } from '../../../tensor/integer-matrix.js';
 import { toArray } from '../../../tensor/layout.js';
+import { dequantize } from '../../../tensor/quantized/integer-matrix.js';
 import { total } from '../../../tensor/reduction.js';
 import { Tensor } from '../../../tensor/tensor.js';
 import { randomTensor } from '../../numbers.js';
@@ -20,9 +20,9 @@ export const rowOf = (values) => definitionOf(values.length, 1, { weight: floats
 export const randomRow = (length, seed) => randomTensor([length], seed).data.slice();
 
 export function rounded(name, definition, weightBits, { groupSize = 0, activationBits = 8, ...given } = {}) {
-  const [method, draft] = [METHODS.get(name), startDraft(definition, { weightBits, groupSize, activationBits })];
+  const [method, state] = [METHODS.get(name), initialState(definition, { weightBits, groupSize, activationBits })];
   const options = method.options.parse(given);
-  const parts = method.begin({ definition, samples: 0, rows: 0 }, options).apply(draft);
+  const parts = method.begin({ definition, samples: 0, rows: 0 }, options).apply(state);
   return { parts, values: dequantize(parts.integers), form: () => method.form(definition, parts, RATES, options) };
 }
 

@@ -3,9 +3,9 @@
 import test from 'ava';
 import { paretoRule } from '../../../quant/methods/paretoq.js';
 import { METHODS } from '../../../quant/methods/registry.js';
-import { ClippedLevels } from '../../../quant/training/clipped-levels.js';
-import { matmul } from '../../../tensor/convolve.js';
-import { dequantize } from '../../../tensor/integer-matrix.js';
+import { ClippedLevels } from '../../../quant/training/trainable/clipped-levels.js';
+import { dequantize } from '../../../tensor/quantized/integer-matrix.js';
+import { matmul } from '../../../tensor/spatial/convolve.js';
 import { randomTensor } from '../../numbers.js';
 import { callAt, definitionOf, quantizeOne } from '../one-layer.js';
 import { clipped, floats, gridFor, HALF, RATES, rounded, rowOf } from './low-bit-support.js';

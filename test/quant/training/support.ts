@@ -1,14 +1,14 @@
-import { calibrate, planCalibration } from '../../../pipelines/calibration.js';
+import { calibrate, planCalibration } from '../../../pipelines/calibration/calibrate.js';
+import { calibrationSampling, trajectorySource } from '../../../pipelines/calibration/trajectories.js';
 import { Job } from '../../../pipelines/job.js';
-import { openModel } from '../../../pipelines/model.js';
-import { locateModel } from '../../../pipelines/model-files.js';
-import { calibrationSampling, trajectorySource } from '../../../pipelines/trajectories.js';
-import { planRecipe } from '../../../quant/plan.js';
+import { openModel } from '../../../pipelines/loading/model.js';
+import { locateModel } from '../../../pipelines/loading/model-files.js';
+import { QuantizationContext } from '../../../quant/context.js';
 import { quantizeNetwork } from '../../../quant/quantize.js';
-import { resolveRecipe } from '../../../quant/recipe.js';
-import { beginLesson } from '../../../quant/training/lesson.js';
+import { planRecipe } from '../../../quant/recipes/apply-recipe.js';
+import { resolveRecipe } from '../../../quant/recipes/recipe.js';
+import { beginTraining } from '../../../quant/training/context.js';
 import { Optimizer } from '../../../quant/training/optimizer.js';
-import { Workshop } from '../../../quant/workshop.js';
 import { gradientsOf } from '../../../tensor/gradients/tape.js';
 
 export const MODELS = {
@@ -42,7 +42,7 @@ export async function trained(path, recipe, { folder = undefined, ...control } =
 }
 
 /** What a method would be given after the recipe's passes. */
-export async function lessonAfter(path, given) {
+export async function trainingAfter(path, given) {
   const [{ model, job }, recipe] = [await openTiny(path), resolveRecipe(given)];
   const { network } = model.denoiser;
   const prompts = network.contextWidth ? ['a fox'] : [];
@@ -52,7 +52,7 @@ export async function lessonAfter(path, given) {
   };
   const chosen = planRecipe(recipe, network).layers.map(({ layer }) => layer);
   const quantization = await quantizeNetwork(network, recipe, settings);
-  return beginLesson(new Workshop(network, recipe, settings), { name: 'test', chosen }, 0, quantization);
+  return beginTraining(new QuantizationContext(network, recipe, settings), { name: 'test', chosen }, 0, quantization);
 }
 
 export function descend({ parameters }, loss, iterations) {

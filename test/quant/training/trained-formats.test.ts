@@ -3,12 +3,12 @@
 import test from 'ava';
 import fc from 'fast-check';
 import { storedBytes } from '../../../formats/stored-tensor.js';
-import { readLayer, storedSize, storeLayer } from '../../../quant/quantized-layer.js';
+import { readLayer, storedSize, storeLayer } from '../../../quant/layer/quantized-layer.js';
 import { meanSquaredError } from '../../../quant/training/losses.js';
-import { dequantize } from '../../../tensor/integer-matrix.js';
 import { toArray } from '../../../tensor/layout.js';
+import { dequantize } from '../../../tensor/quantized/integer-matrix.js';
+import { squareWindow } from '../../../tensor/spatial/window.js';
 import { peakOf } from '../../../tensor/values.js';
-import { squareWindow } from '../../../tensor/window.js';
 import { between, forAll, randomTensor } from '../../numbers.js';
 import { definitionOf } from '../one-layer.js';
 import { rounded } from './low-bit-support.js';

@@ -1,0 +1,100 @@
+// The text encoder of CLIP (Radford et al., 2021), as transformers' CLIPTextModel.
+import { join } from 'node:path';
+import { z } from 'zod';
+import { UserError } from '../../errors.js';
+import { openWeights } from '../../formats/checkpoint.js';
+import { parseWith, readJson } from '../../formats/files.js';
+import { type Activation, binary } from '../../tensor/elementwise.js';
+import { lookup } from '../../tensor/embedding.js';
+import { toArray } from '../../tensor/layout.js';
+import { chain, scope } from '../../tensor/memory.js';
+import { applyPrologue, type Norm } from '../../tensor/prologue.js';
+import type { Tensor } from '../../tensor/tensor.js';
+import { SelfAttention } from '../blocks/self-attention.js';
+import { activationOption, blockCount, only, width } from '../config.js';
+import { textEncoderPrefix } from '../key-renaming.js';
+import type { Layer } from '../layer.js';
+import { Checkpoint, Parameters } from '../parameters.js';
+
+const ATTENTION = { causal: true, names: { inputs: ['q_proj', 'k_proj', 'v_proj'], output: 'out_proj' } } as const;
+
+// Not strict: transformers has written dozens of settings for generation and training that this model never reads.
+const configSchema = z.object({
+  model_type: only('clip_text_model'),
+  architectures: z.array(z.literal('CLIPTextModel')).nullish(),
+  vocab_size: width.default(49408),
+  hidden_size: width.default(512),
+  intermediate_size: width.default(2048),
+  num_hidden_layers: blockCount.default(12),
+  num_attention_heads: width.default(8),
+  max_position_embeddings: width.default(77),
+  hidden_act: activationOption(['quick_gelu', 'gelu'], 'quick_gelu'),
+  layer_norm_eps: z.number().positive().default(1e-5),
+  // diffusers' pipelines read this one, and would hide the padding from attention.
+  use_attention_mask: only(false, null),
+});
+
+export interface TextEncoder {
+  readonly layers: readonly Layer[];
+  /** [batch, tokens] ids to the last hidden state, [batch, tokens, width]. Call it in a scope. */
+  encode(ids: Tensor): Tensor;
+}
+
+class Block {
+  private readonly norm1: Norm;
+  private readonly attention: SelfAttention;
+  private readonly norm2: Norm;
+  private readonly expand: Layer;
+  private readonly activation: Activation;
+  private readonly contract: Layer;
+
+  constructor(parameters: Parameters, config: z.output<typeof configSchema>) {
+    const { hidden_size: width, intermediate_size: hidden, layer_norm_eps: epsilon } = config;
+    this.norm1 = parameters.norm('layer_norm1', width, epsilon);
+    this.attention = new SelfAttention(parameters.at('self_attn'), width, config.num_attention_heads, ATTENTION);
+    this.norm2 = parameters.norm('layer_norm2', width, epsilon);
+    this.expand = parameters.linear('mlp.fc1', width, hidden, { role: 'feed-forward' });
+    this.activation = config.hidden_act;
+    this.contract = parameters.linear('mlp.fc2', hidden, width, { role: 'feed-forward' });
+  }
+
+  forward(x: Tensor): Tensor {
+    const attended = scope(() => this.attention.forward(x, { before: { norm: this.norm1 }, after: { residual: x } }));
+    const hidden = this.expand.forward(attended, { before: { norm: this.norm2 } });
+    return this.contract.forward(hidden, { before: { activation: this.activation }, after: { residual: attended } });
+  }
+}
+
+/** Opens a pipeline's `text_encoder` folder. */
+export function loadTextEncoder(folder: string): TextEncoder {
+  const path = join(folder, 'config.json');
+  const config = parseWith(configSchema, readJson(path), path);
+  const { hidden_size: width, vocab_size: words, max_position_embeddings: longest } = config;
+  const checkpoint = new Checkpoint(folder, openWeights(folder));
+  const root = new Parameters(checkpoint, textEncoderPrefix(checkpoint.stored));
+  const tokens = root.tensor('embeddings.token_embedding.weight', [words, width]);
+  const positions = root.tensor('embeddings.position_embedding.weight', [longest, width]);
+  // Older versions saved this buffer, which counts from 0.
+  checkpoint.ignore(`${root.prefix}embeddings.position_ids`);
+  const blocks = Array.from(
+    { length: config.num_hidden_layers },
+    (_, index) => new Block(root.at('encoder.layers', index), config),
+  );
+  const norm = root.norm('final_layer_norm', width, config.layer_norm_eps);
+  checkpoint.finish();
+  return {
+    layers: checkpoint.layers,
+    encode(ids) {
+      if (ids.length(1) > longest || toArray(ids).some((id) => id >= words)) {
+        throw new UserError(
+          `${folder}: the tokenizer does not fit this encoder of ${words} words and ${longest} positions`,
+        );
+      }
+      const embedded = binary('add', lookup(tokens, ids), positions.narrow(0, 0, ids.length(1)));
+      return applyPrologue(
+        chain(embedded, blocks, (x, block) => block.forward(x)),
+        { norm },
+      );
+    },
+  };
+}

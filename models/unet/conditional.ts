@@ -1,0 +1,117 @@
+// The text-conditioned UNet of Stable Diffusion 1, 2 and Turbo, as diffusers' UNet2DConditionModel.
+import { z } from 'zod';
+import type { Tensor } from '../../tensor/tensor.js';
+import { TimeEmbedding } from '../blocks/time-embedding.js';
+import {
+  activationOption,
+  atLevel,
+  blockCount,
+  ignored,
+  oneEntryPerLevel,
+  only,
+  parseConfig,
+  perLevel,
+  width,
+} from '../config.js';
+import type { Layer } from '../layer.js';
+import type { DenoiserInput, ImageShape, Network } from '../network.js';
+import type { Checkpoint } from '../parameters.js';
+import { type AttentionAt, UNetBody } from './body.js';
+import { bodyShapeOf, hasAttention, levelWidths, sharedOptions, timeShapeOf } from './config.js';
+import { SpatialTransformer } from './spatial-transformer.js';
+
+const configSchema = sharedOptions
+  .extend({
+    in_channels: width.default(4),
+    out_channels: width.default(4),
+    down_block_types: z
+      .array(z.enum(['DownBlock2D', 'CrossAttnDownBlock2D']))
+      .default(['CrossAttnDownBlock2D', 'CrossAttnDownBlock2D', 'CrossAttnDownBlock2D', 'DownBlock2D']),
+    mid_block_type: only('UNetMidBlock2DCrossAttn', null),
+    up_block_types: z
+      .array(z.enum(['UpBlock2D', 'CrossAttnUpBlock2D']))
+      .default(['UpBlock2D', 'CrossAttnUpBlock2D', 'CrossAttnUpBlock2D', 'CrossAttnUpBlock2D']),
+    block_out_channels: levelWidths.default([320, 640, 1280, 1280]),
+    layers_per_block: perLevel(blockCount).default(2),
+    transformer_layers_per_block: perLevel(blockCount).default(1),
+    // Despite its name, the number of heads.
+    attention_head_dim: perLevel(width).default(8),
+    cross_attention_dim: width.default(1280),
+    downsample_padding: z.literal(1).default(1),
+    act_fn: activationOption(['silu', 'swish'], 'silu'),
+    use_linear_projection: z.boolean().optional(),
+    upcast_attention: ignored,
+
+    addition_embed_type: only(null),
+    addition_embed_type_num_heads: ignored,
+    addition_time_embed_dim: only(null),
+    attention_type: only('default'),
+    class_embeddings_concat: only(false),
+    conv_in_kernel: only(3),
+    conv_out_kernel: only(3),
+    cross_attention_norm: only(null),
+    dual_cross_attention: only(false),
+    encoder_hid_dim: only(null),
+    encoder_hid_dim_type: only(null),
+    mid_block_only_cross_attention: only(null, false),
+    num_attention_heads: only(null),
+    num_class_embeds: only(null),
+    only_cross_attention: only(false),
+    projection_class_embeddings_input_dim: only(null),
+    resnet_out_scale_factor: only(1),
+    resnet_skip_time_act: only(false),
+    reverse_transformer_layers_per_block: only(null),
+    time_cond_proj_dim: only(null),
+    time_embedding_act_fn: only(null),
+    timestep_post_act: only(null),
+  })
+  .superRefine(
+    oneEntryPerLevel(
+      'down_block_types',
+      'up_block_types',
+      'layers_per_block',
+      'transformer_layers_per_block',
+      'attention_head_dim',
+    ),
+  );
+
+/** Stable Diffusion 1 configs from before diffusers 0.9 understate `sample_size`, and diffusers' pipeline corrects it. */
+function smallestDefaultSide(json: object): number {
+  return '_diffusers_version' in json && /^0\.[0-8]\./.test(String(json._diffusers_version)) ? 64 : 1;
+}
+
+export class ConditionalUNet implements Network {
+  readonly family = 'UNet2DConditionModel';
+  readonly layers: readonly Layer[];
+  /** The default size. Any other height and width work too. */
+  readonly input: ImageShape;
+  readonly classes = 0;
+  readonly contextWidth: number;
+  private readonly time: TimeEmbedding;
+  private readonly body: UNetBody;
+
+  constructor(json: object, checkpoint: Checkpoint, motionAt?: AttentionAt) {
+    const config = parseConfig(configSchema, json, `${checkpoint.origin}/config.json`);
+    const [height, width] = config.sample_size.map((side) => Math.max(side, smallestDefaultSide(json)));
+    this.layers = checkpoint.layers;
+    this.input = { channels: config.in_channels, height, width };
+    this.contextWidth = config.cross_attention_dim;
+    this.time = new TimeEmbedding(checkpoint.root.at('time_embedding'), timeShapeOf(config));
+    const attentionAt: AttentionAt = (parameters, path, level) => {
+      if (path !== 'mid' && !hasAttention(config, path, level)) return undefined;
+      return new SpatialTransformer(parameters, {
+        width: config.block_out_channels[level],
+        heads: atLevel(config.attention_head_dim, level),
+        contextWidth: config.cross_attention_dim,
+        groups: config.norm_num_groups,
+        depth: atLevel(config.transformer_layers_per_block, level),
+      });
+    };
+    this.body = new UNetBody(checkpoint.root, { ...bodyShapeOf(config), attentionAt, motionAt });
+  }
+
+  /** With `frames`, the sample has that many images for each timestep and context. */
+  forward({ sample, timesteps, context }: DenoiserInput, frames?: number): Tensor {
+    return this.body.forward(sample, { time: this.time.forward(timesteps), context, frames });
+  }
+}

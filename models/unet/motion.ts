@@ -1,0 +1,131 @@
+// AnimateDiff (Guo et al., 2024), as diffusers' UNetMotionModel: Stable Diffusion's UNet on each frame, with a motion
+// module after each of its residual blocks and their attention.
+import { join } from 'node:path';
+import { z } from 'zod';
+import { openWeights } from '../../formats/checkpoint.js';
+import { fileError } from '../../formats/file-errors.js';
+import { parseWith, readJson } from '../../formats/files.js';
+import { reshape } from '../../tensor/layout.js';
+import type { Tensor } from '../../tensor/tensor.js';
+import { atLevel, blockCount, ignored, oneEntryPerLevel, only, parseConfig, perLevel, width } from '../config.js';
+import type { Layer } from '../layer.js';
+import type { DenoiserInput, ImageShape, Network, NetworkParts, VideoTraits } from '../network.js';
+import type { Checkpoint } from '../parameters.js';
+import type { AttentionAt } from './body.js';
+import { ConditionalUNet } from './conditional.js';
+import { levelWidths } from './config.js';
+import { MotionModule } from './motion-module.js';
+
+// The clips that the published adapters were trained on, and the guidance of diffusers' AnimateDiffPipeline.
+const USUAL_FRAMES = 16;
+const FPS = 8;
+const GUIDANCE = 7.5;
+
+/** What the class adds to the config of a UNet2DConditionModel. */
+const motionOptions = {
+  motion_num_attention_heads: perLevel(width).default(8),
+  motion_max_seq_length: width.default(32),
+  use_motion_mid_block: z.boolean().default(true),
+  temporal_transformer_layers_per_block: perLevel(blockCount).default(1),
+  temporal_transformer_layers_per_mid_block: blockCount.default(1),
+  num_attention_heads: perLevel(width).nullish(),
+  mid_block_layers: only(1),
+  transformer_layers_per_mid_block: only(null),
+  reverse_motion_num_attention_heads: only(null),
+  reverse_temporal_transformer_layers_per_block: only(null),
+};
+
+const blockTypes = z.array(z.string().transform((type) => type.replace(/Motion$/, '2D'))).optional();
+
+const configSchema = z
+  .looseObject({
+    ...motionOptions,
+    block_out_channels: levelWidths.default([320, 640, 1280, 1280]),
+    norm_num_groups: width.default(32),
+    down_block_types: blockTypes,
+    up_block_types: blockTypes,
+  })
+  .superRefine(oneEntryPerLevel('motion_num_attention_heads', 'temporal_transformer_layers_per_block'));
+
+const adapterClass = z.looseObject({ _class_name: z.literal('MotionAdapter') });
+
+const adapterSchema = z.strictObject({
+  motion_num_attention_heads: motionOptions.motion_num_attention_heads,
+  motion_max_seq_length: motionOptions.motion_max_seq_length,
+  use_motion_mid_block: motionOptions.use_motion_mid_block,
+  motion_transformer_layers_per_block: motionOptions.temporal_transformer_layers_per_block,
+  motion_transformer_layers_per_mid_block: motionOptions.temporal_transformer_layers_per_mid_block,
+  motion_mid_block_layers_per_block: only(1),
+  conv_in_channels: width.nullish(),
+  // As in diffusers, the UNet's own values count. Weights that do not fit them are refused.
+  block_out_channels: ignored,
+  motion_layers_per_block: ignored,
+  motion_norm_num_groups: ignored,
+  // Written by early versions.
+  motion_activation_fn: only('geglu'),
+  motion_attention_bias: only(false),
+  motion_cross_attention_dim: only(null),
+});
+
+/** Turns a UNet2DConditionModel and the MotionAdapter in `folder` into a UNetMotionModel. */
+export function withMotionAdapter({ config, stored }: NetworkParts, folder: string): NetworkParts {
+  const path = join(folder, 'config.json');
+  const adapter = parseConfig(adapterSchema, parseWith(adapterClass, readJson(path), path), path);
+  if (adapter.conv_in_channels) throw fileError(folder, 'image-to-video (PIA) is not supported; use a plain adapter');
+  return {
+    config: {
+      ...(config as object),
+      _class_name: 'UNetMotionModel',
+      motion_num_attention_heads: adapter.motion_num_attention_heads,
+      motion_max_seq_length: adapter.motion_max_seq_length,
+      use_motion_mid_block: adapter.use_motion_mid_block,
+      temporal_transformer_layers_per_block: adapter.motion_transformer_layers_per_block,
+      temporal_transformer_layers_per_mid_block: adapter.motion_transformer_layers_per_mid_block,
+    },
+    stored: new Map([...stored, ...openWeights(folder)]),
+  };
+}
+
+export class MotionUNet implements Network {
+  readonly family = 'UNetMotionModel';
+  readonly layers: readonly Layer[];
+  readonly input: ImageShape;
+  readonly video: VideoTraits;
+  readonly classes = 0;
+  readonly contextWidth: number;
+  private readonly unet: ConditionalUNet;
+
+  constructor(json: object, checkpoint: Checkpoint) {
+    const config = parseWith(configSchema, json, `${checkpoint.origin}/config.json`);
+    const { motion_max_seq_length: longest, temporal_transformer_layers_per_mid_block: midDepth } = config;
+    const motionAt: AttentionAt = (parameters, path, level) => {
+      if (path === 'mid' && !config.use_motion_mid_block) return undefined;
+      return new MotionModule(parameters, {
+        width: config.block_out_channels[level],
+        heads: atLevel(config.motion_num_attention_heads, level),
+        groups: config.norm_num_groups,
+        depth: path === 'mid' ? midDepth : atLevel(config.temporal_transformer_layers_per_block, level),
+        longest,
+      });
+    };
+    const spatial = Object.fromEntries(Object.entries(config).filter(([key]) => !Object.hasOwn(motionOptions, key)));
+    const heads = config.num_attention_heads ?? config.attention_head_dim;
+    this.unet = new ConditionalUNet({ ...spatial, attention_head_dim: heads }, checkpoint, motionAt);
+    this.layers = checkpoint.layers;
+    this.input = { ...this.unet.input, frames: Math.min(USUAL_FRAMES, longest) };
+    this.contextWidth = this.unet.contextWidth;
+    this.video = {
+      multiple: { frames: 1, height: 1, width: 1 },
+      largest: { frames: longest, height: Infinity, width: Infinity },
+      fps: FPS,
+      textGuidance: GUIDANCE,
+    };
+  }
+
+  forward({ sample, ...conditions }: DenoiserInput): Tensor {
+    const [clips, channels, frames, height, width] = sample.shape;
+    const images = reshape(sample.permute([0, 2, 1, 3, 4]), [-1, channels, height, width]);
+    const output = this.unet.forward({ ...conditions, sample: images }, frames);
+    return reshape(output, [clips, frames, -1, height, width]).permute([0, 2, 1, 3, 4]);
+  }
+}

@@ -1,0 +1,158 @@
+import { rmSync } from 'node:fs';
+import { join } from 'node:path';
+import { UserError } from '../../errors.js';
+import { shortDigest } from '../../formats/digests.js';
+import { messageOf } from '../../formats/file-errors.js';
+import { checkOutputFile } from '../../formats/files.js';
+import { cacheFolder } from '../../paths.js';
+import { applyQuantization, type Quantization } from '../../quant/quantization.js';
+import { baseFor, quantizeNetwork } from '../../quant/quantize.js';
+import { planRecipe, storesDifferences } from '../../quant/recipes/apply-recipe.js';
+import { type Recipe, type RecipeInput, resolveRecipe, splitPlanner } from '../../quant/recipes/recipe.js';
+import type { LoadedDenoiser } from '../../quant/saved-model.js';
+import { dropIdleMemory } from '../../tensor/memory.js';
+import type { Job } from '../job.js';
+import type { NativeModel } from '../loading/model.js';
+import { fileIdentities, type ModelFiles } from '../loading/model-files.js';
+import { readPrompts } from '../sampling/prompts.js';
+import { VERSION } from '../version.js';
+import { budgetRun, withPlan } from './budget-search.js';
+import { checkOptionsAreUsed, type RecipeOptions, recipeFlagGiven, withOptions } from './recipe-options.js';
+import { calibrationSampling, trajectorySource } from './trajectories.js';
+
+/** A name such as `w4a8` or `rtn:w8a8`, the path of a JSON file, or what such a file holds. */
+export type RecipeSource = string | RecipeInput;
+
+export interface CalibrationOptions extends RecipeOptions {
+  /** For a text-conditioned model: a file of prompts to calibrate on, one a line. A built-in list is the default. */
+  readonly prompts?: string;
+}
+
+export interface OptionalRecipe extends CalibrationOptions {
+  /** Quantizes the model first. The result is cached for the next run. */
+  readonly recipe?: RecipeSource;
+}
+
+/** A recipe that is known to fit its model. */
+export interface Calibration {
+  readonly recipe: Recipe;
+  /** Empty unless the model takes text. */
+  readonly prompts: readonly string[];
+  /** Where finished work is kept. Undefined if the cache cannot be written. */
+  readonly folder?: string;
+}
+
+export function cacheKey({ files }: Pick<NativeModel, 'files'>, recipe: Recipe, prompts: readonly string[]): string {
+  const parts = [files.denoiser, files.scheduler, files.textEncoder, files.tokenizer];
+  const identities = [...parts.flatMap((part) => (part === undefined ? [] : fileIdentities(part))), files.base?.digest];
+  return shortDigest([VERSION, identities, recipe, prompts]);
+}
+
+export function usableFolder(key: string, job: Job): string | undefined {
+  const folder = join(cacheFolder(), 'calibration', key);
+  try {
+    checkOutputFile(join(folder, 'piece'));
+    return folder;
+  } catch (error) {
+    const cause = messageOf(error).split(': ').at(-1);
+    job.warn(`Calibration is not cached in ${cacheFolder()} (${cause}); set DIFFQUANT_CACHE to another folder`);
+    return undefined;
+  }
+}
+
+export function checkFloat({ name }: ModelFiles, { quantization }: LoadedDenoiser): void {
+  if (quantization)
+    throw new UserError(`${name} is already quantized (${quantization.recipe.name}); start from the float model`);
+}
+
+function planOne(model: NativeModel, recipe: Recipe, options: CalibrationOptions, job: Job): Calibration {
+  const [{ network }, base] = [model.denoiser, splitPlanner(recipe)?.base];
+  if (baseFor(recipe, model.files.base) && base) {
+    throw new UserError(`recipe ${recipe.name}: differences from a base cannot be planned`);
+  }
+  planRecipe(base ?? recipe, network, calibrationSampling(model, recipe).plan);
+  const prompts = network.contextWidth ? readPrompts(options.prompts) : [];
+  if (base) budgetRun(model, { recipe, prompts });
+  // Plans for different budgets share the layers that they choose from.
+  const cached = base ? { ...base, name: 'planning' } : recipe;
+  return { recipe, prompts, folder: usableFolder(cacheKey(model, cached, prompts), job) };
+}
+
+/** Makes every check that needs no weights. */
+export function planCalibrations(
+  model: NativeModel,
+  sources: readonly RecipeSource[],
+  options: CalibrationOptions,
+  job: Job,
+): Calibration[] {
+  const { files, denoiser } = model;
+  checkFloat(files, denoiser);
+  if (options.prompts !== undefined && !denoiser.network.contextWidth) {
+    throw new UserError(`${files.name} takes no text, so it does not calibrate on prompts; leave out --prompts`);
+  }
+  const recipes = sources.map((source) => withOptions(resolveRecipe(source), options));
+  if (recipes.length > 0) checkOptionsAreUsed(recipes, options, job);
+  return recipes.map((recipe) => planOne(model, recipe, options, job));
+}
+
+export function checkBaseIsUsed({ files }: NativeModel, calibrations: readonly Calibration[]): void {
+  if (!files.base || calibrations.some(({ recipe }) => storesDifferences(recipe))) return;
+  throw new UserError(
+    `--base needs a recipe that stores differences, such as me-switch:w2a8; ${calibrations[0].recipe.name} does not`,
+  );
+}
+
+export function planCalibration(
+  model: NativeModel,
+  source: RecipeSource,
+  options: CalibrationOptions,
+  job: Job,
+): Calibration {
+  const calibrations = planCalibrations(model, [source], options, job);
+  checkBaseIsUsed(model, calibrations);
+  return calibrations[0];
+}
+
+/** The calibration for a job whose recipe is optional. */
+export function planOptionalCalibration(
+  model: NativeModel,
+  options: OptionalRecipe,
+  job: Job,
+): Calibration | undefined {
+  if (options.recipe !== undefined) return planCalibration(model, options.recipe, options, job);
+  if (options.prompts !== undefined)
+    throw new UserError('--prompts is for calibration, so it needs --recipe; -p gives a prompt to draw');
+  const flag = recipeFlagGiven(options);
+  if (flag) throw new UserError(`${flag} is for quantizing, so it needs --recipe`);
+  if (model.files.base && !model.denoiser.quantization?.base)
+    throw new UserError(`${model.files.name} is complete in itself; leave out --base, or give --recipe me-switch:w2a8`);
+  return undefined;
+}
+
+/** Takes up whatever an earlier run left in the cache. The result may still read from there. */
+export async function calibrate(model: NativeModel, calibration: Calibration, job: Job): Promise<Quantization> {
+  const { recipe, prompts, folder } = await withPlan(model, calibration, job);
+  const task = `Quantizing ${recipe.name}`;
+  await job.advance(task, 0);
+  const quantization = await quantizeNetwork(model.denoiser.network, recipe, {
+    trajectories: trajectorySource(model, recipe, prompts, job),
+    sampling: calibrationSampling(model, recipe),
+    base: model.files.base,
+    progressFolder: folder,
+    signal: job.options.signal,
+    onProgress: ({ stage, fraction }) => job.report(stage === 'training' ? `Training ${recipe.name}` : task, fraction),
+  });
+  dropIdleMemory();
+  return quantization;
+}
+
+/** Replaces the model's float kernels, which frees their weights. */
+export async function quantizeInPlace(model: NativeModel, calibration: Calibration, job: Job): Promise<NativeModel> {
+  const quantization = await calibrate(model, calibration, job);
+  applyQuantization(model.denoiser.network, quantization);
+  return { ...model, denoiser: { ...model.denoiser, quantization } };
+}
+
+export function forgetCalibration({ folder }: Calibration): void {
+  if (folder !== undefined) rmSync(folder, { recursive: true, force: true });
+}

@@ -1,0 +1,98 @@
+import { UserError } from '../../errors.js';
+import type { ImageShape, Network } from '../../models/network.js';
+import type { TrajectorySource } from '../../quant/calibration/replay.js';
+import type { Guided } from '../../quant/context.js';
+import { calibrationSteps, type Recipe, type Sampling } from '../../quant/recipes/recipe.js';
+import type { SchedulerConfig } from '../../samplers/config.js';
+import { planSampling, type SamplingPlan } from '../../samplers/plan.js';
+import { roundUp } from '../../tensor/prologue.js';
+import { Tensor } from '../../tensor/tensor.js';
+import type { Job } from '../job.js';
+import type { NativeModel } from '../loading/model.js';
+import { encodePrompts } from '../sampling/prompts.js';
+import { denoise, nativePredict } from '../sampling/sample-images.js';
+
+/** One trajectory in this many has the null class, which guidance feeds to the model beside every real one. */
+const NULL_PERIOD = 8;
+/** Attention's cost grows with the square of a clip's length, so a clip of more latents than this is cut short. */
+const LARGEST_CLIP = 2 ** 16;
+const SHORT_CLIP_FRAMES = 3;
+
+/** Takes turns among `choices`, or steps evenly through them where there are more choices than turns. */
+function spread(turn: number, turns: number, choices: number): number {
+  return choices <= turns ? turn % choices : Math.floor(((turn + 0.5) * choices) / turns);
+}
+
+export function calibrationLabel(
+  { classes, nullClass }: Pick<Network, 'classes' | 'nullClass'>,
+  index: number,
+  total: number,
+): number {
+  if (nullClass === undefined || total === 1) return spread(index, total, classes);
+  const period = Math.min(NULL_PERIOD, total);
+  if (index % period === period - 1) return nullClass;
+  return spread(index - Math.floor(index / period), total - Math.floor(total / period), classes);
+}
+
+/** The recipe's sampler, else the model's own, or DDIM where we lack that one. */
+function calibrationPlan(config: SchedulerConfig, wanted: number, { sampler, timesteps }: Sampling = {}): SamplingPlan {
+  const steps = Math.min(wanted, config.num_train_timesteps);
+  const options = { steps, sampler, timesteps: timesteps?.length === wanted ? timesteps : undefined };
+  try {
+    return planSampling(config, options);
+  } catch (error) {
+    if (!(error instanceof UserError) || sampler) throw error;
+    return planSampling(config, { ...options, sampler: 'ddim' });
+  }
+}
+
+/** Text models are guided, since their unguided trajectories look nothing like those that people sample. */
+export function calibrationSampling({ denoiser, scheduler, defaults }: NativeModel, recipe: Recipe): Guided {
+  const plan = calibrationPlan(scheduler, calibrationSteps(recipe), recipe.sampling);
+  return { plan, cfgScale: denoiser.network.contextWidth ? defaults.cfgScale : 1 };
+}
+
+function calibrationShape({ denoiser, defaults: { shape } }: NativeModel): ImageShape {
+  const [{ video }, { frames = 1, height, width }] = [denoiser.network, shape];
+  if (!video || frames * height * width <= LARGEST_CLIP) return shape;
+  return { ...shape, frames: Math.min(frames, roundUp(SHORT_CLIP_FRAMES, video.multiple.frames)) };
+}
+
+export function trajectorySource(
+  model: NativeModel,
+  recipe: Recipe,
+  prompts: readonly string[],
+  job: Job,
+): TrajectorySource {
+  const { network } = model.denoiser;
+  const takesText = prompts.length > 0;
+  const { cfgScale } = calibrationSampling(model, recipe);
+  const unconditional = { label: network.nullClass, prompt: '' };
+  return async function* ({ first, total, seeds, steps }) {
+    const subjects = seeds.map((seed, at) => ({
+      seed,
+      label: network.classes ? calibrationLabel(network, first + at, total) : undefined,
+      prompt: takesText ? prompts[spread(first + at, total, prompts.length)] : undefined,
+    }));
+    const contexts = await encodePrompts(model, ['', ...subjects.flatMap(({ prompt }) => prompt ?? [])], job);
+    const plan = calibrationPlan(model.scheduler, steps, recipe.sampling);
+    const engine = { model, predict: nativePredict(model), contexts };
+    const procedure = { plan, shape: calibrationShape(model), cfgScale, unconditional };
+    const calls = plan.denoiserCalls;
+    let call = 0;
+    for await (const step of denoise(engine, procedure, subjects)) {
+      for (const input of step.calls) {
+        // The modulation layers see one row a sample. With few classes among those rows, they would fit only those.
+        // The first trajectory keeps its class, for the passes that follow one condition along the steps.
+        const kept = Math.min(1, total - 1);
+        const labelAt = (index: number): number =>
+          calibrationLabel(network, index < kept ? 0 : (index - kept) * calls + call, (total - kept) * calls);
+        const relabel = network.classes > total;
+        yield relabel
+          ? { ...input, labels: Tensor.of(seeds.map((_, at) => labelAt(first + at))), output: undefined }
+          : input;
+        call++;
+      }
+    }
+  };
+}

@@ -1,0 +1,67 @@
+import { z } from 'zod';
+import { BUNDLED_EXTRACTORS } from '../../eval/extractors/extractor.js';
+import { fileError } from '../../formats/file-errors.js';
+import { parseWith, readJson } from '../../formats/files.js';
+
+const RUN_PARTS = ['transformer', 'unet', 'scheduler', 'vae', 'text_encoder', 'tokenizer', 'motion_adapter'];
+/** They screen finished images, and have no part in making them. */
+const UNUSED_PARTS = ['safety_checker', 'feature_extractor'];
+
+const count = z.int().min(1).optional();
+const DATASETS = [...BUNDLED_EXTRACTORS, 'fashion-video'];
+
+const upscaleSchema = z.strictObject({
+  scale: z.int().min(1).max(16),
+  timestep: z.int().min(0),
+  prompt: z.string().optional(),
+});
+
+const indexSchema = z.looseObject({
+  id2label: z.record(z.string().regex(/^\d+$/), z.string()).nullish(),
+  // diffusers skips keys that start with an underscore.
+  _diffquant: z
+    .object({
+      steps: count,
+      dataset: z.enum(DATASETS).optional(),
+      frames: count,
+      height: count,
+      width: count,
+      fps: z.number().positive().optional(),
+      upscale: upscaleSchema.optional(),
+    })
+    .optional(),
+});
+
+export interface ModelIndex {
+  /** Each class's names, the usual one first. */
+  readonly classNames: ReadonlyMap<number, readonly string[]>;
+  /** The parts that the index says the model has. */
+  readonly parts: readonly string[];
+  readonly steps?: number;
+  /** The bundled extractor and test-set statistics that suit the model. */
+  readonly dataset?: string;
+  /** The usual size, in pixels. */
+  readonly frames?: number;
+  readonly height?: number;
+  readonly width?: number;
+  readonly fps?: number;
+  /** Present for a one-step upscaler. */
+  readonly upscale?: z.output<typeof upscaleSchema>;
+}
+
+export function readModelIndex(path: string | undefined): ModelIndex {
+  if (path === undefined) return { classNames: new Map(), parts: [] };
+  const index = parseWith(indexSchema, readJson(path), path);
+  const parts = Object.entries(index)
+    .filter(([key, value]) => !key.startsWith('_') && Array.isArray(value) && typeof value[1] === 'string')
+    .map(([key]) => key);
+  if (/ImageToVideo/.test(String(index._class_name))) {
+    throw fileError(path, 'image-to-video is not supported; use a text-to-video (T2V) model');
+  }
+  const foreign = parts.find((part) => !RUN_PARTS.includes(part) && !UNUSED_PARTS.includes(part));
+  if (foreign) throw fileError(path, `the part "${foreign}" is not supported; supported: ${RUN_PARTS.join(', ')}`);
+  const classNames = Object.entries(index.id2label ?? {}).map(
+    ([id, names]) => [Number(id), names.split(',').map((name) => name.trim())] as const,
+  );
+  return { classNames: new Map(classNames), parts, ...index._diffquant };
+}

@@ -1,0 +1,211 @@
+import { UserError } from '../../errors.js';
+import { weightsIn } from '../../models/layer.js';
+import type { ImageShape } from '../../models/network.js';
+import type { Quantization } from '../../quant/quantization.js';
+import { planSampling, type SamplingPlan } from '../../samplers/plan.js';
+import { checkWhole } from '../job.js';
+import { latentShape, pixelSize } from '../loading/latent-shape.js';
+import type { Model } from '../loading/model.js';
+import { resolveClass } from './classes.js';
+import { resolveWeightBits, type WidthOptions } from './weight-bits.js';
+
+const MOST_IMAGES = 100_000_000;
+const LARGEST_BATCH = 4096;
+const LOWEST_FPS = 0.1;
+const HIGHEST_FPS = 240;
+/** A default batch has about this many pixels or latents, which keeps a small model's activations in cache. */
+const BATCH_PIXELS = 2 ** 15;
+/** A model with this many weights keeps the kernels busy with one image. */
+const BATCH_WEIGHTS = 2 ** 28;
+
+export interface SamplingOptions {
+  /** How many images or clips to make. */
+  readonly count?: number;
+  /** A number or a name. Without it, image `i` has class `i mod classes`. */
+  readonly class?: number | string;
+  /** For a text-conditioned model. With several, image `i` has prompt `i mod prompts`. */
+  readonly prompt?: string | readonly string[];
+  /** What guidance steers away from; empty by default. */
+  readonly negativePrompt?: string;
+  /** In pixels. The default is the size that the model was trained at. */
+  readonly width?: number;
+  readonly height?: number;
+  /** For a video model: the frames in each clip, and how many play in a second. The defaults are the model's. */
+  readonly frames?: number;
+  readonly fps?: number;
+  readonly steps?: number;
+  /** `ddim`, `ddpm`, `plms`, `euler`, `dpm-solver-1|2|3`, `dpm++2m`, `dpm++3m` or `unipc`; the model's own by default. */
+  readonly sampler?: string;
+  /** DDIM's share of fresh noise, from 0 to 1. */
+  readonly eta?: number;
+  readonly spacing?: 'leading' | 'trailing' | 'linspace';
+  readonly karras?: boolean;
+  /** w in uncond + w·(cond − uncond); 1 turns guidance off. */
+  readonly cfgScale?: number;
+  /** Image `i` starts from PyTorch's noise for `seed + i`. The default is 0. */
+  readonly seed?: number;
+  /** Images sampled together. It changes speed and memory, never the images. */
+  readonly batch?: number;
+}
+
+type MadeFor = Partial<Pick<Quantization, 'sampling' | 'gates' | 'layers'>>;
+
+export type CountedOptions = SamplingOptions & WidthOptions & { readonly count: number };
+
+/** What an image is of. It is empty for an unconditional model. */
+export interface Condition {
+  readonly label?: number;
+  readonly prompt?: string;
+}
+
+export interface SampleSpec extends Condition {
+  readonly seed: number;
+}
+
+/** How images are sampled, whatever they are of. */
+export interface Procedure extends WidthOptions {
+  readonly plan: SamplingPlan;
+  /** Of the denoiser's input. */
+  readonly shape: ImageShape;
+  readonly cfgScale: number;
+  readonly unconditional: Condition;
+}
+
+/** Sampling options, checked against a model. */
+export interface Run extends Procedure {
+  readonly count: number;
+  readonly batch: number;
+  /** Present for clips. */
+  readonly fps?: number;
+  /** Every prompt that the run needs. */
+  readonly prompts: readonly string[];
+  subject(index: number): SampleSpec;
+}
+
+function resolveFps({ files, defaults }: Model, { fps = defaults.fps }: SamplingOptions): number | undefined {
+  if (fps === undefined) return undefined;
+  if (defaults.fps === undefined) throw new UserError(`${files.name} draws still images; leave out --fps`);
+  if (!(fps >= LOWEST_FPS && fps <= HIGHEST_FPS)) {
+    throw new UserError(`The frame rate must be from ${LOWEST_FPS} to ${HIGHEST_FPS}, not ${fps}`);
+  }
+  return fps;
+}
+
+function resolvePrompts(
+  { files, denoiser }: Model,
+  { prompt = [], negativePrompt }: SamplingOptions,
+): readonly string[] {
+  const prompts = typeof prompt === 'string' ? [prompt] : prompt;
+  if (denoiser.network.contextWidth) {
+    if (prompts.length === 0) throw new UserError(`${files.name} draws from text; give a prompt with -p`);
+  } else if (prompts.length > 0 || negativePrompt !== undefined) {
+    throw new UserError(
+      `${files.name} takes no prompt${denoiser.network.classes ? '; choose a class with --class' : ''}`,
+    );
+  }
+  return prompts;
+}
+
+function resolveGuidance({ files, denoiser: { network }, defaults }: Model, options: SamplingOptions): number {
+  const { cfgScale = defaults.cfgScale, negativePrompt } = options;
+  if (!Number.isFinite(cfgScale)) throw new UserError(`The guidance scale must be a finite number, not ${cfgScale}`);
+  if (cfgScale !== 1 && !network.contextWidth && network.nullClass === undefined) {
+    throw new UserError(`${files.name} has no null class or prompt to guide with; leave out --cfg-scale`);
+  }
+  if (cfgScale === 1 && negativePrompt)
+    throw new UserError('A negative prompt needs guidance; set --cfg-scale above 1');
+  return cfgScale;
+}
+
+function defaultBatch({ denoiser }: Model, { frames = 1, height, width }: ImageShape, cfgScale: number): number {
+  const weights = weightsIn(denoiser.network.layers);
+  const rows = Math.min(BATCH_PIXELS / (frames * height * width), BATCH_WEIGHTS / weights) / (cfgScale === 1 ? 1 : 2);
+  // A power of two divides evenly among the threads.
+  return 2 ** Math.max(0, Math.floor(Math.log2(rows)));
+}
+
+export function checkCount(count: number): number {
+  return checkWhole('The number of images', count, 1, MOST_IMAGES);
+}
+
+/** A quantized model's own steps hold until the options ask for others. Its gates work on no others. */
+function resolvePlan(
+  { scheduler, defaults }: Model,
+  options: SamplingOptions,
+  { sampling = {}, gates }: MadeFor,
+): SamplingPlan {
+  const usual = sampling.timesteps?.length ?? sampling.steps ?? defaults.steps;
+  const { sampler = sampling.sampler, eta, spacing, karras } = options;
+  // Beside a recipe, the steps are those of the float model, which a plan has pruned.
+  const quantizesNow = ('recipe' in options && options.recipe !== undefined) || 'recipes' in options;
+  const steps = quantizesNow && options.steps === sampling.prunedFrom ? usual : (options.steps ?? usual);
+  const timesteps = steps === usual && !spacing && !karras ? sampling.timesteps : undefined;
+  const plan = planSampling(scheduler, { sampler, steps, timesteps, eta, spacing, karras });
+  if (gates && String(gates.timesteps) !== String(plan.timesteps)) {
+    throw new UserError(
+      `The lazy gates work only on the timesteps that they were trained for (${usual} steps of ${sampling.sampler}); train others with --steps and --sampler`,
+    );
+  }
+  return plan;
+}
+
+export function planRun(model: Model, options: CountedOptions, madeFor: MadeFor = {}): Run {
+  const { classes, nullClass, contextWidth } = model.denoiser.network;
+  const { negativePrompt = '' } = options;
+  const count = checkCount(options.count);
+  const seed = checkWhole('The seed', options.seed ?? 0, 0, Number.MAX_SAFE_INTEGER - MOST_IMAGES);
+  const label = options.class === undefined ? undefined : resolveClass(model, options.class);
+  const prompts = resolvePrompts(model, options);
+  const cfgScale = resolveGuidance(model, options);
+  const shape = latentShape(model, model.defaults.shape, options);
+  const batch = options.batch ?? Math.min(LARGEST_BATCH, defaultBatch(model, shape, cfgScale));
+  return {
+    plan: resolvePlan(model, options, madeFor),
+    shape,
+    cfgScale,
+    weightBits: resolveWeightBits(options, madeFor.layers),
+    unconditional: { label: nullClass, prompt: contextWidth ? negativePrompt : undefined },
+    count,
+    fps: resolveFps(model, options),
+    batch: Math.min(count, checkWhole('The batch size', batch, 1, LARGEST_BATCH)),
+    prompts: contextWidth ? [...prompts.slice(0, count), ...(cfgScale === 1 ? [] : [negativePrompt])] : [],
+    subject: (index) => ({
+      seed: seed + index,
+      label: classes ? (label ?? index % classes) : undefined,
+      prompt: contextWidth ? prompts[index % prompts.length] : undefined,
+    }),
+  };
+}
+
+/** The settings that every image of a run shares, under the names of their options. */
+export interface RunSettings extends WidthOptions {
+  readonly sampler: string;
+  readonly steps: number;
+  readonly spacing: string;
+  readonly karras: boolean;
+  readonly eta: number;
+  readonly cfgScale: number;
+  readonly negativePrompt?: string;
+  readonly width: number;
+  readonly height: number;
+  /** Present for clips. */
+  readonly frames?: number;
+  readonly fps?: number;
+}
+
+export function settingsOf(model: Model, { plan, cfgScale, shape, unconditional, fps, weightBits }: Run): RunSettings {
+  const { sampler, steps, spacing, karras, eta } = plan;
+  const negative = unconditional.prompt ? { negativePrompt: unconditional.prompt } : {};
+  return {
+    sampler,
+    steps,
+    spacing,
+    karras,
+    eta,
+    cfgScale,
+    ...negative,
+    ...pixelSize(model, shape),
+    ...(fps && { fps }),
+    ...(weightBits && { weightBits }),
+  };
+}

@@ -1,0 +1,197 @@
+import type { ImageBatch } from '../../formats/image-batch.js';
+import { axesOf, type DenoiserInput, type ImageShape } from '../../models/network.js';
+import type { RecordedCall } from '../../quant/calibration/replay.js';
+import { withGuidance } from '../../samplers/guidance.js';
+import { type Denoiser, sample } from '../../samplers/sample.js';
+import { concat, toArray } from '../../tensor/layout.js';
+import { sizeOf, Tensor } from '../../tensor/tensor.js';
+import type { Job } from '../job.js';
+import { pixelSize } from '../loading/latent-shape.js';
+import { type Model, type NativeModel, prepareLayers } from '../loading/model.js';
+import { evaluateIn } from './non-finite.js';
+import type { Contexts } from './prompts.js';
+import type { Condition, Procedure, Run, SampleSpec } from './run.js';
+
+const WARM_UP_MILLISECONDS = 500;
+
+/** Computes one call of the denoiser. `activity` names the step, for errors. */
+export type Predict = (input: DenoiserInput, activity: string) => Float32Array | Promise<Float32Array>;
+
+/** A model that is ready to sample. */
+export interface Engine {
+  readonly model: Model;
+  readonly predict: Predict;
+  readonly contexts: Contexts;
+}
+
+/** The images of a run from `first` to just before `end`. */
+export interface Range {
+  readonly first: number;
+  readonly end: number;
+}
+
+interface Step {
+  /** The share of the steps that is done. */
+  readonly fraction: number;
+  readonly x: Float32Array;
+  /** What the denoiser was given, and gave, during the step. */
+  readonly calls: readonly RecordedCall[];
+}
+
+export function nativePredict({ denoiser: { network } }: NativeModel): Predict {
+  return (input, activity) => evaluateIn(activity, network.layers, () => network.forward(input));
+}
+
+export async function nativeEngine(model: NativeModel, contexts: Contexts, job: Job): Promise<Engine> {
+  await prepareLayers(model.denoiser.network.layers, 'Loading weights', job);
+  return { model, predict: nativePredict(model), contexts };
+}
+
+function conditioning(conditions: readonly Condition[], contexts: Contexts): Pick<DenoiserInput, 'labels' | 'context'> {
+  const labels = conditions.flatMap(({ label }) => label ?? []);
+  const encoded = conditions.flatMap(({ prompt }) => (prompt === undefined ? [] : (contexts.get(prompt) as Tensor)));
+  return {
+    labels: labels.length > 0 ? Tensor.of(labels) : undefined,
+    context: encoded.length > 0 ? concat(encoded, 0) : undefined,
+  };
+}
+
+/** Takes one batch from noise to its last step. */
+export async function* denoise(
+  { predict, contexts }: Engine,
+  { plan, shape, cfgScale, unconditional, weightBits }: Procedure,
+  subjects: readonly SampleSpec[],
+): AsyncGenerator<Step> {
+  const axes = axesOf(shape);
+  const imageSize = sizeOf(axes);
+  const rows: readonly Condition[] = cfgScale === 1 ? subjects : [...subjects, ...subjects.map(() => unconditional)];
+  const fixed = { ...conditioning(rows, contexts), history: {}, weightBits };
+  const calls: RecordedCall[] = [];
+  let done = 0;
+  const call: Denoiser = async (x, timestep) => {
+    const timesteps = Tensor.of(rows.map(() => timestep));
+    const input = { sample: Tensor.of(x, [rows.length, ...axes]), timesteps, ...fixed };
+    const output = await predict(input, `Step ${done + 1} of ${plan.steps}`);
+    calls.push({
+      ...input,
+      output: Tensor.of(output, [rows.length, ...axes.with(0, (shape.channels * output.length) / x.length)]),
+    });
+    return output;
+  };
+  const denoiser = cfgScale === 1 ? call : withGuidance(call, { scale: cfgScale, imageSize });
+  for await (const { step, x } of sample(denoiser, plan, { seeds: subjects.map(({ seed }) => seed), imageSize })) {
+    done = step;
+    yield { fraction: step / plan.steps, x, calls: calls.splice(0) };
+  }
+}
+
+/** Writes one CHW image from −1 to 1 as HWC bytes. A clamped array rounds halves to even, as diffusers does. */
+function writePixels(values: Float32Array, channels: number, pixels: Uint8Array): void {
+  const clamped = new Uint8ClampedArray(pixels.buffer, pixels.byteOffset, values.length);
+  const area = values.length / channels;
+  for (let channel = 0; channel < channels; channel++) {
+    for (let at = 0; at < area; at++) clamped[at * channels + channel] = (values[channel * area + at] / 2 + 0.5) * 255;
+  }
+}
+
+/** One sample's frames in order, or its one image. Each is [channels, height, width]. */
+async function* framesOf(
+  { vae }: Model,
+  sample: Float32Array,
+  shape: ImageShape,
+  job: Job,
+): AsyncGenerator<Float32Array> {
+  const { channels, frames = 1, height, width } = shape;
+  const latents = Tensor.of(sample, [channels, frames, height, width]).permute([1, 0, 2, 3]);
+  const decode = vae?.beginClip?.() ?? vae?.decode;
+  for (let index = 0; index < frames; index++) {
+    const latent = latents.narrow(0, index, 1);
+    if (!vae || !decode) {
+      yield toArray(latent);
+      continue;
+    }
+    const values = evaluateIn('The VAE', vae.layers, () => decode(latent));
+    const size = values.length / (index === 0 ? 1 : (vae.frameScale ?? 1));
+    for (let start = 0; start < values.length; start += size) yield values.subarray(start, start + size);
+    await job.pause();
+  }
+}
+
+/** Latents are decoded one at a time, because a decoder's activations are far larger than the denoiser's. */
+async function toImages(model: Model, x: Float32Array, { shape, fps }: Run, job: Job): Promise<ImageBatch> {
+  const size = sizeOf(axesOf(shape));
+  const [count, { frames, height, width }] = [x.length / size, pixelSize(model, shape)];
+  let images: ImageBatch | undefined;
+  let written = 0;
+  for (let index = 0; index < count; index++) {
+    for await (const values of framesOf(model, x.subarray(index * size, (index + 1) * size), shape, job)) {
+      const channels = values.length / (height * width);
+      images ??= {
+        count,
+        ...(frames && { frames, fps }),
+        height,
+        width,
+        channels,
+        pixels: new Uint8Array(count * (frames ?? 1) * values.length),
+      };
+      writePixels(values, channels, images.pixels.subarray(written));
+      written += values.length;
+    }
+  }
+  return images as ImageBatch;
+}
+
+export function imagesIn(ranges: readonly Range[]): number {
+  return ranges.reduce((images, { first, end }) => images + end - first, 0);
+}
+
+function subjectsFrom(run: Run, first: number, end: number = run.count): SampleSpec[] {
+  return Array.from({ length: Math.min(run.batch, end - first) }, (_, at) => run.subject(first + at));
+}
+
+function* batchesOf(run: Run, ranges: readonly Range[]): Generator<SampleSpec[]> {
+  for (const { first, end } of ranges) {
+    for (let at = first; at < end; at += run.batch) yield subjectsFrom(run, at, end);
+  }
+}
+
+/** Lets the compiler and the memory pool settle, so that whoever is timed first is not at a disadvantage. */
+export async function warmUp(engine: Engine, run: Run, job: Job): Promise<void> {
+  const began = performance.now();
+  for await (const _ of denoise(engine, run, subjectsFrom(run, 0))) {
+    await job.pause();
+    if (performance.now() - began > WARM_UP_MILLISECONDS) return;
+  }
+}
+
+/** Makes a run's images, or those in `ranges`, and hands them over a batch at a time. Gives the seconds spent sampling. */
+export async function sampleImages(
+  engine: Engine,
+  run: Run,
+  { task, job, ranges = [{ first: 0, end: run.count }] }: { task: string; job: Job; ranges?: readonly Range[] },
+  consume: (images: ImageBatch, subjects: readonly SampleSpec[], seconds: number) => Promise<void>,
+): Promise<number> {
+  const { vae } = engine.model;
+  const decoder = vae?.layers.filter(({ name }) => !name.startsWith('encoder.'));
+  if (decoder) await prepareLayers(decoder, 'Loading the VAE', job);
+  const count = imagesIn(ranges);
+  let [done, total] = [0, 0];
+  await job.advance(task, 0);
+  for (const subjects of batchesOf(run, ranges)) {
+    const began = performance.now();
+    let result: Float32Array = new Float32Array(0);
+    for await (const { fraction, x } of denoise(engine, run, subjects)) {
+      result = x;
+      // With a VAE, the last step is not the end of the batch's work.
+      const share = vae ? (fraction * run.plan.steps) / (run.plan.steps + 1) : fraction;
+      await job.advance(task, (done + share * subjects.length) / count);
+    }
+    const images = await toImages(engine.model, result, run, job);
+    const seconds = (performance.now() - began) / 1000;
+    done += subjects.length;
+    total += seconds;
+    await consume(images, subjects, seconds);
+  }
+  await job.advance(task, 1);
+  return total;
+}

@@ -1,0 +1,142 @@
+// What fid, stats and compare share: opening a sample, choosing its extractor, and collecting its statistics.
+import { basename } from 'node:path';
+import type { UserError } from '../../errors.js';
+import {
+  bundledExtractorFor,
+  DEFAULT_EXTRACTOR,
+  type Extractor,
+  openExtractor,
+} from '../../eval/extractors/extractor.js';
+import { INCEPTION } from '../../eval/extractors/inception.js';
+import { type ResizeName, resizeRecordedAs } from '../../eval/extractors/preprocess.js';
+import { openVideoExtractor, type VideoExtractor } from '../../eval/extractors/video.js';
+import { type Collecting, checkExtractor, type Statistics, StatisticsCollector } from '../../eval/statistics.js';
+import { readStatistics } from '../../eval/statistics-file.js';
+import { fileError } from '../../formats/file-errors.js';
+import { type ImageSource, openImages } from '../../formats/image-source.js';
+import { POOLED } from '../../models/inception.js';
+import type { Job } from '../job.js';
+
+const READ_BATCH = 16;
+
+export interface FeatureOptions {
+  /** The feature extractor: `inception`, `fashion`, or the path of an ONNX file. */
+  readonly features?: string;
+  /** The path of Inception's weights. By default they come from a cache, or are downloaded. */
+  readonly inceptionWeights?: string;
+  /** Whose resizing to follow. The default is that of the statistics given, or else `pytorch-fid`. */
+  readonly resize?: ResizeName;
+  /** The path of a video extractor as ONNX, such as I3D, for FVD. With it, folders are read as clips. */
+  readonly videoFeatures?: string;
+}
+
+export interface Reading extends Collecting {
+  /** Whether an animated file gives all its frames, as it does with a video extractor. */
+  readonly animations?: boolean;
+}
+
+/** One side of a score: statistics, or images that are yet to be read. */
+export type Sample = { readonly statistics: Statistics } | { readonly path: string; readonly images: ImageSource };
+
+/** What stored statistics say about how they were made. */
+export type Provenance = Pick<Statistics, 'origin' | 'extractor'>;
+
+export function chooseVideoExtractor({ videoFeatures }: FeatureOptions): VideoExtractor | undefined {
+  return videoFeatures === undefined ? undefined : openVideoExtractor(videoFeatures);
+}
+
+export async function openImageSample(
+  path: string,
+  { animations, videoExtractor }: Reading,
+  job: Job,
+): Promise<Sample> {
+  const onAnimation = (): void =>
+    job.warn(`${path}: only the first frame of each animation was read; with --video-features they are clips`);
+  // The Python tools take pixels as they are stored, whatever a photograph's EXIF orientation.
+  const images = await openImages(path, { upright: false, animations, clips: Boolean(videoExtractor), onAnimation });
+  if (images.count >= 2) return { path, images };
+  const wanted = images.holdsClips ? 'clips (each an animated file, or a folder of frames)' : 'images';
+  throw fileError(path, `statistics need at least 2 ${wanted}, and it holds 1`);
+}
+
+export async function openSample(path: string, reading: Reading, job: Job): Promise<Sample> {
+  const statistics = readStatistics(path, reading);
+  if (!statistics) return openImageSample(path, reading, job);
+  if (reading.videoExtractor) {
+    if (!statistics.video) {
+      throw fileError(path, 'it has no statistics for FVD; give the clips, or statistics saved with --video-features');
+    }
+    checkExtractor(statistics.video, reading.videoExtractor.identity);
+  }
+  return { statistics };
+}
+
+export function storedIn(samples: readonly Sample[]): Statistics[] {
+  return samples.flatMap((sample) => ('statistics' in sample ? sample.statistics : []));
+}
+
+function knownExtractor(stored: readonly Provenance[]): string | undefined {
+  return stored
+    .map(({ extractor }) => (extractor?.name === INCEPTION ? INCEPTION : bundledExtractorFor(extractor)))
+    .find(Boolean);
+}
+
+/** The built-in extractor that made one of the samples, if any did. */
+export function recordedExtractor(samples: readonly Sample[]): string | undefined {
+  return knownExtractor(storedIn(samples));
+}
+
+/** The extractor that the options ask for. What they leave open follows the stored statistics, which must then fit. */
+export function chooseExtractor(options: FeatureOptions, stored: readonly Provenance[], job: Job): Extractor {
+  const extractor = openExtractor(options.features ?? knownExtractor(stored) ?? DEFAULT_EXTRACTOR, {
+    inceptionWeights: options.inceptionWeights,
+    resize: options.resize ?? stored.map(({ extractor }) => resizeRecordedAs(extractor?.resize)).find(Boolean),
+    signal: job.options.signal,
+    onDownload: (fraction) => job.report('Downloading the Inception weights', fraction),
+  });
+  for (const each of stored) checkExtractor(each, extractor.identity);
+  return extractor;
+}
+
+/** Other tools' files show their extractor only by their width, which is better seen before the images are read. */
+export function checkInceptionWidth({ origin, pool: { mean } }: Statistics): void {
+  if (mean.length === POOLED) return;
+  throw fileError(
+    origin,
+    `it has ${mean.length} features and Inception has ${POOLED}; pass its extractor as --features`,
+  );
+}
+
+export function asksForExtractor({ features, inceptionWeights, resize }: FeatureOptions): boolean {
+  return (features ?? inceptionWeights ?? resize) !== undefined;
+}
+
+export async function statisticsOf(
+  sample: Sample,
+  extractor: Extractor | undefined,
+  job: Job,
+  collecting: Collecting = {},
+): Promise<Statistics> {
+  if ('statistics' in sample) {
+    checkExtractor(sample.statistics, extractor?.identity);
+    return sample.statistics;
+  }
+  if (!extractor) throw new RangeError('images need an extractor');
+  const task = `Reading ${basename(sample.path)}`;
+  const collector = new StatisticsCollector(extractor, sample.path, collecting);
+  let done = 0;
+  await job.advance(task, 0);
+  for await (const batch of sample.images.batches(READ_BATCH)) {
+    await collector.add(batch);
+    done += batch.count;
+    await job.advance(task, done / sample.images.count);
+  }
+  return collector.finish();
+}
+
+export function lacksFeatures(path: string): UserError {
+  return fileError(
+    path,
+    'KID, precision and recall need the features of each image; give the images, or statistics saved with --keep-features',
+  );
+}

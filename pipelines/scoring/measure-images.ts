@@ -1,0 +1,60 @@
+import type { ComparisonRow } from '../../eval/report/comparison.js';
+import { Similarity } from '../../eval/similarity.js';
+import { StatisticsCollector, score } from '../../eval/statistics.js';
+import { concatBatches, type ImageBatch, imageAt } from '../../formats/image-batch.js';
+import type { Job } from '../job.js';
+import type { RangeStore } from '../long-runs/range-store.js';
+import type { FidReference } from './fid-reference.js';
+
+const SHOWN_IMAGES = 30;
+/** Fewer are shown of large images, to keep the page small. */
+const SHOWN_PIXELS = 2 ** 21;
+
+type Figures = Pick<
+  ComparisonRow,
+  'count' | 'seconds' | 'fid' | 'fidInterval' | 'sfid' | 'inceptionScore' | 'psnr' | 'ssim' | 'fvd' | 'temporalPsnr'
+>;
+
+function* eachImage(store: RangeStore, count: number): Generator<ImageBatch> {
+  for (const { images } of store.read(count)) {
+    for (let index = 0; index < images.count; index++) yield imageAt(images, index);
+  }
+}
+
+/** Scores a row's images in the order of their seeds, so that no figure depends on who made them, or in what ranges. */
+export async function measureImages(
+  store: RangeStore,
+  wanted: number,
+  { floats, fidReference }: { floats?: RangeStore; fidReference?: FidReference },
+  { task, job }: { task: string; job: Job },
+): Promise<Figures & { pictures: ImageBatch }> {
+  const collector = fidReference && new StatisticsCollector(fidReference.extractor, 'The samples', fidReference);
+  const partners = floats && eachImage(floats, wanted);
+  const similarity = new Similarity();
+  const shown: ImageBatch[] = [];
+  let [count, seconds] = [0, 0];
+  await job.advance(task, 0);
+  for (const range of store.read(wanted)) {
+    const { images } = range;
+    const most = Math.min(
+      SHOWN_IMAGES,
+      Math.ceil(SHOWN_PIXELS / ((images.frames ?? 1) * images.height * images.width)),
+    );
+    for (let index = 0; index < images.count; index++) {
+      const image = imageAt(images, index);
+      if (shown.length < most) shown.push(image);
+      if (partners) similarity.add(partners.next().value, image);
+    }
+    await collector?.add(images);
+    count += images.count;
+    seconds += range.seconds;
+    await job.advance(task, count / wanted);
+  }
+  const scores = collector && score(collector.finish(), fidReference.reference);
+  for (const warning of scores?.warnings ?? []) job.warn(warning);
+  const { fid = null, fidInterval = null, sfid = null, inceptionScore = null, fvd = null } = scores ?? {};
+  const { psnr = null, ssim = null, temporalPsnr = null } = partners ? similarity.means() : {};
+  const pictures = concatBatches(shown);
+  const ofClips = pictures.frames !== undefined && { fvd, temporalPsnr };
+  return { count, seconds, fid, fidInterval, sfid, inceptionScore, psnr, ssim, ...ofClips, pictures };
+}

@@ -1,0 +1,136 @@
+// Quantizes a super-resolution network. Where a denoiser has trajectories, it has crops of pictures.
+
+import { createHash } from 'node:crypto';
+import { UserError } from '../../errors.js';
+import { openPictures, type Picture } from '../../formats/picture.js';
+import type { ImageShape } from '../../models/network.js';
+import type { Span } from '../../models/upscalers/tiling.js';
+import type { TrajectorySource } from '../../quant/calibration/replay.js';
+import type { Quantization } from '../../quant/quantization.js';
+import { quantizeNetwork } from '../../quant/quantize.js';
+import { planRecipe, type RecipePlan } from '../../quant/recipes/apply-recipe.js';
+import type { Recipe } from '../../quant/recipes/recipe.js';
+import { channelsFirst, toArray } from '../../tensor/layout.js';
+import { dropIdleMemory, scope } from '../../tensor/memory.js';
+import { Generator } from '../../tensor/random.js';
+import { mirroredTo } from '../../tensor/spatial/image-resize.js';
+import { Tensor } from '../../tensor/tensor.js';
+import {
+  type Calibration,
+  type CalibrationOptions,
+  cacheKey,
+  checkFloat,
+  type RecipeSource,
+  usableFolder,
+} from '../calibration/calibrate.js';
+import { recipeFlagGiven } from '../calibration/recipe-options.js';
+import type { Job } from '../job.js';
+import type { ModelFiles } from '../loading/model-files.js';
+import { deadLeaves } from './dead-leaves.js';
+import type { SuperResolutionModel } from './model.js';
+import { lumaOf, rgbCrop } from './picture.js';
+import { resolveUpscalerRecipe } from './recipe.js';
+
+const USUAL_CROPS = 32;
+
+export interface CropCalibration extends Calibration {
+  /** Each is [channels, height, width]. None if no pass looks at activations. */
+  readonly crops: readonly Float32Array[];
+}
+
+function randomCrop(picture: Picture, { height, width }: ImageShape, seed: number): Tensor {
+  const [down, across] = new Generator(seed).uniform(2);
+  const span = (whole: number, wanted: number, place: number): Span => {
+    const length = Math.min(whole, wanted);
+    return { start: Math.floor(place * (whole - length + 1)), length };
+  };
+  const crop = rgbCrop(picture, span(picture.height, height, down), span(picture.width, width, across));
+  return mirroredTo(crop, height, width);
+}
+
+/** Spread evenly over the pictures, of which only those used are read. Without pictures, they are drawn. */
+export async function takeCrops(
+  path: string | undefined,
+  shape: ImageShape,
+  { name, calibration: { seed } }: Recipe,
+  count: number,
+  job: Job,
+): Promise<Float32Array[]> {
+  if (count === 0 && path !== undefined) job.warn(`${name} needs no pictures, so --calibration is not used`);
+  const source = path === undefined || count === 0 ? undefined : await openPictures(path);
+  const crops: Float32Array[] = [];
+  let held: { index: number; picture: Picture } | undefined;
+  for (let crop = 0; crop < count; crop++) {
+    await job.advance('Preparing calibration', crop / count);
+    const index = Math.floor((crop * (source?.names.length ?? 0)) / count);
+    if (source && held?.index !== index) held = { index, picture: await source.read(index) };
+    scope(() => {
+      const rgb = held
+        ? randomCrop(held.picture, shape, seed + crop)
+        : deadLeaves(shape.height, shape.width, seed + crop);
+      crops.push(toArray(channelsFirst(shape.channels === 1 ? lumaOf(rgb) : rgb)));
+    });
+  }
+  return crops;
+}
+
+/** `options` are those of a job, less any that this kind of upscaler takes. */
+export function checkUpscalerOptions({ name }: ModelFiles, options: CalibrationOptions): void {
+  const given = (['steps', 'sampler', 'prompts'] as const).find((key) => options[key] !== undefined);
+  const flag = given ? `--${given}` : recipeFlagGiven(options);
+  if (flag) throw new UserError(`${name} is an upscaler, so ${flag} does not apply`);
+}
+
+/** Each crop counts as a trajectory of one step. */
+export function withCropCalibration(recipe: Recipe): Recipe & { calibration: { trajectories: number } } {
+  const { trajectories = USUAL_CROPS, seed } = recipe.calibration;
+  return { ...recipe, calibration: { trajectories, steps: 1, seed } };
+}
+
+export function looksAtActivations({ layers }: RecipePlan): boolean {
+  return layers.some(({ passes }) => passes.some(({ method }) => method.calibrates));
+}
+
+export function digestOf(settings: object, crops: readonly Float32Array[]): string {
+  const start = createHash('sha256').update(JSON.stringify(settings));
+  return crops.reduce((hash, crop) => hash.update(crop), start).digest('hex');
+}
+
+/** Makes every check that needs no weights, and takes the crops from `pictures`, or else draws them. */
+export async function planCropCalibration(
+  model: SuperResolutionModel,
+  source: RecipeSource,
+  pictures: string | undefined,
+  job: Job,
+): Promise<CropCalibration> {
+  const { files, network, loaded } = model;
+  checkFloat(files, loaded);
+  const recipe = withCropCalibration(resolveUpscalerRecipe(source));
+  const count = looksAtActivations(planRecipe(recipe, network)) ? recipe.calibration.trajectories : 0;
+  const crops = await takeCrops(pictures, network.input, recipe, count, job);
+  // A config.json beside a single file is not among the files that the key covers.
+  const key = cacheKey(model, recipe, [digestOf(network.settings, crops)]);
+  return { recipe, crops, prompts: [], folder: usableFolder(key, job) };
+}
+
+export async function calibrateOnCrops(
+  { network }: SuperResolutionModel,
+  { recipe, crops, folder }: CropCalibration,
+  job: Job,
+): Promise<Quantization> {
+  const { channels, height, width } = network.input;
+  const trajectories: TrajectorySource = async function* ({ first, seeds }) {
+    for (const crop of crops.slice(first, first + seeds.length))
+      yield { sample: Tensor.of(crop, [1, channels, height, width]), timesteps: Tensor.of([0]) };
+  };
+  const task = `Quantizing ${recipe.name}`;
+  await job.advance(task, 0);
+  const quantization = await quantizeNetwork(network, recipe, {
+    trajectories,
+    progressFolder: folder,
+    signal: job.options.signal,
+    onProgress: ({ fraction }) => job.report(task, fraction),
+  });
+  dropIdleMemory();
+  return quantization;
+}

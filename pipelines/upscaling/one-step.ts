@@ -1,0 +1,145 @@
+// A diffusion model that enlarges a picture in one step, in pixels or through a VAE.
+
+import { dirname, join } from 'node:path';
+import { fileError } from '../../formats/file-errors.js';
+import { readJson, writeFileAtomic } from '../../formats/files.js';
+import type { DenoiserInput, ImageShape } from '../../models/network.js';
+import type { SuperResolutionNetwork } from '../../models/upscalers/super-resolution.js';
+import { loadDenoiser } from '../../quant/saved-model.js';
+import { isFlow } from '../../samplers/config.js';
+import { stepAt, takeStep } from '../../samplers/one-step.js';
+import { binary } from '../../tensor/elementwise.js';
+import { channelsFirst, channelsLast, dense } from '../../tensor/layout.js';
+import { roundUp } from '../../tensor/prologue.js';
+import { mirroredTo, resizeBicubic } from '../../tensor/spatial/image-resize.js';
+import { Tensor } from '../../tensor/tensor.js';
+import type { Job } from '../job.js';
+import { assembleModel, type NativeModel } from '../loading/model.js';
+import type { ModelFiles } from '../loading/model-files.js';
+import { writeModelFolder } from '../loading/model-folder.js';
+import { readModelIndex } from '../loading/model-index.js';
+import { encodePrompts } from '../sampling/prompts.js';
+import { SMALLEST_TILE } from './model.js';
+
+const UNETS = ['UNet2DModel', 'UNet2DConditionModel'];
+/** The longest side of an enlarged crop. Gradients go through the decoder only while it does not tile. */
+const LARGEST_CROP = 512;
+
+export interface OneStepModel extends NativeModel {
+  readonly scale: number;
+  /** An index into the schedule, from 0. */
+  readonly timestep: number;
+  readonly prompt: string;
+  /** [1, tokens, width], for a denoiser that takes text. */
+  readonly context?: Tensor;
+}
+
+/** Why the model cannot take its step at this timestep, if it cannot. */
+export function timestepProblem({ scheduler }: NativeModel, timestep: number): string | undefined {
+  const count = scheduler.num_train_timesteps;
+  if (timestep >= count) return `timestep ${timestep} is outside the schedule, which runs from 0 to ${count - 1}`;
+  if (!Number.isFinite(stepAt(scheduler, timestep).ofOutput))
+    return `timestep ${timestep} is pure noise, from which predicted noise gives no image`;
+  return undefined;
+}
+
+/** The first layer of a VAE is its encoder's. */
+function coloursOf({ vae, denoiser }: NativeModel): number {
+  return vae ? vae.layers[0].definition.inputs : denoiser.network.input.channels;
+}
+
+function problemOf(model: NativeModel, timestep: number, prompt: string | undefined): string | undefined {
+  const { family, video, classes, contextWidth, input, layers } = model.denoiser.network;
+  if (!UNETS.includes(family) || video || classes)
+    return `a one-step upscaler needs a ${UNETS.join(' or ')} for still pictures, without classes`;
+  if (![input.channels, 2 * input.channels].includes(layers[layers.length - 1].definition.outputs))
+    return 'its UNet gives other channels than it takes; a one-step upscaler gets the enlarged picture alone';
+  if (![1, 3].includes(coloursOf(model))) return 'its VAE takes neither grey nor RGB pictures';
+  if (isFlow(model.scheduler)) return 'a one-step upscaler needs a schedule of betas, not flow matching';
+  if (prompt !== undefined && !contextWidth) return 'its model_index.json has a prompt, but its UNet takes no text';
+  return timestepProblem(model, timestep);
+}
+
+/** Undefined unless the model's index says that it is one. */
+export async function openOneStep(files: ModelFiles, job: Job): Promise<OneStepModel | undefined> {
+  const { upscale, ...index } = readModelIndex(files.index);
+  if (!upscale) return undefined;
+  const denoiser = loadDenoiser(files.denoiser);
+  const model = { ...assembleModel(files, index, denoiser.network, job), denoiser };
+  const { scale, timestep, prompt = '' } = upscale;
+  const problem = problemOf(model, timestep, upscale.prompt);
+  if (problem) throw fileError(files.name, problem);
+  return { ...model, scale, timestep, prompt, context: (await encodePrompts(model, [prompt], job)).get(prompt) };
+}
+
+/** Stable Diffusion's UNet takes any size. The other must halve evenly at every level. */
+function sideMultiple({ vae, denoiser: { network } }: OneStepModel): number {
+  const halvings = network.layers.filter(({ definition }) => definition.window.stride[0] > 1).length;
+  return (vae?.scale ?? 1) * (network.contextWidth ? 1 : 2 ** halvings);
+}
+
+/** Z_L for channels-first pictures in 0..1: enlarged, mirrored out to a size that fits, and encoded. */
+export function latentsOf(model: OneStepModel, pictures: Tensor): Tensor {
+  const [height, width] = pictures.shape.slice(2).map((side) => side * model.scale);
+  const large = resizeBicubic(channelsLast(pictures), height, width);
+  const fitted = mirroredTo(large, roundUp(height, sideMultiple(model)), roundUp(width, sideMultiple(model)));
+  const signed = channelsFirst(binary('sub', binary('mul', fitted, 2), 1));
+  return model.vae?.encode(signed) ?? signed;
+}
+
+export function callOf({ timestep, context }: OneStepModel, sample: Tensor): DenoiserInput {
+  const batch = sample.length(0);
+  const timesteps = Tensor.of(Array(batch).fill(timestep));
+  return { sample, timesteps, context: context && dense(context.expand(context.shape.with(0, batch))) };
+}
+
+/** The input pictures that the UNet's usual size stands for. */
+function usualSides({ denoiser, vae, scale }: OneStepModel, largest = Infinity): number[] {
+  const { height, width } = denoiser.network.input;
+  return [height, width].map((side) => Math.ceil(Math.min(largest, side * (vae?.scale ?? 1)) / scale));
+}
+
+export function cropShape(model: OneStepModel): ImageShape {
+  const [height, width] = usualSides(model, LARGEST_CROP);
+  return { channels: coloursOf(model), height, width };
+}
+
+/** The whole way from picture to picture. Norms and attention see all of a tile, so tiles keep near the usual size. */
+export function pictureNetwork(model: OneStepModel): SuperResolutionNetwork {
+  const { denoiser, vae, scale, timestep, prompt } = model;
+  const { network } = denoiser;
+  const [step, [height, width]] = [stepAt(model.scheduler, timestep), usualSides(model)];
+  return {
+    family: network.family,
+    layers: [...network.layers, ...(vae?.layers ?? [])],
+    input: cropShape(model),
+    classes: 0,
+    scale,
+    tile: [Math.max(SMALLEST_TILE, height), Math.max(SMALLEST_TILE, width)],
+    hasFixedSize: false,
+    settings: { scale, timestep, prompt },
+    forward({ sample: pictures }) {
+      const sample = latentsOf(model, pictures);
+      const clean = takeStep(step, sample, network.forward(callOf(model, sample)));
+      const large = (vae?.decode(clean) ?? clean)
+        .narrow(2, 0, scale * pictures.length(2))
+        .narrow(3, 0, scale * pictures.length(3));
+      return binary('mul', binary('add', large, 1), 0.5);
+    },
+  };
+}
+
+/** The index is written anew, with the timestep that the model has now. */
+export function writeOneStep(
+  output: string,
+  model: OneStepModel,
+  job: Job,
+  fill: (denoiserFolder: string) => Promise<void>,
+): Promise<number> {
+  const index = readJson(model.files.index as string) as { _diffquant: { upscale: { timestep: number } } };
+  index._diffquant.upscale.timestep = model.timestep;
+  return writeModelFolder(output, { ...model, files: { ...model.files, index: undefined } }, job, (folder) => {
+    writeFileAtomic(join(dirname(folder), 'model_index.json'), `${JSON.stringify(index, null, 2)}\n`);
+    return fill(folder);
+  });
+}

@@ -1,0 +1,118 @@
+import { type StoredTensor, storedFloats, toFloat32 } from '../../formats/stored-tensor.js';
+import { timestepsFor } from '../../models/call.js';
+import { intercepting, type Layer } from '../../models/layer.js';
+import type { DenoiserInput, Network } from '../../models/network.js';
+import type { Terms } from '../../tensor/gather.js';
+import { toArray } from '../../tensor/layout.js';
+import { scope } from '../../tensor/memory.js';
+import { applyPrologue, type ChannelTransform, type Prologue } from '../../tensor/prologue.js';
+import { Tensor } from '../../tensor/tensor.js';
+import { mapChannels } from '../layer/channel-map.js';
+import type { Observation } from '../method.js';
+import { calibrationSteps, type Recipe } from '../recipes/recipe.js';
+import type { LayerCosts } from './layer-costs.js';
+
+export interface TrajectoryRequest {
+  /** Trajectories `first` to `first + seeds.length` of `total`, for spreading them over classes or prompts. */
+  readonly first: number;
+  readonly total: number;
+  readonly seeds: readonly number[];
+  /** A model with fewer timesteps may use fewer. */
+  readonly steps: number;
+}
+
+export interface RecordedCall extends DenoiserInput {
+  /** What the float model made of this input, where that is known. */
+  readonly output?: Tensor;
+}
+
+/** Samples the float model as its users would, and yields each input that the denoiser gets on the way. */
+export type TrajectorySource = (request: TrajectoryRequest) => AsyncIterable<RecordedCall>;
+
+export interface Observer {
+  /** What the layer's earlier passes do to its input. */
+  readonly transform?: ChannelTransform;
+  readonly channelMap?: Terms;
+  observe(observation: Observation): void;
+}
+
+/** Ends a forward pass once every layer of interest has been seen. */
+const SEEN_ENOUGH = Symbol('seen enough');
+
+/** Small models get more trajectories, because they cost little, and larger batches, to keep the kernels busy. */
+export function trajectoryRequests(recipe: Recipe, macs: number): TrajectoryRequest[] {
+  const [{ trajectories, seed }, steps] = [recipe.calibration, calibrationSteps(recipe)];
+  const [usual, batch] = macs < 1e9 ? [64, 32] : macs < 2e11 ? [16, 4] : [4, 1];
+  const total = trajectories ?? usual;
+  return Array.from({ length: Math.ceil(total / batch) }, (_, index) => {
+    const first = index * batch;
+    return {
+      first,
+      total,
+      steps,
+      seeds: Array.from({ length: Math.min(batch, total - first) }, (_, at) => seed + first + at),
+    };
+  });
+}
+
+export function storeInputs(inputs: readonly DenoiserInput[]): Map<string, StoredTensor> {
+  const entries = inputs.flatMap((input, index) =>
+    Object.entries(input).flatMap(([field, tensor]) =>
+      tensor instanceof Tensor && field !== 'output'
+        ? [[`${index}.${field}`, storedFloats(toArray(tensor), tensor.shape)] as const]
+        : [],
+    ),
+  );
+  return new Map(entries);
+}
+
+export function restoreInputs(tensors: ReadonlyMap<string, StoredTensor>): DenoiserInput[] {
+  const inputs: Record<string, Tensor>[] = [];
+  for (const [key, stored] of tensors) {
+    const [index, field] = key.split('.');
+    inputs[Number(index)] = { ...inputs[Number(index)], [field]: Tensor.of(toFloat32(stored), stored.shape) };
+  }
+  return inputs as unknown as DenoiserInput[];
+}
+
+function show(
+  { transform, channelMap, observe }: Observer,
+  { definition }: Layer,
+  x: Tensor,
+  prologue: Prologue,
+): void {
+  observe({
+    prologue,
+    timesteps: timestepsFor(x.length(0)),
+    plain: () => applyPrologue(x, prologue),
+    transformed: (options) =>
+      mapChannels(
+        applyPrologue(x, { ...prologue, transform }, options?.padded ? definition.window.padding : undefined),
+        channelMap,
+      ),
+  });
+}
+
+/** Runs the network on one input, only as far as needed to show each observer its layer's calls. */
+export function replay(
+  network: Network,
+  input: DenoiserInput,
+  costs: LayerCosts,
+  observers: ReadonlyMap<Layer, Observer>,
+): void {
+  const layers = [...observers.keys()];
+  let callsLeft = layers.reduce((calls, layer) => calls + costs.of(layer).calls, 0);
+  try {
+    intercepting(
+      layers,
+      (layer, kernel, x, fusion) => {
+        scope(() => show(observers.get(layer) as Observer, layer, x, fusion.before ?? {}));
+        if (--callsLeft === 0) throw SEEN_ENOUGH;
+        return kernel.forward(x, fusion);
+      },
+      () => scope(() => void network.forward(input)),
+    );
+  } catch (error) {
+    if (error !== SEEN_ENOUGH) throw error;
+  }
+}
