@@ -1,14 +1,23 @@
-import { readdirSync } from 'node:fs';
+import { readdirSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { z } from 'zod';
 import { accessing, fileError } from './file-errors.js';
-import { companionPath } from './input-file.js';
+import { companionPath, InputFile } from './input-file.js';
 import { readPytorch } from './pytorch.js';
 import { readSafetensors } from './safetensors.js';
 import { parseWith } from './schema.js';
 import type { StoredTensor } from './stored-tensor.js';
 import { readJson } from './text.js';
-import { findWeightSets, isComplete } from './weight-files.js';
+import { unlessRefused } from './unless-refused.js';
+import {
+  isAmbiguous,
+  isMainVariant,
+  isWeightFile,
+  type ListedFile,
+  type RankedSet,
+  rankWeightSets,
+  type WeightSet,
+} from './weight-files.js';
 
 const shardIndexSchema = z.object({ weight_map: z.record(z.string(), z.string()) });
 
@@ -31,22 +40,60 @@ function readShards(indexPath: string): Map<string, StoredTensor> {
   return tensors;
 }
 
-/** The weights in one diffusers or transformers component folder. Without `variant`, the best set that is there. */
-export function openWeights(folder: string, { variant }: { variant?: string } = {}): Map<string, StoredTensor> {
-  const files = accessing(folder, 'read', () => readdirSync(folder)).sort();
-  const found = files.length > 0 ? `found ${files.join(', ')}` : 'the folder is empty';
-  const sets = findWeightSets(files).filter((set) => variant === undefined || set.variant === variant);
-  if (sets.length === 0) {
-    throw fileError(
-      folder,
-      `no ${variant ? `"${variant}" ` : ''}weights (.safetensors, .bin, .pt, .pth, or an index of shards); ${found}`,
-    );
-  }
-  const standard = sets.filter((set) => set.standard);
-  if (standard.length === 0 && sets.length > 1) {
-    throw fileError(folder, `cannot tell which file holds the weights, so keep only one; ${found}`);
-  }
-  const { entry } = standard.find(isComplete) ?? standard[0] ?? sets[0];
+function readSet(folder: string, { entry }: WeightSet): Map<string, StoredTensor> {
   const path = join(folder, entry);
   return entry.endsWith('.json') ? readShards(path) : readWeightFile(path);
+}
+
+/** Without hidden files and folders. Links are followed, since the Hub's cache is made of them. */
+function listFiles(folder: string): ListedFile[] {
+  const isFolder = (path: string): boolean => accessing(path, 'read', () => statSync(path)).isDirectory();
+  return accessing(folder, 'read', () => readdirSync(folder))
+    .filter((name) => !name.startsWith('.') && !unlessRefused(() => isFolder(join(folder, name))))
+    .sort()
+    .map((name) => {
+      const size = unlessRefused(() => new InputFile(join(folder, name)).size);
+      return { name, isPlaceholder: size === undefined || (size === 0 && isWeightFile(name)) };
+    });
+}
+
+/** A damaged file, such as a copy that was cut short, gives way to the same weights in another form. */
+function bestOf(folder: string, sets: RankedSet[]): RankedSet | undefined {
+  const forms = sets.filter((set) => set.isUsable && set.kind === 'standard' && isMainVariant(set));
+  return (forms.length > 1 && forms.find((set) => unlessRefused(() => readSet(folder, set)))) || sets[0];
+}
+
+/** Whether the best weights in a component's folder are its `model.onnx`. */
+export function prefersOnnx(folder: string): boolean {
+  return rankWeightSets(listFiles(folder))[0]?.kind === 'onnx';
+}
+
+/**
+ * The names of the files that loading a component's folder reads, sorted. With standard weights those are the config
+ * and the best set. Any other folder, such as a tokenizer's or an ONNX graph's, may need every file that has data.
+ */
+export function usedFiles(folder: string): string[] {
+  const listing = listFiles(folder);
+  const best = bestOf(folder, rankWeightSets(listing));
+  const names = listing.filter((file) => !file.isPlaceholder).map((file) => file.name);
+  if (best?.kind !== 'standard' || !best.isUsable) return names;
+  return names.filter((name) => name === 'config.json' || best.files.includes(name));
+}
+
+/** The weights in one diffusers or transformers component folder. Without `variant`, the best set that is there. */
+export function openWeights(folder: string, { variant }: { variant?: string } = {}): Map<string, StoredTensor> {
+  const listing = listFiles(folder);
+  const found = listing.length > 0 ? `found ${listing.map((file) => file.name).join(', ')}` : 'the folder is empty';
+  const sets = rankWeightSets(listing).filter(
+    (set) => ['standard', 'other'].includes(set.kind) && (variant === undefined || set.variant === variant),
+  );
+  if (isAmbiguous(sets))
+    throw fileError(folder, `cannot tell which file holds the weights, so keep only one; ${found}`);
+  // If none is usable, opening the best one names what it lacks.
+  const best = bestOf(folder, sets);
+  if (best) return readSet(folder, best);
+  throw fileError(
+    folder,
+    `no ${variant ? `"${variant}" ` : ''}weights (.safetensors, .bin, .pt, .pth, or an index of shards); ${found}`,
+  );
 }

@@ -4,8 +4,9 @@ import { open } from 'node:fs/promises';
 import { UserError } from '../errors.js';
 import { stageFile } from './atomic-write.js';
 import { explainSystemError, messageOf, oneLine } from './file-errors.js';
+import { get } from './http/request.js';
 
-const LONGEST_SILENCE_MS = 20_000;
+const PATIENCE = { seconds: 20 };
 
 export interface KnownFile {
   readonly url: string;
@@ -22,25 +23,22 @@ export interface DownloadControl {
 export class DownloadError extends UserError {}
 
 async function* bodyOf({ url, bytes }: KnownFile, { signal, onDownload }: DownloadControl): AsyncGenerator<Uint8Array> {
-  const stop = new AbortController();
-  const watchdog = setTimeout(() => stop.abort(new Error('the server does not answer')), LONGEST_SILENCE_MS);
   try {
-    const response = await fetch(url, { signal: AbortSignal.any([stop.signal, signal ?? stop.signal]) });
-    if (!response.ok) throw new Error(`the server answered ${response.status}`);
+    const reply = await get(url, { signal, patience: PATIENCE });
+    if (reply.status !== 200) {
+      reply.close();
+      throw new Error(`the server answered ${reply.status}`);
+    }
     let received = 0;
-    for await (const chunk of response.body ?? []) {
+    for await (const chunk of reply.body) {
       received += chunk.length;
       if (received > bytes) throw new Error(`it is longer than ${bytes} bytes`);
-      watchdog.refresh();
       yield chunk;
       onDownload?.(received / bytes);
     }
   } catch (error) {
     signal?.throwIfAborted();
-    throw new DownloadError(oneLine(messageOf((error instanceof Error && error.cause) || error)));
-  } finally {
-    clearTimeout(watchdog);
-    stop.abort();
+    throw new DownloadError(oneLine(messageOf(error)));
   }
 }
 

@@ -1,126 +1,122 @@
-import { setTimeout as sleep } from 'node:timers/promises';
+import { buffer } from 'node:stream/consumers';
 import { UserError } from '../../errors.js';
-import { messageOf, oneLine } from '../file-errors.js';
-import { isPlainRelativePath } from '../input-file.js';
-import { COMMIT_HASH, type RemoteFile } from './cache.js';
+import { messageOf } from '../file-errors.js';
+import { get, type Patience, type Reply } from '../http/request.js';
+import { COMMIT_HASH, isSafe, type RemoteFile } from './listing.js';
+import { requestedWait, TransientError } from './retry.js';
 import type { HubSettings } from './settings.js';
 
-/** A failure that may pass: no connection, a busy server, a broken transfer. */
-export class TransientError extends UserError {}
+/** The Hub will not serve the repository, which may have been removed, gated or made private. */
+export class DeniedError extends UserError {}
 
-const ATTEMPTS = 4;
-const FIRST_RETRY_MS = 200;
-const MAX_RETRY_MS = 60_000;
-const LISTING_TIMEOUT_MS = 15_000;
-
-/** The library is large, and only downloads need it. */
-function loadLibrary(): Promise<typeof import('@huggingface/hub')> {
-  return import('@huggingface/hub');
+/** A file's bytes from `offset` on. */
+export interface Transfer {
+  readonly offset: number;
+  readonly chunks: AsyncIterable<Buffer>;
 }
 
-/** The requests for one repository, with every failure put in a user's terms. */
-export class HubClient {
-  private retryAfterMs = 0;
+/** What is not the user's fault, such as a broken connection or an answer that is no JSON, is worth another try. */
+function failTransiently(error: unknown): never {
+  throw error instanceof UserError ? error : new TransientError(messageOf(error));
+}
 
+async function* chunksOf({ body }: Reply): AsyncGenerator<Buffer> {
+  try {
+    yield* body;
+  } catch (error) {
+    failTransiently(error);
+  }
+}
+
+/** The requests for one revision of one repository. They are those that Python's client makes, less its HEADs. */
+export class HubClient {
   constructor(
     private readonly settings: HubSettings,
     private readonly id: string,
+    private readonly revision: string,
     private readonly signal: AbortSignal,
   ) {}
 
-  async list(revision: string): Promise<{ commit: string; files: RemoteFile[] }> {
-    const { listFiles, modelInfo } = await loadLibrary();
-    const request = { hubUrl: this.settings.endpoint, fetch: this.fetcher(revision, LISTING_TIMEOUT_MS) };
-    const { sha: commit } = await modelInfo({ ...request, name: this.id, revision, additionalFields: ['sha'] });
-    if (!COMMIT_HASH.test(commit)) throw new Error('the answer names no commit');
-    const files: RemoteFile[] = [];
-    for await (const entry of listFiles({ ...request, repo: this.repository, revision: commit, recursive: true })) {
-      if (entry.type !== 'file') continue;
-      const { path, size, oid = '', lfs, xetHash } = entry;
-      // Both become paths in the cache. A gated repository masks its hashes with stars.
-      if (!isPlainRelativePath(path) || !/^[0-9a-f*]{40,64}$/.test(lfs?.oid ?? oid)) {
-        throw this.refusal(`its listing has an unsafe name or hash for "${path}"`);
-      }
-      files.push({ path, size: lfs?.size ?? size, blobId: oid, lfsSha256: lfs?.oid, xetHash });
-    }
-    return { commit, files };
+  async findCommit(): Promise<string> {
+    const url = `${this.settings.endpoint}/api/models/${this.id}/revision/${encodeURIComponent(this.revision)}`;
+    const info = await this.fetchWhole(url)
+      .then((response) => response.json() as Promise<{ sha?: string } | null>)
+      .catch(failTransiently);
+    if (info?.sha && COMMIT_HASH.test(info.sha)) return info.sha;
+    throw new TransientError('the answer names no commit');
   }
 
-  /** Asks for a file from `offset` on. A server may send all of it instead, with status 200. */
-  async open(commit: string, path: string, offset: number): Promise<Response> {
-    const { fileDownloadInfo } = await loadLibrary();
-    const fetch = this.fetcher(commit);
-    const info = await fileDownloadInfo({
+  async list(commit: string): Promise<RemoteFile[]> {
+    // The library is large, and only a listing that is not cached needs it.
+    const { listFiles } = await import('@huggingface/hub');
+    const entries = listFiles({
       hubUrl: this.settings.endpoint,
-      fetch,
-      repo: this.repository,
+      fetch: (url) => this.fetchWhole(String(url)),
+      repo: { type: 'model', name: this.id },
       revision: commit,
-      path,
+      recursive: true,
     });
-    if (!info) throw this.refusal(`it has no file "${path}"`);
-    return fetch(info.url, { headers: offset > 0 ? { Range: `bytes=${offset}-` } : {} });
-  }
-
-  async retrying<T>(action: () => Promise<T>, attempts = ATTEMPTS): Promise<T> {
-    for (let attempt = 1; ; attempt++) {
-      try {
-        return await action();
-      } catch (error) {
-        this.signal.throwIfAborted();
-        if (error instanceof UserError && !(error instanceof TransientError)) throw error;
-        if (attempt >= attempts) {
-          const cause = messageOf((error instanceof Error && error.cause) || error);
-          const host = new URL(this.settings.endpoint).host;
-          throw new TransientError(
-            oneLine(`${this.id}: cannot download it from ${host} (${cause}); check the connection and try again`),
-          );
-        }
-        const delay = Math.min(MAX_RETRY_MS, Math.max(this.retryAfterMs, FIRST_RETRY_MS * 2 ** (attempt - 1)));
-        this.retryAfterMs = 0;
-        await sleep(delay, undefined, { signal: this.signal }).catch(() => this.signal.throwIfAborted());
+    const files: RemoteFile[] = [];
+    try {
+      for await (const { type, path, size, oid = '', lfs, xetHash } of entries) {
+        if (type !== 'file') continue;
+        const file = { path, size: lfs?.size ?? size, blobId: oid, lfsSha256: lfs?.oid, xetHash };
+        if (!isSafe(file)) throw new UserError(`its listing has an unsafe name, size or hash for "${path}"`);
+        files.push(file);
       }
+    } catch (error) {
+      failTransiently(error);
     }
+    return files;
   }
 
-  private get repository(): { type: 'model'; name: string } {
-    return { type: 'model', name: this.id };
+  /** Asks for a file from `offset` on. A mirror that ignores or refuses the range sends it from the start. */
+  async open(commit: string, path: string, offset: number): Promise<Transfer> {
+    const { endpoint, downloadPatience } = this.settings;
+    const url = `${endpoint}/${this.id}/resolve/${commit}/${path.split('/').map(encodeURIComponent).join('/')}`;
+    const reply = await this.request(url, downloadPatience, offset > 0 ? { Range: `bytes=${offset}-` } : {});
+    const start = Number(/^bytes (\d+)-/.exec(reply.headers.get('Content-Range') ?? '')?.[1] ?? offset);
+    if (reply.status === 200) return { offset: 0, chunks: chunksOf(reply) };
+    if (reply.status === 206 && start <= offset) return { offset: start, chunks: chunksOf(reply) };
+    reply.close();
+    if (offset > 0 && [206, 416].includes(reply.status)) return this.open(commit, path, 0);
+    throw this.explain(reply, path);
   }
 
-  private refusal(cause: string): UserError {
-    return new UserError(oneLine(`${this.id}: ${cause}`));
+  private async fetchWhole(url: string): Promise<Response> {
+    const reply = await this.request(url, this.settings.listingPatience, { Accept: 'application/json' });
+    if (reply.status === 200) return new Response(await buffer(reply.body), { headers: reply.headers });
+    reply.close();
+    throw this.explain(reply);
   }
 
-  /** Adds the token here, for the endpoint alone, because the library refuses the tokens of mirrors. */
-  private fetcher(revision: string, timeoutMs?: number): typeof fetch {
+  /** The token goes to the endpoint alone, and not to the storage that it redirects to. */
+  private request(url: string, patience: Patience, headers: Record<string, string>): Promise<Reply> {
     const { endpoint, token } = this.settings;
-    return async (url, init) => {
-      const headers = new Headers(init?.headers);
-      if (token && new URL(String(url)).origin === new URL(endpoint).origin)
-        headers.set('Authorization', `Bearer ${token}`);
-      const signal = timeoutMs ? AbortSignal.any([this.signal, AbortSignal.timeout(timeoutMs)]) : this.signal;
-      const response = await fetch(url, { ...init, headers, signal });
-      if (response.ok) return response;
-      await response.body?.cancel();
-      throw this.explain(response, revision);
-    };
+    const headersFor = ({ origin }: URL): Record<string, string> =>
+      token && origin === new URL(endpoint).origin ? { ...headers, Authorization: `Bearer ${token}` } : headers;
+    return get(url, { patience, headersFor, signal: this.signal }).catch(failTransiently);
   }
 
-  private explain({ status, headers }: Response, revision: string): Error {
+  private explain({ status, headers }: Reply, path?: string): UserError {
     if (status >= 500 || status === 408 || status === 429) {
-      this.retryAfterMs = 1000 * (Number(headers.get('Retry-After')) || 0);
-      return new TransientError(`the server answered ${status}`);
+      const wait = requestedWait(status, headers);
+      return new TransientError(`the server answered ${status}${wait ? ` and asks to wait ${wait} s` : ''}`, wait);
     }
     const { endpoint, token } = this.settings;
     const tokenAdvice = token ? 'check that your token (HF_TOKEN) is valid and may read it' : 'set HF_TOKEN';
     const code = headers.get('X-Error-Code');
-    if (code === 'GatedRepo')
-      return this.refusal(`this model is gated; accept its terms at ${endpoint}/${this.id} and ${tokenAdvice}`);
-    if (code === 'RevisionNotFound') return this.refusal(`it has no branch, tag or commit "${revision}"`);
-    if (code === 'EntryNotFound') return this.refusal('a file in its listing is missing from the Hub');
+    if (code === 'RevisionNotFound') return new UserError(`it has no branch, tag or commit "${this.revision}"`);
+    if (code === 'GatedRepo') {
+      return new DeniedError(`this model is gated; accept its terms at ${endpoint}/${this.id} and ${tokenAdvice}`);
+    }
+    if (path && status === 404 && code !== 'RepoNotFound') {
+      return new DeniedError(`"${path}" is in its listing, but the server does not have it`);
+    }
     // The Hub answers 401 for a missing repository, so as not to reveal private ones.
     if (code === 'RepoNotFound' || status === 401 || status === 404) {
-      return this.refusal(`no such model on the Hub; check the spelling, and if it is private, ${tokenAdvice}`);
+      return new DeniedError(`no such model on the Hub; check the spelling, and if it is private, ${tokenAdvice}`);
     }
-    return this.refusal(`the Hub refused the request: ${status} ${headers.get('X-Error-Message') ?? ''}`);
+    return new DeniedError(`the Hub refused the request: ${status} ${headers.get('X-Error-Message') ?? ''}`.trim());
   }
 }

@@ -1,55 +1,67 @@
-import { createHash, randomBytes } from 'node:crypto';
-import { createReadStream } from 'node:fs';
-import { type FileHandle, mkdir, open, rename, rm } from 'node:fs/promises';
-import { dirname } from 'node:path';
+import { createHash } from 'node:crypto';
+import { existsSync } from 'node:fs';
+import { type FileHandle, open, truncate } from 'node:fs/promises';
+import { UserError } from '../../errors.js';
 import { explainSystemError } from '../file-errors.js';
-import type { RemoteFile } from './cache.js';
-import { type HubClient, TransientError } from './client.js';
+import type { HubClient } from './client.js';
+import { hashOf, type RemoteFile } from './listing.js';
+import { PartialFile } from './partial-file.js';
+import { type RetryOptions, retrying, TransientError } from './retry.js';
 
 interface Download {
   client: HubClient;
   commit: string;
   file: RemoteFile;
   blobPath: string;
+  retry: RetryOptions;
   /** Called with the number of the file's bytes that are on disk. */
   onBytes(count: number): void;
 }
 
-async function matchesHash(path: string, { lfsSha256, blobId, size }: RemoteFile): Promise<boolean> {
-  const hash = lfsSha256 ? createHash('sha256') : createHash('sha1').update(`blob ${size}\0`);
-  for await (const chunk of createReadStream(path, { highWaterMark: 2 ** 20 })) hash.update(chunk);
-  return hash.digest('hex') === (lfsSha256 ?? blobId);
+/** Each costs a whole transfer, so there are fewer of these than of retries. */
+const MOST_MISMATCHES = 3;
+
+async function matchesHash(input: FileHandle, file: RemoteFile, signal: AbortSignal): Promise<boolean> {
+  const hash = file.lfsSha256 ? createHash('sha256') : createHash('sha1').update(`blob ${file.size}\0`);
+  const block = Buffer.allocUnsafe(2 ** 20);
+  for (let at = 0; ; ) {
+    signal.throwIfAborted();
+    const { bytesRead } = await input.read(block, 0, block.length, at);
+    if (bytesRead === 0) return hash.digest('hex') === hashOf(file);
+    hash.update(block.subarray(0, bytesRead));
+    at += bytesRead;
+  }
 }
 
 async function appendRest(output: FileHandle, { client, commit, file, onBytes }: Download): Promise<void> {
-  let { size } = await output.stat();
-  if (size >= file.size) return;
-  const response = await client.open(commit, file.path, size);
-  if (response.status !== 206) {
-    await output.truncate();
-    size = 0;
+  const { size: held } = await output.stat();
+  if (held >= file.size) return;
+  const { offset, chunks } = await client.open(commit, file.path, held);
+  let at = offset;
+  for await (const chunk of chunks) {
+    // What a mirror sends again is skipped, so a transfer that breaks early loses nothing.
+    if (at + chunk.length > held) await output.appendFile(chunk.subarray(Math.max(0, held - at)));
+    at += chunk.length;
+    if (at > file.size) return;
+    onBytes(Math.max(at, held));
   }
-  for await (const chunk of response.body ?? []) {
-    await output.appendFile(chunk);
-    size += chunk.length;
-    if (size > file.size) return;
-    onBytes(size);
-  }
-  if (size < file.size) throw new TransientError(`${file.path} ended early`);
+  if (at < file.size) throw new TransientError(`${file.path} ended early`);
 }
 
-async function attempt(partialPath: string, download: Download): Promise<void> {
-  const output = await open(partialPath, 'a');
+/** Gives false if the whole file came, but is wrong. */
+async function complete(partial: PartialFile, download: Download): Promise<boolean> {
+  if (partial.isPublished) return true;
+  const output = await open(partial.path, 'a+');
   try {
     await appendRest(output, download);
-    if (!(await matchesHash(partialPath, download.file))) {
-      await output.truncate();
-      throw new TransientError(`${download.file.path} does not match its checksum`);
-    }
+    if (!(await matchesHash(output, download.file, download.retry.signal))) return false;
     await output.sync();
   } finally {
     await output.close();
   }
+  if (!existsSync(partial.path)) throw new TransientError(`another process took over ${download.file.path}`);
+  await partial.publish();
+  return true;
 }
 
 /**
@@ -57,20 +69,20 @@ async function attempt(partialPath: string, download: Download): Promise<void> {
  * it prints to stdout, checks no hash, and files each download under the last commit that touched it.
  */
 export async function downloadBlob(download: Download): Promise<void> {
-  const { client, blobPath } = download;
-  // Each process writes under a name of its own. It takes over an interrupted download by renaming it, which only one can.
-  const parkedPath = `${blobPath}.parked.incomplete`;
-  const partialPath = `${blobPath}.${randomBytes(6).toString('hex')}.incomplete`;
-  const explain = (error: unknown): never => {
-    throw explainSystemError(blobPath, 'write', error);
-  };
-  await mkdir(dirname(blobPath), { recursive: true }).catch(explain);
-  await rename(parkedPath, partialPath).catch(() => {});
+  const { file, blobPath, retry, onBytes } = download;
+  const partial = new PartialFile(blobPath, file.size);
   try {
-    await client.retrying(() => attempt(partialPath, download).catch(explain));
-    await rename(partialPath, blobPath).catch(explain);
+    await partial.claim(retry.signal, onBytes);
+    for (let mismatches = 0; mismatches < MOST_MISMATCHES; mismatches++) {
+      const isRight = await retrying(() => complete(partial, download), { ...retry, progress: () => partial.size });
+      if (isRight) return onBytes(file.size);
+      await truncate(partial.path);
+    }
+    throw new UserError(`${file.path} does not match its checksum; a mirror or a proxy may be changing it`);
   } catch (error) {
-    await rename(partialPath, parkedPath).catch(() => rm(partialPath, { force: true }));
-    throw error;
+    throw explainSystemError(blobPath, 'write', error);
+  } finally {
+    // Whatever this cannot tidy, the next run takes over.
+    await partial.release().catch(() => {});
   }
 }

@@ -1,6 +1,6 @@
 import { UserError } from '../../errors.js';
 import { oneLine } from '../file-errors.js';
-import { findWeightSets, isComplete, isWeightFile } from '../weight-files.js';
+import { isAmbiguous, isWeightFile, type ListedFile, type RankedSet, rankWeightSets } from '../weight-files.js';
 
 export interface HubFile {
   path: string;
@@ -10,45 +10,61 @@ export interface HubFile {
 /** Chooses the paths to download. It throws a UserError if the files do not make what is needed. */
 export type SelectFiles = (files: HubFile[]) => string[];
 
-const DENOISERS = ['transformer/', 'unet/'];
-const OTHER_NETWORKS = ['vae/', 'text_encoder/', 'motion_adapter/', 'conditioning/'];
-const WITHOUT_WEIGHTS = ['scheduler/', 'tokenizer/'];
+/** The names of the folders to fetch. Those that a repository lacks are skipped. */
+export interface ComponentFolders {
+  /** Only the first that is there is fetched. Without any, the denoiser is at the top, as in early DDPM repositories. */
+  readonly denoisers: readonly string[];
+  /** The other folders with a config and weights. */
+  readonly networks: readonly string[];
+  /** Folders without weights, such as a scheduler's or a tokenizer's. */
+  readonly settings: readonly string[];
+}
 
-function namesIn(files: HubFile[], folder: string): string[] {
+const TOP = '';
+const CONFIG = 'config.json';
+const PIPELINE_SETTINGS = ['model_index.json', 'scheduler_config.json'];
+/** A listing tells a Git LFS pointer that was committed as a file only by its size. */
+const LONGEST_LFS_POINTER = 140;
+
+function listingOf(files: HubFile[], prefix: string): ListedFile[] {
   return files
-    .filter(({ path }) => path.startsWith(folder))
-    .map(({ path }) => path.slice(folder.length))
-    .filter((name) => !name.includes('/'));
+    .filter(({ path }) => path.startsWith(prefix))
+    .map(({ path, size }) => ({
+      name: path.slice(prefix.length),
+      isPlaceholder: size <= LONGEST_LFS_POINTER && !path.endsWith('.json'),
+    }))
+    .filter(({ name }) => !name.includes('/') && !name.startsWith('.'));
 }
 
-function settingsIn(files: HubFile[], folder: string): string[] {
-  return namesIn(files, folder)
-    .filter((name) => /\.(json|txt|model)$/.test(name) && !isWeightFile(name))
-    .map((name) => folder + name);
+function isSetting(name: string): boolean {
+  return /\.(json|txt|model|jinja)$/.test(name) && !isWeightFile(name);
 }
 
-function weightsIn(files: HubFile[], folder: string): string[] {
-  const names = namesIn(files, folder);
-  const best = findWeightSets(names).find((set) => set.standard && isComplete(set));
-  if (best) return best.files.map((name) => folder + name);
-  if (names.includes('model.onnx')) {
-    return names
-      .filter((name) => /^(model\.onnx([._]data(_\d+)?)?|weights\.pb)$/.test(name))
-      .map((name) => folder + name);
-  }
+function bestWeights(listing: ListedFile[], prefix: string): RankedSet {
+  const sets = rankWeightSets(listing);
+  const names = listing.map(({ name }) => name);
+  // Without a config, a file of any name is a checkpoint in some other layout.
+  if (sets[0]?.isComplete && !isAmbiguous(sets) && (sets[0].kind !== 'other' || names.includes(CONFIG))) return sets[0];
   const found = names.join(', ') || 'no files';
-  throw new UserError(oneLine(`no weights in the diffusers layout in ${folder || 'its top folder'}; found ${found}`));
+  throw new UserError(oneLine(`no weights in the diffusers layout in ${prefix || 'its top folder'}; found ${found}`));
 }
 
-/** Configs, tokenizer files and one set of weights for each network that sampling needs. */
-export function selectDiffusersFiles(files: HubFile[]): string[] {
-  const isPresent = (folder: string): boolean => namesIn(files, folder).length > 0;
-  const denoiser = DENOISERS.find(isPresent);
-  // Early DDPM repositories keep the UNet and its scheduler at the top.
-  const networks = [denoiser ?? '', ...OTHER_NETWORKS.filter(isPresent)];
-  const folders = new Set(['', ...networks, ...WITHOUT_WEIGHTS]);
-  return [
-    ...[...folders].flatMap((folder) => settingsIn(files, folder)),
-    ...networks.flatMap((folder) => weightsIn(files, folder)),
-  ];
+/**
+ * The settings and the best weights of each component. It leaves the stray settings that diffusers leaves, so a
+ * pipeline that Python downloaded counts as whole.
+ */
+export function selectDiffusersFiles(files: HubFile[], folders: ComponentFolders): string[] {
+  const present = (names: readonly string[]): string[] =>
+    names.map((name) => `${name}/`).filter((prefix) => listingOf(files, prefix).length > 0);
+  const pathsIn = (prefix: string, isWanted: (name: string) => boolean): string[] =>
+    listingOf(files, prefix).flatMap(({ name }) => (isWanted(name) ? [prefix + name] : []));
+  const [denoiser = TOP] = present(folders.denoisers);
+  const networks = [denoiser, ...present(folders.networks)].flatMap((prefix) => {
+    const weights = bestWeights(listingOf(files, prefix), prefix);
+    return pathsIn(prefix, (name) => name === CONFIG || weights.files.includes(name));
+  });
+  const isPlainPipeline = denoiser !== TOP && bestWeights(listingOf(files, denoiser), denoiser).kind !== 'quantized';
+  const top = pathsIn(TOP, (name) => (isPlainPipeline ? PIPELINE_SETTINGS.includes(name) : isSetting(name)));
+  const settings = present(folders.settings).flatMap((prefix) => pathsIn(prefix, isSetting));
+  return [...new Set([...top, ...settings, ...networks])];
 }

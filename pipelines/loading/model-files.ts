@@ -131,7 +131,12 @@ async function download(id: string, revision: string | undefined, job: Job): Pro
   const { resolveHubModel, selectDiffusersFiles } = await import('../../formats/hub.js');
   return resolveHubModel(id, {
     revision,
-    select: selectDiffusersFiles,
+    select: (files) =>
+      selectDiffusersFiles(files, {
+        denoisers: DENOISER_FOLDERS,
+        networks: ['vae', 'text_encoder', 'motion_adapter', 'conditioning'],
+        settings: ['scheduler', 'tokenizer'],
+      }),
     signal: job.options.signal,
     onProgress: ({ bytes, totalBytes }) => job.report(`Downloading ${id}`, totalBytes ? bytes / totalBytes : 1),
   });

@@ -1,23 +1,21 @@
 import { createHash } from 'node:crypto';
-import { once } from 'node:events';
 import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { createServer, type RequestListener } from 'node:http';
-import type { AddressInfo } from 'node:net';
 import { join } from 'node:path';
 import test, { type ExecutionContext } from 'ava';
 import { download } from '../../formats/download.js';
 import { fid } from '../../index.js';
 import { COLOUR, GREY } from '../eval/support.js';
+import { listen } from './loopback.js';
 import { refusal, tempFolder } from './support.js';
 
 const BODY = Buffer.alloc(200_000, 'weights');
 const KNOWN = { bytes: BODY.length, sha256: createHash('sha256').update(BODY).digest('hex') };
 
 async function serve(t: ExecutionContext, listener: RequestListener): Promise<string> {
-  const server = createServer(listener).listen(0, '127.0.0.1');
-  t.teardown(() => void server.close().closeAllConnections());
-  await once(server, 'listening');
-  return `http://127.0.0.1:${(server.address() as AddressInfo).port}/file`;
+  const { address, close } = await listen(createServer(listener));
+  t.teardown(close);
+  return `${address}/file`;
 }
 
 test('a download follows a redirect and reports its progress', async (t) => {

@@ -1,7 +1,13 @@
 import { createHash } from 'node:crypto';
-import { once } from 'node:events';
-import { createServer, type IncomingMessage, type ServerResponse } from 'node:http';
-import type { AddressInfo } from 'node:net';
+import {
+  createServer,
+  type IncomingMessage,
+  type OutgoingHttpHeaders,
+  type RequestListener,
+  type ServerResponse,
+} from 'node:http';
+import { gzipSync } from 'node:zlib';
+import { listen } from './loopback.js';
 
 export interface HubRepository {
   files: Record<string, Uint8Array | string>;
@@ -9,12 +15,27 @@ export interface HubRepository {
   gatedToken?: string;
 }
 
+/** `cut` and `stall` send half of what was asked for, `drip` all of it slowly, and `early` more than the range. */
+export type Fault =
+  | 'busy'
+  | 'cut'
+  | 'corrupt'
+  | 'stall'
+  | 'drip'
+  | 'gzip'
+  | 'early'
+  | 'ignore-range'
+  | 'ignore-range-and-cut'
+  | 'refuse-range';
+
 export interface HubServer {
   /** The value for HF_ENDPOINT. */
   endpoint: string;
-  requests: { url: string; range: string | undefined }[];
+  requests: { method?: string; url: string; range?: string; authorization?: string }[];
   /** What goes wrong with the next transfers of large files, one entry each. */
-  faults: ('busy' | 'cut' | 'corrupt' | 'stall' | 'ignore-range')[];
+  faults: Fault[];
+  /** Each replaces the answer to the next request that it matches. Without a status, none comes. */
+  answers: { to: RegExp; status?: number; headers?: OutgoingHttpHeaders }[];
   close(): Promise<void>;
 }
 
@@ -53,20 +74,24 @@ function sendError(response: ServerResponse, status: number, code: string): void
   sendJson(response, status, { error: code }, { 'X-Error-Code': code });
 }
 
-function sendFile(
-  request: IncomingMessage,
-  response: ServerResponse,
-  bytes: Buffer,
-  fault?: HubServer['faults'][number],
-): void {
-  const range = fault === 'ignore-range' ? null : /^bytes=(\d+)-(\d*)$/.exec(request.headers.range ?? '');
-  const start = Number(range?.[1] ?? 0);
-  const body = Buffer.from(bytes.subarray(start, range?.[2] ? Number(range[2]) + 1 : undefined));
-  if (range) response.setHeader('Content-Range', `bytes ${start}-${start + body.length - 1}/${bytes.length}`);
-  response.writeHead(fault === 'busy' ? 503 : range ? 206 : 200, { 'Content-Length': body.length });
+function drip(response: ServerResponse, body: Buffer, step: number): void {
+  if (body.length === 0) response.end();
+  else response.write(body.subarray(0, step), () => setTimeout(drip, 100, response, body.subarray(step), step));
+}
+
+function sendFile(request: IncomingMessage, response: ServerResponse, bytes: Buffer, fault?: Fault): void {
+  const range = fault?.startsWith('ignore-range') ? null : /^bytes=(\d+)-(\d*)$/.exec(request.headers.range ?? '');
+  const start = Number(range?.[1] ?? 0) >> Number(fault === 'early');
+  const part = Buffer.from(bytes.subarray(start, range?.[2] ? Number(range[2]) + 1 : undefined));
+  const body = fault === 'gzip' ? gzipSync(part) : part;
+  if (fault === 'gzip') response.setHeader('Content-Encoding', 'gzip');
+  if (range) response.setHeader('Content-Range', `bytes ${start}-${start + part.length - 1}/${bytes.length}`);
+  const status = fault === 'busy' ? 503 : fault === 'refuse-range' ? 416 : range ? 206 : 200;
+  response.writeHead(status, { 'Content-Length': body.length });
   if (fault === 'corrupt') body[0] ^= 1;
-  if (fault === 'cut' || fault === 'stall')
-    response.write(body.subarray(0, body.length >> 1), () => fault === 'cut' && response.socket?.end());
+  if (fault === 'drip') drip(response, body, Math.ceil(body.length / 12));
+  else if (fault === 'stall') response.write(body.subarray(0, body.length >> 1));
+  else if (fault?.endsWith('cut')) response.write(body.subarray(0, body.length >> 1), () => response.socket?.end());
   else response.end(body);
 }
 
@@ -74,10 +99,17 @@ function sendFile(
 export async function startHubServer(repositories: Record<string, HubRepository>): Promise<HubServer> {
   const requests: HubServer['requests'] = [];
   const faults: HubServer['faults'] = [];
+  const answers: HubServer['answers'] = [];
 
-  const server = createServer((request, response) => {
+  const respond: RequestListener = (request, response) => {
     const url = new URL(request.url ?? '', endpoint);
-    requests.push({ url: url.pathname, range: request.headers.range });
+    const { range, authorization } = request.headers;
+    requests.push({ method: request.method, url: url.pathname, range, authorization });
+    const planned = answers.findIndex(({ to }) => to.test(url.pathname));
+    if (planned >= 0) {
+      const [{ status, headers }] = answers.splice(planned, 1);
+      return void (status && response.writeHead(status, headers).end());
+    }
     const [route, pattern] = Object.entries(ROUTES).find(([, candidate]) => candidate.test(url.pathname)) ?? [];
     const [, id, revision = 'main', encodedPath = ''] = pattern?.exec(url.pathname) ?? [];
     const repository = repositories[id];
@@ -102,28 +134,26 @@ export async function startHubServer(repositories: Record<string, HubRepository>
     }
     const entry = entries.find(({ path }) => path === decodeURIComponent(encodedPath));
     if (!entry) return sendError(response, 404, 'EntryNotFound');
-    response.setHeader('X-Repo-Commit', commit).setHeader('ETag', `"${entry.lfs?.oid ?? entry.oid}"`);
+    // Some mirrors send neither with a range.
+    if (!range) response.setHeader('X-Repo-Commit', commit).setHeader('ETag', `"${entry.lfs?.oid ?? entry.oid}"`);
     if (route === 'resolve' && entry.lfs) {
-      const location = `${endpoint}/storage/${id}/${commit}/${encodedPath}`;
+      const location = `${storage.address}/storage/${id}/${commit}/${encodedPath}`;
       return void response
         .writeHead(302, { Location: location, 'X-Linked-ETag': `"${entry.lfs.oid}"`, 'X-Linked-Size': entry.size })
         .end();
     }
-    const isTransfer = entry.lfs && request.method === 'GET' && request.headers.range !== 'bytes=0-0';
+    const isTransfer = entry.lfs && request.method === 'GET';
     return sendFile(
       request,
       response,
       Buffer.from(repository.files[entry.path]),
       isTransfer ? faults.shift() : undefined,
     );
-  });
+  };
 
-  await once(server.listen(0, '127.0.0.1'), 'listening');
-  const endpoint = `http://127.0.0.1:${(server.address() as AddressInfo).port}`;
-  const close = (): Promise<void> =>
-    new Promise((resolve) => {
-      server.close(() => resolve());
-      server.closeAllConnections();
-    });
-  return { endpoint, requests, faults, close };
+  // As on the Hub, large files come from another origin.
+  const [hub, storage] = [await listen(createServer(respond)), await listen(createServer(respond))];
+  const endpoint = hub.address;
+  const close = async (): Promise<void> => void (await Promise.all([hub.close(), storage.close()]));
+  return { endpoint, requests, faults, answers, close };
 }

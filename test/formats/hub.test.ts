@@ -1,44 +1,11 @@
-import { existsSync, readdirSync, readFileSync, readlinkSync, rmSync, writeFileSync } from 'node:fs';
+import { existsSync, lstatSync, readdirSync, readFileSync, readlinkSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import test, { type ExecutionContext } from 'ava';
+import test from 'ava';
 import { openWeights } from '../../formats/checkpoint.js';
-import { type HubOptions, type HubProgress, resolveHubModel, selectDiffusersFiles } from '../../formats/hub.js';
-import { commitOf, type HubRepository, type HubServer, startHubServer } from './hub-server.js';
-import { fixture, ramp, refusal, tempFolder } from './support.js';
-
-const WEIGHTS = 'unet/diffusion_pytorch_model.safetensors';
-const HALF_WEIGHTS = 'unet/diffusion_pytorch_model.fp16.safetensors';
-const CONTENTS = Buffer.from(ramp(200_000));
-const FILES = {
-  'model_index.json': '{}',
-  'README.md': 'read me',
-  'scheduler/scheduler_config.json': '{}',
-  'tokenizer/merges.txt': '',
-  'unet/config.json': '{"a": 1}',
-  [HALF_WEIGHTS]: 'half',
-  [WEIGHTS]: CONTENTS,
-};
-
-/** The settings are environment variables, so these tests run one at a time. */
-async function setUp(
-  t: ExecutionContext,
-  repository: HubRepository = { files: FILES },
-): Promise<{ server: HubServer; home: string; cache: string }> {
-  const server = await startHubServer({ 'owner/model': repository });
-  t.teardown(server.close);
-  const home = tempFolder(t);
-  for (const name of Object.keys(process.env)) if (/^(HF_|HUGGING|TRANSFORMERS_)/.test(name)) delete process.env[name];
-  Object.assign(process.env, { HF_ENDPOINT: server.endpoint, HF_HOME: home });
-  return { server, home, cache: join(home, 'hub', 'models--owner--model') };
-}
-
-function download(options: Partial<HubOptions> = {}): Promise<string> {
-  return resolveHubModel('owner/model', { select: selectDiffusersFiles, ...options });
-}
-
-function select(...paths: string[]): string[] {
-  return selectDiffusersFiles(paths.map((path) => ({ path, size: 1 }))).sort();
-}
+import { type HubProgress, resolveHubModel } from '../../formats/hub.js';
+import { commitOf } from './hub-server.js';
+import { CONTENTS, download, FILES, HALF_WEIGHTS, selectPipeline, setUp, WEIGHTS } from './hub-support.js';
+import { fixture, refusal } from './support.js';
 
 test.serial('downloads only what is needed, once, into the standard layout', async (t) => {
   const { server, cache } = await setUp(t);
@@ -75,42 +42,80 @@ test.serial('uses the cache when offline or when the server is down', async (t) 
   await t.throwsAsync(download(), refusal(/not all of it/));
 });
 
-test.serial('retries a busy server, a broken transfer and a wrong checksum', async (t) => {
-  for (const faults of [
-    ['busy', 'corrupt'],
-    ['cut', 'ignore-range'],
-  ] as const) {
-    const { server } = await setUp(t);
-    server.faults.push(...faults);
-    t.true(readFileSync(join(await download(), WEIGHTS)).equals(CONTENTS));
-    t.deepEqual(server.faults, []);
+test.serial('asks for the commit, the listing and each file once, and shows the token to the Hub alone', async (t) => {
+  const { server } = await setUp(t, { files: { 'config.json': '{}', 'model.bin': CONTENTS } });
+  process.env.HF_TOKEN = 'test-token';
+  await download();
+  const seen = server.requests.map(({ method, url, authorization }) => [
+    method,
+    url.replace(/\w{40}/, 'C'),
+    authorization,
+  ]);
+  t.deepEqual(seen.sort(), [
+    ['GET', '/api/models/owner/model/revision/main', 'Bearer test-token'],
+    ['GET', '/api/models/owner/model/tree/C', 'Bearer test-token'],
+    ['GET', '/owner/model/resolve/C/config.json', 'Bearer test-token'],
+    ['GET', '/owner/model/resolve/C/model.bin', 'Bearer test-token'],
+    ['GET', '/storage/owner/model/C/model.bin', undefined],
+  ]);
+  process.env.HF_HUB_DISABLE_IMPLICIT_TOKEN = '1';
+  await download();
+  t.like(server.requests.slice(5), [{ authorization: undefined }]);
+});
+
+test.serial('uses the cached copy, with a warning, when the Hub will not serve the model', async (t) => {
+  const repository = { files: { ...FILES }, gatedToken: '' };
+  const { server } = await setUp(t, repository);
+  const folder = await download();
+  const warnings: string[] = [];
+  const again = (): Promise<string> => download({ onWarning: (message) => warnings.push(message) });
+  for (const status of [401, 403, 404, 429, 500]) {
+    server.answers.push({ to: /api/, status, headers: { 'Retry-After': '600' } });
+    t.is(await again(), folder);
   }
+  server.answers.push({ to: /api/, status: 404, headers: { 'X-Error-Code': 'RevisionNotFound' } });
+  await t.throwsAsync(again, refusal(/no branch, tag or commit "main"/));
+  // A new commit can be listed, but not fetched.
+  repository.files['unet/config.json'] = '{"a": 2}';
+  repository.gatedToken = 'test-token';
+  t.is(await again(), folder);
+  t.is(warnings.filter((message) => message.includes('using the cached copy')).length, 6);
+  repository.gatedToken = '';
+  t.is(readFileSync(join(await again(), 'unet', 'config.json'), 'utf8'), '{"a": 2}');
 });
 
-test.serial('gives up on a file that never matches its checksum', async (t) => {
-  const { server, cache } = await setUp(t);
-  server.faults.push(...Array(4).fill('corrupt'));
-  await t.throwsAsync(download(), refusal(/does not match its checksum/));
-  t.deepEqual(readdirSync(cache), ['blobs']);
+test.serial('what diffusers fetched counts as whole offline, and better weights come when online', async (t) => {
+  const files = { ...FILES, 'notes.txt': 'a', 'unet/training.json': '{}' };
+  await setUp(t, { files });
+  await download({ select: () => Object.keys(FILES).filter((path) => path !== WEIGHTS) });
+  process.env.HF_HUB_OFFLINE = '1';
+  const warnings: string[] = [];
+  const folder = await download({ onWarning: (message) => warnings.push(message) });
+  t.deepEqual(warnings, [`owner/model: its best weights are not cached; using ${HALF_WEIGHTS}`]);
+  process.env.HF_HUB_OFFLINE = '0';
+  await download({ revision: commitOf({ files }) });
+  t.true(existsSync(join(folder, WEIGHTS)));
 });
 
-test.serial('an interrupted download looks incomplete, and resumes', async (t) => {
-  const { server, cache } = await setUp(t);
-  server.faults.push('stall');
-  const controller = new AbortController();
-  const onProgress = ({ file }: HubProgress): void => void (file === WEIGHTS && controller.abort());
-  await t.throwsAsync(download({ signal: controller.signal, onProgress }), { any: true, name: 'AbortError' });
-  t.false(existsSync(join(cache, 'snapshots')));
-  t.false(readdirSync(join(cache, 'blobs')).some((name) => /^[0-9a-f]{64}$/.test(name)));
+test.serial('repairs a damaged listing and a broken link, and can do without symbolic links', async (t) => {
+  const { cache } = await setUp(t);
+  const folder = await download();
+  const tree = join(cache, 'trees', `${commitOf({ files: FILES })}.json`);
+  const listing = readFileSync(tree, 'utf8');
+  writeFileSync(tree, listing.slice(0, 50));
+  rmSync(join(folder, 'unet', readlinkSync(join(folder, WEIGHTS))));
+  rmSync(join(folder, 'model_index.json'));
+  process.env.HF_HUB_DISABLE_SYMLINKS = '1';
   t.true(readFileSync(join(await download(), WEIGHTS)).equals(CONTENTS));
-  t.true(server.requests.some(({ range }) => /^bytes=[1-9]\d*-$/.test(range ?? '')));
+  t.true(lstatSync(join(folder, 'model_index.json')).isFile());
+  t.is(readFileSync(tree, 'utf8'), listing);
 });
 
 test.serial('explains gated and missing repositories, and reads the token', async (t) => {
   const { home } = await setUp(t, { files: FILES, gatedToken: 'test-token' });
   await t.throwsAsync(download(), refusal(/gated; accept its terms at .* set HF_TOKEN/));
   await t.throwsAsync(download({ revision: 'v2' }), refusal(/no branch, tag or commit "v2"/));
-  await t.throwsAsync(resolveHubModel('owner/other', { select: selectDiffusersFiles }), refusal(/no such model/));
+  await t.throwsAsync(resolveHubModel('owner/other', { select: selectPipeline }), refusal(/no such model/));
   writeFileSync(join(home, 'token'), 'test-token\n');
   process.env.HF_TOKEN = 'wrong';
   await t.throwsAsync(download(), refusal(/gated.*check that your token/));
@@ -122,7 +127,7 @@ test.serial('refuses names that would leave the cache', async (t) => {
   await setUp(t, { files: { ...FILES, 'unet/../../a.json': '{}' } });
   await t.throwsAsync(download(), refusal(/unsafe name/));
   await t.throwsAsync(download({ revision: '../a' }), refusal(/not a branch/));
-  await t.throwsAsync(resolveHubModel('../a', { select: selectDiffusersFiles }), refusal(/not a Hub id/));
+  await t.throwsAsync(resolveHubModel('../a', { select: selectPipeline }), refusal(/not a Hub id/));
 });
 
 test.serial("shards open through the cache's links", async (t) => {
@@ -132,30 +137,4 @@ test.serial("shards open through the cache's links", async (t) => {
     files: { [shard]: readFileSync(fixture('types.safetensors')), 'model.safetensors.index.json': index },
   });
   t.true(openWeights(await download()).has('F32'));
-});
-
-test('selects one set of weights for each needed component', (t) => {
-  const needed = [
-    'model_index.json',
-    'text_encoder/config.json',
-    'text_encoder/pytorch_model.bin',
-    'tokenizer/merges.txt',
-    'tokenizer/vocab.json',
-    WEIGHTS,
-    'vae/diffusion_pytorch_model.fp16.safetensors',
-  ];
-  const others = [
-    'v1-5-pruned.safetensors',
-    'v1-5.ckpt',
-    'safety_checker/config.json',
-    'safety_checker/model.safetensors',
-    HALF_WEIGHTS,
-    'unet/diffusion_pytorch_model.bin',
-    'unet/diffusion_pytorch_model.non_ema.safetensors',
-    'vae/diffusion_pytorch_model.safetensors.index.json',
-  ];
-  t.deepEqual(select(...others, ...needed), needed);
-  const flat = ['config.json', 'diffusion_pytorch_model.safetensors', 'model_index.json', 'scheduler_config.json'];
-  t.deepEqual(select('diffusion_pytorch_model.bin', 'modeling_ddpm.py', 'images/a.png', ...flat), flat);
-  t.throws(() => select('v1-5-pruned.safetensors'), refusal(/no weights in the diffusers layout.*v1-5-pruned/));
 });
