@@ -72,6 +72,19 @@ export function parseWith<Schema extends z.ZodType>(schema: Schema, value: unkno
   throw new UserError(oneLine(`${what}: ${describe(result.error.issues[0], value)}`, 2000));
 }
 
+/** What `parseWith` would refuse `value` for, if anything. */
+export function problemWith(schema: z.ZodType, value: unknown): string | undefined {
+  const { error } = schema.safeParse(value);
+  return error && oneLine(describe(error.issues[0], value), 2000);
+}
+
+/** diffusers skips the keys that a config lists in `_use_default_values`, whatever values they have. */
+export function withoutDefaulted(config: object): Record<string, unknown> {
+  const listed = '_use_default_values' in config ? config._use_default_values : undefined;
+  const defaulted = new Set(Array.isArray(listed) ? listed : []);
+  return Object.fromEntries(Object.entries(config).filter(([key]) => !defaulted.has(key)));
+}
+
 const versionSchema = z.looseObject({ version: z.int().min(1) });
 
 /** The contents of one of our own files, unless a later release wrote it. */

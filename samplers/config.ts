@@ -1,37 +1,28 @@
 import { z } from 'zod';
 import { UserError } from '../errors.js';
-import { parseWith } from '../formats/schema.js';
+import { parseWith, problemWith, withoutDefaulted } from '../formats/schema.js';
 
 export const SPACINGS = ['leading', 'trailing', 'linspace'] as const;
 export type Spacing = (typeof SPACINGS)[number];
 
-const FLOW_EULER = 'FlowMatchEulerDiscreteScheduler';
+const ORIGIN = 'The scheduler config';
 
-/** The classes whose schedule we know, whether or not we have their solver. */
-const SCHEDULER_CLASSES = [
-  'DDIMScheduler',
-  'DDPMScheduler',
-  'PNDMScheduler',
-  'EulerDiscreteScheduler',
-  'DPMSolverSinglestepScheduler',
-  'DPMSolverMultistepScheduler',
-  'DEISMultistepScheduler',
-  'DPMSolverSDEScheduler',
-  'EulerAncestralDiscreteScheduler',
-  'HeunDiscreteScheduler',
-  'KDPM2AncestralDiscreteScheduler',
-  'KDPM2DiscreteScheduler',
-  'LMSDiscreteScheduler',
-  'UniPCMultistepScheduler',
-  FLOW_EULER,
-] as const;
+/** Classes that run on betas even when their config leaves the betas to the defaults. */
+const BETA_CLASSES =
+  /^(DDIM|DDPM|PNDM|LCM|TCD|SASolver|UniPC|DEIS|DPMSolver|Euler|Heun|KDPM2|LMS|RePaint)\w*Scheduler$/;
+const BETA_KEYS = ['beta_schedule', 'beta_start', 'beta_end', 'trained_betas'];
+/** Classes that are flow matching whatever their keys say, and that call the shift `shift`. */
+const FLOW_CLASSES = /^FlowMatch\w+Scheduler$/;
+/** Python reads a null as false. These are the switches that some class turns on by default. */
+const ON_BY_DEFAULT = ['clip_sample', 'set_alpha_to_one', 'lower_order_final'];
 
 const beta = z.number().gt(0).max(1);
 const switchedOff = z.literal(false).optional();
 
 // A key stays optional where diffusers' classes disagree on its default: the chosen sampler then decides.
 const schema = z.object({
-  _class_name: z.enum(SCHEDULER_CLASSES),
+  // Flax's classes have the same configs as PyTorch's.
+  _class_name: z.string().regex(/^\w{1,80}$/, 'it must name a class').transform((name) => name.replace(/^Flax/, '')),
   num_train_timesteps: z.int().min(2).max(1_000_000).default(1000),
   beta_start: beta.default(0.0001),
   beta_end: beta.default(0.02),
@@ -70,7 +61,7 @@ const schema = z.object({
   flow_shift: z.number().positive().default(1),
   shift: z.number().positive().optional(),
 
-  // Listed so that any other value is refused.
+  // Listed so that a sampler which reads one refuses any other value.
   interpolation_type: z.literal('linear').optional(),
   timestep_type: z.literal('discrete').optional(),
   predict_epsilon: z.literal(true).optional(),
@@ -85,25 +76,88 @@ const schema = z.object({
   use_dynamic_shifting: switchedOff,
 });
 
+type Settings = z.output<typeof schema>;
+
+/** The keys that say how the model was trained, and so matter to every sampler. */
+const TRAINING_KEYS = [
+  '_class_name',
+  'num_train_timesteps',
+  'beta_start',
+  'beta_end',
+  'beta_schedule',
+  'trained_betas',
+  'rescale_betas_zero_snr',
+  'prediction_type',
+  'predict_epsilon',
+  'shift',
+  'flow_shift',
+] as const satisfies (keyof Settings)[];
+
+/** A key that only some samplers read. */
+export type SamplerKey = Exclude<keyof Settings, (typeof TRAINING_KEYS)[number]>;
+
 /** A diffusers `scheduler_config.json`, checked, under diffusers' key names. */
-export type SchedulerConfig = z.infer<typeof schema>;
+export type SchedulerConfig = Settings & {
+  /** For each key whose value we cannot run, the error for a sampler that reads it. Such a key holds its default. */
+  readonly unsupported?: Partial<Record<SamplerKey, string>>;
+};
 
 /** Checks a parsed `scheduler_config.json`. As in diffusers, keys that no scheduler reads have no effect. */
 export function parseSchedulerConfig(json: unknown): SchedulerConfig {
   if (typeof json !== 'object' || json === null || Array.isArray(json)) {
     throw new UserError('The scheduler config must be a JSON object');
   }
-  const defaulted =
-    '_use_default_values' in json && Array.isArray(json._use_default_values) ? json._use_default_values : [];
-  const given = Object.entries(json).filter(([key, value]) => value !== null && !defaulted.includes(key));
-  const config = parseWith(schema, Object.fromEntries(given), 'The scheduler config');
+  const given = withoutInertKeys(givenKeys(json));
+  const unsupported = setAsideUnsupported(given);
+  const config = { ...parseWith(schema, given, ORIGIN), ...(unsupported && { unsupported }) };
+  if (FLOW_CLASSES.test(config._class_name) || isFlow(config)) return asFlow(config);
+  if (!BETA_CLASSES.test(config._class_name) && !BETA_KEYS.some((key) => key in given)) {
+    throw new UserError(
+      `${ORIGIN} is for ${JSON.stringify(config._class_name)}, whose noise levels come from neither betas nor flow ` +
+        'matching, so no sampler here can run the model',
+    );
+  }
   if (config.trained_betas && config.trained_betas.length !== config.num_train_timesteps) {
     throw new UserError(
-      `The scheduler config has ${config.trained_betas.length} trained_betas, ` +
+      `${ORIGIN} has ${config.trained_betas.length} trained_betas, ` +
         `but num_train_timesteps is ${config.num_train_timesteps}; they must agree`,
     );
   }
-  return config._class_name === FLOW_EULER || isFlow(config) || config.use_flow_sigmas ? asFlow(config) : config;
+  return config;
+}
+
+function givenKeys(json: object): Record<string, unknown> {
+  const entries = Object.entries(withoutDefaulted(json))
+    .map(([key, value]) => [key, value ?? (ON_BY_DEFAULT.includes(key) ? false : undefined)])
+    .filter(([, value]) => value !== undefined);
+  return Object.fromEntries(entries);
+}
+
+/** Drops the training keys that others override. */
+function withoutInertKeys(given: Record<string, unknown>): Record<string, unknown> {
+  const isFlowClass = FLOW_CLASSES.test(String(given._class_name));
+  const hasFlow = isFlowClass || given.prediction_type === 'flow_prediction';
+  const inert = [
+    ...(hasFlow ? [...BETA_KEYS, 'rescale_betas_zero_snr'] : ['flow_shift']),
+    ...(isFlowClass ? ['prediction_type', 'predict_epsilon', 'flow_shift'] : ['shift']),
+    ...('trained_betas' in given ? ['beta_schedule', 'beta_start', 'beta_end'] : []),
+    ...(given.beta_schedule === 'squaredcos_cap_v2' ? ['beta_start', 'beta_end'] : []),
+    ...('prediction_type' in given ? ['predict_epsilon'] : []),
+  ];
+  return Object.fromEntries(Object.entries(given).filter(([key]) => !inert.includes(key)));
+}
+
+/** Removes from `given` the samplers' keys whose values we cannot run, since the sampler is not yet known. */
+function setAsideUnsupported(given: Record<string, unknown>): SchedulerConfig['unsupported'] {
+  const problems: [string, string][] = [];
+  for (const [key, option] of Object.entries(schema.shape)) {
+    if (TRAINING_KEYS.some((known) => known === key)) continue;
+    const problem = problemWith(z.object({ [key]: option }), given);
+    if (problem === undefined) continue;
+    problems.push([key, `${ORIGIN}: ${problem}`]);
+    delete given[key];
+  }
+  return problems.length > 0 ? Object.fromEntries(problems) : undefined;
 }
 
 /** Whether the model predicts the velocity ε − x₀ along a straight path from the image to the noise. */
@@ -111,16 +165,12 @@ export function isFlow(config: SchedulerConfig): boolean {
   return config.prediction_type === 'flow_prediction';
 }
 
-/** Both classes' flow configs, under UniPC's keys. */
+/** Every class's flow config, under UniPC's keys. */
 function asFlow(config: SchedulerConfig): SchedulerConfig {
-  const isEuler = config._class_name === FLOW_EULER;
-  if (!isEuler && isFlow(config) !== config.use_flow_sigmas) {
-    throw new UserError(
-      'The scheduler config needs both prediction_type = flow_prediction and use_flow_sigmas, or neither',
-    );
+  const isFlowClass = FLOW_CLASSES.test(config._class_name);
+  if (!isFlowClass && !config.use_flow_sigmas) {
+    throw new UserError(`${ORIGIN} has prediction_type = flow_prediction, which needs use_flow_sigmas`);
   }
-  if (config.use_karras_sigmas)
-    throw new UserError('The scheduler config has use_karras_sigmas, which flow matching lacks here');
-  const flow_shift = isEuler ? (config.shift ?? 1) : config.flow_shift;
+  const flow_shift = isFlowClass ? (config.shift ?? 1) : config.flow_shift;
   return { ...config, prediction_type: 'flow_prediction', use_flow_sigmas: true, flow_shift, clip_sample: false };
 }

@@ -1,7 +1,7 @@
 import { UserError } from '../errors.js';
-import { isFlow, type SchedulerConfig, SPACINGS, type Spacing } from './config.js';
+import { isFlow, type SamplerKey, type SchedulerConfig, SPACINGS, type Spacing } from './config.js';
 import { flowEulerGrid, flowUnipcGrid } from './flow-grid.js';
-import { chosenGrid, discreteGrid, dpmGrid, eulerGrid, type GridOptions, type TimeGrid } from './grid.js';
+import { chosenGrid, discreteGrid, dpmGrid, eulerGrid, type GridOptions, type TimeGrid, unipcGrid } from './grid.js';
 
 export type SolverName = 'ddim' | 'ddpm' | 'plms' | 'euler' | 'singlestep' | 'multistep' | 'unipc';
 
@@ -64,6 +64,7 @@ export function planSampling(config: SchedulerConfig, options: SamplingOptions):
     karras: !isDiscrete(solver) && !options.timesteps && (options.karras ?? config.use_karras_sigmas),
     endsClean: endsClean(config, solver, extrapolates),
   };
+  checkKeysRead(config, solver, gridOptions, options);
   const grid = timeGrid(config, solver, gridOptions);
   const denoiserCalls = solver === 'plms' && steps > 1 ? steps + 1 : steps;
   return { config, sampler, solver, order, extrapolates, eta, denoiserCalls, ...gridOptions, ...grid };
@@ -76,10 +77,19 @@ function samplerNamed(name: string): SamplerName {
 }
 
 function defaultSampler(config: SchedulerConfig): SamplerName {
+  const sampler = samplerOfClass(config);
+  const choices = isFlow(config) ? FLOW_SAMPLERS : SAMPLER_NAMES;
+  if (sampler === undefined || !choices.includes(sampler)) throw unsupported(config._class_name, choices);
+  return sampler;
+}
+
+function samplerOfClass(config: SchedulerConfig): SamplerName | undefined {
   switch (config._class_name) {
     case 'DDIMScheduler':
+    case 'DDIMParallelScheduler':
       return 'ddim';
     case 'DDPMScheduler':
+    case 'DDPMParallelScheduler':
       return 'ddpm';
     case 'EulerDiscreteScheduler':
     case 'FlowMatchEulerDiscreteScheduler':
@@ -94,7 +104,7 @@ function defaultSampler(config: SchedulerConfig): SamplerName {
     case 'DPMSolverMultistepScheduler':
       return config.solver_order === 1 ? 'dpm-solver-1' : `dpm++${config.solver_order}m`;
     default:
-      throw unsupported(config._class_name, SAMPLER_NAMES);
+      return undefined;
   }
 }
 
@@ -135,6 +145,59 @@ function checkFlowOptions(sampler: SamplerName, { spacing = 'linspace', karras }
   }
 }
 
+/** The keys that would change this run in diffusers, of those that only some samplers read. */
+function keysRead(config: SchedulerConfig, solver: SolverName, grid: GridOptions, options: SamplingOptions): SamplerKey[] {
+  const when = (condition: unknown, ...keys: SamplerKey[]): SamplerKey[] => (condition ? keys : []);
+  const [flow, discrete, isOwn] = [isFlow(config), isDiscrete(solver), options.sampler === undefined];
+  const isDpm = solver === 'singlestep' || solver === 'multistep';
+  const isEuler = solver === 'euler' && !flow;
+  const isMultistep = solver === 'multistep' || runsMultistepConfig(config, options);
+  const clips = solver === 'ddim' || solver === 'ddpm';
+  const thresholds = clips || isDpm || solver === 'unipc';
+  const spaces = !grid.chosen && !flow && (isEuler || !grid.karras);
+  // Asking for Karras levels replaces whichever levels the config asks for.
+  const shapes = !grid.chosen && !discrete && !options.karras;
+  return [
+    ...when(spaces && !options.spacing && (solver !== 'singlestep' || isMultistep), 'timestep_spacing'),
+    ...when(spaces && grid.spacing === 'leading', 'steps_offset'),
+    ...when(spaces && isDpm, 'lambda_min_clipped'),
+    ...when(shapes, 'use_exponential_sigmas', 'use_beta_sigmas'),
+    ...when(shapes && options.karras === undefined, 'use_karras_sigmas'),
+    ...when(shapes && isMultistep && !grid.karras, 'use_lu_lambdas'),
+    ...when(grid.karras, 'sigma_min', 'sigma_max'),
+    ...when(isEuler || isDpm || solver === 'unipc', 'final_sigmas_type'),
+    ...when(solver === 'ddim' || solver === 'plms', 'set_alpha_to_one'),
+    ...when(clips && !config.thresholding, 'clip_sample', ...when(config.clip_sample, 'clip_sample_range')),
+    ...when(thresholds, 'thresholding', ...when(config.thresholding, 'dynamic_thresholding_ratio', 'sample_max_value')),
+    ...when(solver === 'ddpm', 'variance_type'),
+    ...when(isEuler, 'interpolation_type', ...when(config.prediction_type === 'v_prediction', 'timestep_type')),
+    ...when(isDpm || solver === 'unipc', 'solver_type', 'lower_order_final', 'use_flow_sigmas'),
+    ...when(isDpm && isOwn, 'solver_order'),
+    ...when(solver === 'singlestep' || (isDpm && isOwn), 'algorithm_type'),
+    ...when(solver === 'multistep', 'euler_at_final'),
+    ...when(solver === 'unipc', 'solver_order', 'disable_corrector', 'predict_x0', 'solver_p'),
+    ...when(flow, 'use_dynamic_shifting', 'shift_terminal', 'invert_sigmas'),
+    ...when(flow && solver === 'euler', 'stochastic_sampling'),
+  ];
+}
+
+function checkKeysRead(config: SchedulerConfig, solver: SolverName, grid: GridOptions, options: SamplingOptions): void {
+  const read = keysRead(config, solver, grid, options);
+  const problem = read.map((key) => config.unsupported?.[key]).find(Boolean);
+  if (problem) throw new UserError(`${problem}. Change it, or name a sampler that does not read it`);
+  if (read.includes('use_flow_sigmas') && config.use_flow_sigmas && !isFlow(config)) {
+    throw new UserError('The scheduler config has use_flow_sigmas, which needs prediction_type = flow_prediction');
+  }
+  if (grid.karras && isFlow(config)) {
+    throw new UserError('The scheduler config has use_karras_sigmas, which flow matching lacks here; give --no-karras');
+  }
+}
+
+/** A first-order multistep config runs on the single-step solver, with its own class's grid. */
+function runsMultistepConfig(config: SchedulerConfig, options: SamplingOptions): boolean {
+  return config._class_name === 'DPMSolverMultistepScheduler' && options.sampler === undefined;
+}
+
 function isDiscrete(solver: SolverName): boolean {
   return solver === 'ddim' || solver === 'ddpm' || solver === 'plms';
 }
@@ -156,9 +219,8 @@ function extrapolatedQuantity(
 
 function defaultSpacing(config: SchedulerConfig, solver: SolverName, options: SamplingOptions): Spacing {
   if (isFlow(config)) return 'linspace';
-  // diffusers' single-step class has one spacing; a first-order multistep config, which runs here too, has its own.
-  const multistepConfig = config._class_name === 'DPMSolverMultistepScheduler' && options.sampler === undefined;
-  if (solver === 'singlestep' && !multistepConfig) return 'linspace';
+  // diffusers' single-step class has one spacing.
+  if (solver === 'singlestep' && !runsMultistepConfig(config, options)) return 'linspace';
   return config.timestep_spacing ?? (isDiscrete(solver) ? 'leading' : 'linspace');
 }
 
@@ -178,6 +240,7 @@ function timeGrid(config: SchedulerConfig, solver: SolverName, options: GridOpti
   if (isFlow(config)) return (solver === 'euler' ? flowEulerGrid : flowUnipcGrid)(config, options);
   if (options.chosen && !isDiscrete(solver)) return chosenGrid(config, options.chosen, options);
   if (solver === 'euler') return eulerGrid(config, options);
+  if (solver === 'unipc') return unipcGrid(config, options);
   if (!isDiscrete(solver)) return dpmGrid(config, options, solver === 'multistep');
   const type = config.prediction_type;
   return discreteGrid(config, options, type === 'epsilon' || (solver === 'plms' && type === 'sample'));
