@@ -14,6 +14,18 @@ export interface ImageBatch {
   pixels: Uint8Array;
 }
 
+/** One picture with all that its file holds. */
+export interface Picture {
+  readonly height: number;
+  readonly width: number;
+  /** Grey, grey and alpha, RGB, or RGB and alpha. */
+  readonly channels: number;
+  /** Channels last, and not premultiplied. */
+  readonly samples: Uint8Array | Uint16Array;
+  /** The ICC profile that gives the samples their meaning, if it is not plain sRGB. */
+  readonly profile?: Uint8Array;
+}
+
 export interface ImageSource {
   count: number;
   /** Whether it is known to hold clips, and nothing else. */

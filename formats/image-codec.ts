@@ -1,7 +1,8 @@
+import type { Metadata, Sharp } from 'sharp';
 import { UserError } from '../errors.js';
 import { decodeBitmap } from './bitmaps.js';
 import { explainParseError } from './file-errors.js';
-import { framesOf, type ImageBatch, imageAt, layoutOf, MAX_IMAGE_PIXELS } from './image-batch.js';
+import { framesOf, type ImageBatch, imageAt, layoutOf, MAX_IMAGE_PIXELS, type Picture } from './image-batch.js';
 
 export type ImageFormat = 'png' | 'jpeg' | 'webp';
 
@@ -37,33 +38,63 @@ function inksToRgb(inks: Uint8Array, channels: number): Uint8Array {
   return rgb;
 }
 
-async function decodeWithSharp(bytes: Buffer, { upright = true, onAnimation }: DecodeOptions): Promise<ImageBatch> {
-  const sharp = await loadSharp();
-  // Given a path, libvips would cache by name and return a replaced file's old pixels.
-  const image = sharp(bytes, {
-    failOn: 'error',
-    ignoreIcc: true,
-    limitInputPixels: MAX_IMAGE_PIXELS,
-    autoOrient: upright,
-  });
-  const { channels, space, delay = [] } = await image.metadata();
-  if (delay.length > 1) onAnimation?.();
+interface PictureOptions extends DecodeOptions {
+  /** Whether to keep alpha, 16 bits and the colour profile. */
+  readonly keepsAll: boolean;
+}
+
+/** Colour profiles are ignored, as PIL and so the FID tools ignore them. */
+async function plainSamples(image: Sharp, { channels, space }: Metadata): Promise<Picture> {
   if (space === 'cmyk') image.pipelineColourspace('cmyk').toColourspace('cmyk');
   else image.removeAlpha().toColourspace(channels <= 2 ? 'b-w' : 'srgb');
   const { data, info } = await image.raw().toBuffer({ resolveWithObject: true });
-  const size = { count: 1, height: info.height, width: info.width };
-  if (space === 'cmyk') return { ...size, channels: 3, pixels: inksToRgb(data, info.channels) };
-  return { ...size, channels: info.channels, pixels: new Uint8Array(data.buffer, data.byteOffset, data.length) };
+  const size = { height: info.height, width: info.width };
+  if (space === 'cmyk') return { ...size, channels: 3, samples: inksToRgb(data, info.channels) };
+  return { ...size, channels: info.channels, samples: new Uint8Array(data.buffer, data.byteOffset, data.length) };
 }
 
-/** One 8-bit image without alpha. Colour profiles are ignored, as PIL and so the FID tools ignore them. */
-export async function decodeImage(origin: string, read: () => Buffer, options: DecodeOptions): Promise<ImageBatch> {
+/** Grey and RGB samples stay as they are, beside their profile; CMYK and Lab become sRGB. */
+async function allSamples(open: (ignoreIcc: boolean) => Sharp, { space, depth, icc, hasAlpha }: Metadata): Promise<Picture> {
+  const isGrey = ['b-w', 'grey16'].includes(space);
+  const isKept = isGrey || ['srgb', 'rgb16'].includes(space);
+  const isDeep = isKept && depth === 'ushort';
+  // Raw output in a grey space would drop the alpha, so grey is read as three equal colours.
+  const { data, info } = await open(isKept)
+    .toColourspace(isDeep ? 'rgb16' : 'srgb')
+    .raw({ depth: isDeep ? 'ushort' : 'uchar' })
+    .toBuffer({ resolveWithObject: true });
+  const { buffer } = new Uint8Array(data);
+  const all = isDeep ? new Uint16Array(buffer) : new Uint8Array(buffer);
+  const samples = isGrey ? all.filter((_, at) => at % info.channels >= 2) : all;
+  const channels = (isGrey ? 1 : 3) + Number(hasAlpha);
+  return { height: info.height, width: info.width, channels, samples, profile: isKept ? icc : undefined };
+}
+
+async function decodeWithSharp(bytes: Buffer, { upright = true, onAnimation, keepsAll }: PictureOptions): Promise<Picture> {
+  const sharp = await loadSharp();
+  // Given a path, libvips would cache by name and return a replaced file's old pixels.
+  const open = (ignoreIcc: boolean): Sharp =>
+    sharp(bytes, { failOn: 'error', ignoreIcc, limitInputPixels: MAX_IMAGE_PIXELS, autoOrient: upright });
+  const image = open(true);
+  const metadata = await image.metadata();
+  if ((metadata.delay?.length ?? 0) > 1) onAnimation?.();
+  return keepsAll ? allSamples(open, metadata) : plainSamples(image, metadata);
+}
+
+/** The one reader of picture files, so that every command takes the same formats. */
+export async function readPicture(origin: string, read: () => Buffer, options: PictureOptions): Promise<Picture> {
   try {
     const bytes = read();
-    return decodeBitmap(bytes) ?? (await decodeWithSharp(bytes, options));
+    return decodeBitmap(bytes, options.keepsAll) ?? (await decodeWithSharp(bytes, options));
   } catch (error) {
     throw explainParseError(origin, 'PNG, JPEG, WebP, TIFF, GIF, AVIF, BMP or PPM image', error);
   }
+}
+
+/** One 8-bit image without alpha. */
+export async function decodeImage(origin: string, read: () => Buffer, options: DecodeOptions): Promise<ImageBatch> {
+  const { height, width, channels, samples } = await readPicture(origin, read, { ...options, keepsAll: false });
+  return { count: 1, height, width, channels, pixels: samples as Uint8Array };
 }
 
 /** The grid's size in images and pixels: near square unless `columns` is given. Refuses one too large for `format`. */

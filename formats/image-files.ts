@@ -13,7 +13,7 @@ import {
 } from './image-batch.js';
 import { type DecodeOptions, decodeImage } from './image-codec.js';
 import { InputFile } from './input-file.js';
-import { readZip } from './zip.js';
+import { readZip, ZIP_MAGIC } from './zip.js';
 
 /** Also endings that we cannot decode: such an image must be named, not dropped as a stray file. */
 const IMAGE_ENDING = /\.(png|jpe?g|jfif|webp|tiff?|gif|avif|bmp|p[bgnp]m|hei[cf]|jxl|jp2)$/i;
@@ -111,21 +111,29 @@ function filesSource(root: string, names: string[], read: Read, options: ReadOpt
   return { ...sourceOf([...clips.keys()], decodeClip, CODEC_CONCURRENCY), holdsClips: true };
 }
 
-export function imageFileSource(root: string, names: string[], options: ReadOptions = {}): ImageSource {
-  const read: Read = (name) => {
-    const file = new InputFile(join(root, name));
-    return file.read(0, file.size);
-  };
-  return filesSource(root, names, read, options);
+export function wholeFile(path: string): Buffer {
+  const file = new InputFile(path);
+  return file.read(0, file.size);
 }
 
-/** A folder in a zip archive, as clean-fid takes one. Undefined if it holds no image files. */
-export function zippedImages(path: string, options: ReadOptions): ImageSource | undefined {
-  const entries = parsing(path, 'zip archive', () => readZip(new InputFile(path)));
+export function imageFileSource(root: string, names: string[], options: ReadOptions = {}): ImageSource {
+  return filesSource(root, names, (name) => wholeFile(join(root, name)), options);
+}
+
+/** The image files in a .zip, as clean-fid takes one. Undefined for any other file, or if it holds none. */
+export function zippedFiles(path: string): { names: string[]; read: Read } | undefined {
+  if (!/\.zip$/i.test(path)) return undefined;
+  const file = new InputFile(path);
+  if (!file.startsWith(ZIP_MAGIC)) return undefined;
+  const entries = parsing(path, 'zip archive', () => readZip(file));
   // This also keeps out every name that climbs out of the archive with "..".
   const isHidden = (name: string): boolean => /(^|[\\/])\./.test(name.replace(/^\.\//, ''));
   const names = [...entries.keys()].filter((name) => isImageName(name) && !isHidden(name)).sort();
   if (names.length === 0) return undefined;
-  const read: Read = (name) => entries.get(name)?.readVerified() ?? Buffer.alloc(0);
-  return filesSource(path, names, read, options);
+  return { names, read: (name) => entries.get(name)?.readVerified() ?? Buffer.alloc(0) };
+}
+
+export function zippedImages(path: string, options: ReadOptions): ImageSource | undefined {
+  const zipped = zippedFiles(path);
+  return zipped && filesSource(path, zipped.names, zipped.read, options);
 }

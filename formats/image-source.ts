@@ -14,7 +14,7 @@ export type { ImageSource } from './image-batch.js';
 function openByKind(path: string, options: ReadOptions): ImageSource {
   if (accessing(path, 'read', () => statSync(path)).isDirectory()) {
     const names = listImages(path);
-    if (names.length === 0) throw fileError(path, 'the folder holds no images (.png, .jpg, .webp, .tiff, .gif, .avif)');
+    if (names.length === 0) throw fileError(path, 'the folder holds no images (.png, .jpg, .webp, .tiff, .gif, .avif, .bmp, .ppm)');
     return imageFileSource(path, names, options);
   }
   if (isImageName(path)) return imageFileSource(dirname(path), [basename(path)], options);
@@ -25,7 +25,7 @@ function openByKind(path: string, options: ReadOptions): ImageSource {
     );
   }
   const file = new InputFile(path);
-  if (file.startsWith(ZIP_MAGIC)) return (/\.zip$/i.test(path) && zippedImages(path, options)) || npzImages(path);
+  if (file.startsWith(ZIP_MAGIC)) return zippedImages(path, options) ?? npzImages(path);
   if (file.startsWith(NPY_MAGIC)) return npyImages(path);
   if (file.startsWith(IDX_MAGIC) || file.startsWith(GZIP_MAGIC)) return idxImages(path);
   throw fileError(path, 'expected a folder of images, an image, an .npz or .npy of uint8 images, or an IDX file');

@@ -3,27 +3,17 @@
 import { statSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { deflateSync } from 'node:zlib';
-import { explainParseError, fileError } from './file-errors.js';
-import { type ImageBatch, MAX_IMAGE_PIXELS } from './image-batch.js';
-import { loadSharp } from './image-codec.js';
-import { isImageName, listImages } from './image-files.js';
+import { fileError } from './file-errors.js';
+import type { ImageBatch, Picture } from './image-batch.js';
+import { loadSharp, readPicture } from './image-codec.js';
+import { isImageName, listImages, wholeFile, zippedFiles } from './image-files.js';
 import { openImages } from './image-source.js';
-import { InputFile } from './input-file.js';
 import { withPngChunk } from './png-chunks.js';
 
-export interface Picture {
-  readonly height: number;
-  readonly width: number;
-  /** Grey, grey and alpha, RGB, or RGB and alpha. */
-  readonly channels: number;
-  /** Channels last, and not premultiplied. */
-  readonly samples: Uint8Array | Uint16Array;
-  /** The ICC profile that gives the samples their meaning, if it is not plain sRGB. */
-  readonly profile?: Uint8Array;
-}
+export type { Picture };
 
 export interface PictureSource {
-  /** Paths inside the folder, or numbers for the images of an array. */
+  /** Paths inside the folder, or numbers for the images of an array or an archive. */
   readonly names: readonly string[];
   read(index: number): Promise<Picture>;
 }
@@ -36,41 +26,16 @@ export function coloursOf(channels: number): number {
   return channels < 3 ? 1 : 3;
 }
 
-function spaceOf(isGrey: boolean, isDeep: boolean): string {
-  return isGrey ? (isDeep ? 'grey16' : 'b-w') : isDeep ? 'rgb16' : 'srgb';
-}
-
-/** Upright. Grey and RGB samples stay as they are, beside their profile; CMYK and Lab become sRGB. */
-export async function decodePicture(path: string): Promise<Picture> {
-  const sharp = await loadSharp();
-  try {
-    const file = new InputFile(path);
-    const [bytes, limits] = [file.read(0, file.size), { failOn: 'error', limitInputPixels: MAX_IMAGE_PIXELS } as const];
-    const { space, depth, icc, hasAlpha } = await sharp(bytes, limits).metadata();
-    const isGrey = ['b-w', 'grey16'].includes(space);
-    const isKept = isGrey || ['srgb', 'rgb16'].includes(space);
-    const isDeep = isKept && depth === 'ushort';
-    // Raw output in a grey space would drop the alpha, so grey is read as three equal colours.
-    const { data, info } = await sharp(bytes, { ...limits, ignoreIcc: isKept })
-      .rotate()
-      .toColourspace(spaceOf(false, isDeep))
-      .raw({ depth: isDeep ? 'ushort' : 'uchar' })
-      .toBuffer({ resolveWithObject: true });
-    const { buffer } = new Uint8Array(data);
-    const all = isDeep ? new Uint16Array(buffer) : new Uint8Array(buffer);
-    const samples = isGrey ? all.filter((_, at) => at % info.channels >= 2) : all;
-    const channels = (isGrey ? 1 : 3) + Number(hasAlpha);
-    return { height: info.height, width: info.width, channels, samples, profile: isKept ? icc : undefined };
-  } catch (error) {
-    throw explainParseError(path, 'PNG, JPEG, WebP, TIFF, GIF or AVIF image', error);
-  }
+export function decodePicture(path: string): Promise<Picture> {
+  return readPicture(path, () => wholeFile(path), { keepsAll: true });
 }
 
 export async function encodePng({ height, width, channels, samples, profile }: Picture): Promise<Buffer> {
   const sharp = await loadSharp();
   const raw = { width, height, channels: channels as 1 | 2 | 3 | 4 };
+  const isDeep = samples instanceof Uint16Array;
   const png = await sharp(samples, { raw, limitInputPixels: false })
-    .toColourspace(spaceOf(channels < 3, samples instanceof Uint16Array))
+    .toColourspace(channels < 3 ? (isDeep ? 'grey16' : 'b-w') : isDeep ? 'rgb16' : 'srgb')
     .png({ adaptiveFiltering: true })
     .toBuffer();
   // sharp would convert the samples to a profile that it attaches.
@@ -87,10 +52,16 @@ export async function openPictures(path: string): Promise<PictureSource> {
     return { names, read: (index) => decodePicture(join(path, names[index])) };
   }
   if (isImageName(path)) return { names: [basename(path)], read: () => decodePicture(path) };
+  const numbers = Array.from({ length: count }, (_, index) => String(index).padStart(String(count - 1).length, '0'));
+  const zipped = zippedFiles(path);
+  if (zipped) {
+    const { names, read } = zipped;
+    return { names: numbers, read: (at) => readPicture(join(path, names[at]), () => read(names[at]), { keepsAll: true }) };
+  }
   let [stream, position] = [batches(1)[Symbol.asyncIterator](), -1];
   let current: ImageBatch;
   return {
-    names: Array.from({ length: count }, (_, index) => String(index).padStart(String(count - 1).length, '0')),
+    names: numbers,
     async read(index) {
       if (index < position) {
         await stream.return?.();
