@@ -34,7 +34,8 @@ function decodeBmp(bytes: Buffer, keepsAll: boolean): Picture {
   const [height, rowBytes] = [Math.abs(signedHeight), 4 * Math.ceil((width * bits) / 32)];
   checkSize(height, width, start + height * rowBytes <= bytes.length);
   const isGrey = keepsAll && bits <= 8 && isGreyRamp(bytes.subarray(BMP_FILE_HEADER + headerBytes, start), bits);
-  const hasAlpha = keepsAll && compression === BMP_BIT_FIELDS && headerBytes >= BMP_ALPHA_HEADER && hasMask(ALPHA_MASK, 3);
+  const hasAlpha =
+    keepsAll && compression === BMP_BIT_FIELDS && headerBytes >= BMP_ALPHA_HEADER && hasMask(ALPHA_MASK, 3);
   const offsets = isGrey ? [0] : hasAlpha ? [2, 1, 0, 3] : [2, 1, 0];
   const samples = new Uint8Array(height * width * offsets.length);
   for (let y = 0, out = 0; y < height; y++) {

@@ -54,7 +54,10 @@ async function plainSamples(image: Sharp, { channels, space }: Metadata): Promis
 }
 
 /** Grey and RGB samples stay as they are, beside their profile; CMYK and Lab become sRGB. */
-async function allSamples(open: (ignoreIcc: boolean) => Sharp, { space, depth, icc, hasAlpha }: Metadata): Promise<Picture> {
+async function allSamples(
+  open: (ignoreIcc: boolean) => Sharp,
+  { space, depth, icc, hasAlpha }: Metadata,
+): Promise<Picture> {
   const isGrey = ['b-w', 'grey16'].includes(space);
   const isKept = isGrey || ['srgb', 'rgb16'].includes(space);
   const isDeep = isKept && depth === 'ushort';
@@ -70,7 +73,10 @@ async function allSamples(open: (ignoreIcc: boolean) => Sharp, { space, depth, i
   return { height: info.height, width: info.width, channels, samples, profile: isKept ? icc : undefined };
 }
 
-async function decodeWithSharp(bytes: Buffer, { upright = true, onAnimation, keepsAll }: PictureOptions): Promise<Picture> {
+async function decodeWithSharp(
+  bytes: Buffer,
+  { upright = true, onAnimation, keepsAll }: PictureOptions,
+): Promise<Picture> {
   const sharp = await loadSharp();
   // Given a path, libvips would cache by name and return a replaced file's old pixels.
   const open = (ignoreIcc: boolean): Sharp =>

@@ -14,7 +14,8 @@ export type { ImageSource } from './image-batch.js';
 function openByKind(path: string, options: ReadOptions): ImageSource {
   if (accessing(path, 'read', () => statSync(path)).isDirectory()) {
     const names = listImages(path);
-    if (names.length === 0) throw fileError(path, 'the folder holds no images (.png, .jpg, .webp, .tiff, .gif, .avif, .bmp, .ppm)');
+    if (names.length === 0)
+      throw fileError(path, 'the folder holds no images (.png, .jpg, .webp, .tiff, .gif, .avif, .bmp, .ppm)');
     return imageFileSource(path, names, options);
   }
   if (isImageName(path)) return imageFileSource(dirname(path), [basename(path)], options);

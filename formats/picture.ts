@@ -56,7 +56,10 @@ export async function openPictures(path: string): Promise<PictureSource> {
   const zipped = zippedFiles(path);
   if (zipped) {
     const { names, read } = zipped;
-    return { names: numbers, read: (at) => readPicture(join(path, names[at]), () => read(names[at]), { keepsAll: true }) };
+    return {
+      names: numbers,
+      read: (at) => readPicture(join(path, names[at]), () => read(names[at]), { keepsAll: true }),
+    };
   }
   let [stream, position] = [batches(1)[Symbol.asyncIterator](), -1];
   let current: ImageBatch;

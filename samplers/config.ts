@@ -22,7 +22,10 @@ const switchedOff = z.literal(false).optional();
 // A key stays optional where diffusers' classes disagree on its default: the chosen sampler then decides.
 const schema = z.object({
   // Flax's classes have the same configs as PyTorch's.
-  _class_name: z.string().regex(/^\w{1,80}$/, 'it must name a class').transform((name) => name.replace(/^Flax/, '')),
+  _class_name: z
+    .string()
+    .regex(/^\w{1,80}$/, 'it must name a class')
+    .transform((name) => name.replace(/^Flax/, '')),
   num_train_timesteps: z.int().min(2).max(1_000_000).default(1000),
   beta_start: beta.default(0.0001),
   beta_end: beta.default(0.02),
@@ -30,9 +33,10 @@ const schema = z.object({
   trained_betas: z.array(beta).optional(),
   rescale_betas_zero_snr: z.boolean().default(false),
   prediction_type: z.enum(['epsilon', 'v_prediction', 'sample', 'flow_prediction']).default('epsilon'),
+  // diffusers takes any other name for the small variance.
   variance_type: z
     .enum(['fixed_small', 'fixed_small_log', 'fixed_large', 'fixed_large_log', 'learned', 'learned_range'])
-    .default('fixed_small'),
+    .catch('fixed_small'),
 
   timestep_spacing: z.enum(SPACINGS).optional(),
   steps_offset: z.int().min(0).default(0),

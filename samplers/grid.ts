@@ -68,7 +68,10 @@ export function dpmGrid(config: SchedulerConfig, options: GridOptions, multistep
 /** As the DPM solvers', but it skips no level, and on Karras levels it can stop at the last of them. */
 export function unipcGrid(config: SchedulerConfig, options: GridOptions): TimeGrid {
   const { timesteps, levels } = dpmGrid({ ...config, lambda_min_clipped: undefined }, options, false);
-  return { timesteps, levels: options.karras && !options.endsClean ? levels.with(-1, levels[options.steps - 1]) : levels };
+  return {
+    timesteps,
+    levels: options.karras && !options.endsClean ? levels.with(-1, levels[options.steps - 1]) : levels,
+  };
 }
 
 /** Chosen timesteps, for a solver that works with σ/α. */

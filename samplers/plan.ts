@@ -146,7 +146,12 @@ function checkFlowOptions(sampler: SamplerName, { spacing = 'linspace', karras }
 }
 
 /** The keys that would change this run in diffusers, of those that only some samplers read. */
-function keysRead(config: SchedulerConfig, solver: SolverName, grid: GridOptions, options: SamplingOptions): SamplerKey[] {
+function keysRead(
+  config: SchedulerConfig,
+  solver: SolverName,
+  grid: GridOptions,
+  options: SamplingOptions,
+): SamplerKey[] {
   const when = (condition: unknown, ...keys: SamplerKey[]): SamplerKey[] => (condition ? keys : []);
   const [flow, discrete, isOwn] = [isFlow(config), isDiscrete(solver), options.sampler === undefined];
   const isDpm = solver === 'singlestep' || solver === 'multistep';
@@ -169,7 +174,6 @@ function keysRead(config: SchedulerConfig, solver: SolverName, grid: GridOptions
     ...when(solver === 'ddim' || solver === 'plms', 'set_alpha_to_one'),
     ...when(clips && !config.thresholding, 'clip_sample', ...when(config.clip_sample, 'clip_sample_range')),
     ...when(thresholds, 'thresholding', ...when(config.thresholding, 'dynamic_thresholding_ratio', 'sample_max_value')),
-    ...when(solver === 'ddpm', 'variance_type'),
     ...when(isEuler, 'interpolation_type', ...when(config.prediction_type === 'v_prediction', 'timestep_type')),
     ...when(isDpm || solver === 'unipc', 'solver_type', 'lower_order_final', 'use_flow_sigmas'),
     ...when(isDpm && isOwn, 'solver_order'),

@@ -4,29 +4,26 @@ import { parseSchedulerConfig } from '../../samplers/config.js';
 
 const DDIM = { _class_name: 'DDIMScheduler' };
 
-test('an unsupported value is refused in one line that names its key', (t) => {
+test('a value that no sampler could run is refused in one line that names its key', (t) => {
   const values = {
-    _class_name: 'FlowMatchHeunDiscreteScheduler',
+    _class_name: 'two\nlines',
     beta_schedule: 'laplace',
     prediction_type: 'flow_prediction',
-    timestep_spacing: 'two\nlines',
-    timestep_type: 'continuous',
-    interpolation_type: 'log_linear',
-    use_exponential_sigmas: true,
-    use_lu_lambdas: true,
-    use_flow_sigmas: true,
-    use_dynamic_shifting: true,
-    predict_x0: false,
     predict_epsilon: false,
     num_train_timesteps: '1000',
     beta_end: 2,
-    solver_order: 4,
-    steps_offset: -1,
     trained_betas: [0.1, 0.2],
   };
   for (const [key, value] of Object.entries(values)) {
     const error = t.throws(() => parseSchedulerConfig({ ...DDIM, [key]: value }), { instanceOf: UserError });
     t.regex(error.message, new RegExp(`^.*${key}.*$`));
+  }
+});
+
+test('a class whose noise comes from neither betas nor a flow is refused', (t) => {
+  for (const name of ['ScoreSdeVeScheduler', 'EDMEulerScheduler', 'CMStochasticIterativeScheduler']) {
+    const message = new RegExp(`${name}.*neither betas nor flow`);
+    t.throws(() => parseSchedulerConfig({ _class_name: name, sigma_max: 80 }), { instanceOf: UserError, message });
   }
 });
 

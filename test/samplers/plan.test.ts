@@ -45,6 +45,15 @@ test('bad options and unsupported solvers are refused in one line that names the
     [{}, { karras: true }, /Karras .* not ddim/],
     [{}, { spacing: 'even' as Spacing }, /Unknown spacing "even"/],
     [{ _class_name: 'DEISMultistepScheduler' }, {}, /DEISMultistepScheduler.*name a sampler/],
+    [{ _class_name: 'LCMScheduler' }, {}, /LCMScheduler.*name a sampler: ddim/],
+    [{ _class_name: 'FlowMatchHeunDiscreteScheduler' }, {}, /FlowMatchHeun.*name a sampler: euler, unipc$/],
+    [{ timestep_spacing: 'two\nlines' }, {}, /timestep_spacing/],
+    [{ steps_offset: -1 }, {}, /steps_offset/],
+    [{ _class_name: multistep, solver_order: 4 }, {}, /solver_order/],
+    [{ use_beta_sigmas: true }, { sampler: 'euler' }, /use_beta_sigmas.*name a sampler/],
+    [{ ...FLOW, use_dynamic_shifting: true }, {}, /use_dynamic_shifting/],
+    [{ ...FLOW, stochastic_sampling: true }, {}, /stochastic_sampling/],
+    [{ ...FLOW, use_karras_sigmas: true }, {}, /use_karras_sigmas.*--no-karras/],
     [FLOW, { sampler: 'ddim' }, /flow-matching model runs with euler or unipc, not ddim/],
     [FLOW, { karras: true }, /leave out --karras/],
     [FLOW, { spacing: 'leading' }, /leave out --spacing/],
@@ -65,6 +74,19 @@ test('bad options and unsupported solvers are refused in one line that names the
 test('a config whose own solver is missing runs with a named sampler', (t) => {
   const keys = { _class_name: 'DEISMultistepScheduler', solver_type: 'logrho' };
   t.is(planFor(keys, { sampler: 'dpm++2m', steps: 5 }).sampler, 'dpm++2m');
+});
+
+test('an option replaces a value that could not run', (t) => {
+  const pairs: [object, object, Partial<SamplingOptions>][] = [
+    [{}, { timestep_spacing: 'even' }, { spacing: 'trailing' }],
+    [{}, { use_beta_sigmas: true }, { sampler: 'euler', karras: true }],
+    [FLOW, { use_karras_sigmas: true }, { karras: false }],
+    [FLOW, { _class_name: 'FlowMatchHeunDiscreteScheduler' }, { sampler: 'euler' }],
+  ];
+  for (const [keys, change, options] of pairs) {
+    const [changed, plain] = [{ ...keys, ...change }, keys].map((config) => planFor(config, { steps: 5, ...options }));
+    t.deepEqual(changed.levels, plain.levels);
+  }
 });
 
 test("either flow sampler keeps the shift of the other's config", (t) => {
