@@ -3,8 +3,14 @@ import { join } from 'node:path';
 import { Tokenizer as Pipeline } from '@huggingface/tokenizers';
 import { z } from 'zod';
 import { fileError } from './file-errors.js';
-import { parseWith } from './schema.js';
-import { MAX_VOCABULARY_BYTES, readJson, readText } from './text.js';
+import { readText } from './text.js';
+import {
+  readPart,
+  readTokenizerSettings,
+  singleFileSchema,
+  type Tokenizer,
+  vocabularySchema,
+} from './tokenizer-settings.js';
 
 const CLIP_LENGTH = 77;
 const LONGEST = 2 ** 16;
@@ -34,53 +40,15 @@ const CLIP_STEPS = {
   decoder: null,
 };
 
-const id = z
-  .int()
-  .min(0)
-  .max(2 ** 24);
-const vocabularySchema = z.record(z.string(), id);
-const mergesSchema = z.array(z.union([z.string(), z.tuple([z.string(), z.string()])]));
-const tokenSchema = z.object({
-  content: z.string().min(1),
-  normalized: z.boolean().default(false),
-  lstrip: z.boolean().default(false),
-  rstrip: z.boolean().default(false),
+const modelSchema = z.object({
+  vocab: vocabularySchema,
+  merges: z.array(z.union([z.string(), z.tuple([z.string(), z.string()])])),
 });
-const marker = z.preprocess((value) => (typeof value === 'string' ? { content: value } : value), tokenSchema);
-const markersSchema = z
-  .object({ bos_token: marker, eos_token: marker, unk_token: marker, pad_token: marker })
-  .partial();
-const configSchema = markersSchema.extend({
-  tokenizer_class: z.enum(['CLIPTokenizer', 'CLIPTokenizerFast']).optional(),
-  model_max_length: z.number().min(2).default(CLIP_LENGTH),
-  padding_side: z.literal('right').optional(),
-  truncation_side: z.literal('right').optional(),
-  added_tokens_decoder: z.record(z.string().regex(/^\d{1,7}$/), tokenSchema).optional(),
-});
-const singleFileSchema = z.object({
-  added_tokens: z.array(tokenSchema.extend({ id })).default([]),
-  model: z.object({ vocab: vocabularySchema, merges: mergesSchema }),
-});
+const fileSchema = singleFileSchema.extend({ model: modelSchema });
 
-type Vocabulary = z.output<typeof singleFileSchema>;
-type AddedToken = Vocabulary['added_tokens'][number];
+export type { Tokenizer };
 
-export interface Tokenizer {
-  /** The ids between the start and end markers, cut or padded to the model's length. */
-  encode(text: string): { ids: number[]; truncated: boolean };
-}
-
-function read<Schema extends z.ZodType>(folder: string, name: string, schema: Schema): z.output<Schema> {
-  const path = join(folder, name);
-  return parseWith(schema, readJson(path, MAX_VOCABULARY_BYTES), path);
-}
-
-function readOptional<Schema extends z.ZodType>(folder: string, name: string, schema: Schema): z.output<Schema> {
-  return existsSync(join(folder, name)) ? read(folder, name, schema) : schema.parse({});
-}
-
-function readVocabulary(folder: string): Vocabulary {
-  if (existsSync(join(folder, 'tokenizer.json'))) return read(folder, 'tokenizer.json', singleFileSchema);
+function readOlderVocabulary(folder: string): z.output<typeof modelSchema> {
   if (!existsSync(join(folder, 'vocab.json'))) {
     throw fileError(folder, 'no tokenizer: expected tokenizer.json, or vocab.json and merges.txt');
   }
@@ -90,47 +58,59 @@ function readVocabulary(folder: string): Vocabulary {
     .filter((line) => line !== '' && !line.startsWith('#version'));
   if (!merges.every((line) => /^[^ ]+ [^ ]+$/.test(line)))
     throw fileError(mergesPath, 'each line must hold two tokens');
-  const added = Object.entries(readOptional(folder, 'added_tokens.json', vocabularySchema));
-  return {
-    added_tokens: added.map(([content, id]) => ({ ...tokenSchema.parse({ content, normalized: true }), id })),
-    model: { vocab: read(folder, 'vocab.json', vocabularySchema), merges },
-  };
+  return { vocab: readPart(folder, 'vocab.json', vocabularySchema), merges };
 }
 
-/** Opens a pipeline's `tokenizer` folder. */
+/**
+ * Textual inversion (Gal et al., 2022) stores a word of several vectors as the tokens `word`, `word_1`, `word_2` and so
+ * on. As in diffusers, the word stands for them all, wherever the text spells it exactly.
+ */
+function withLearnedTokens(text: string, tokens: readonly string[], added: ReadonlySet<string>): string {
+  let expanded = text;
+  for (const word of new Set(tokens.filter((token) => added.has(token)))) {
+    const parts = [word];
+    while (added.has(`${word}_${parts.length}`)) parts.push(`${word}_${parts.length}`);
+    expanded = expanded.split(word).join(parts.join(' '));
+  }
+  return expanded;
+}
+
+/** Opens a pipeline's `tokenizer` folder. Its ids lie between two markers, cut or padded to the model's length. */
 export function loadTokenizer(folder: string): Tokenizer {
-  const { model, added_tokens: listed } = readVocabulary(folder);
-  const config = readOptional(folder, 'tokenizer_config.json', configSchema);
-  // Stable Diffusion 2 names its pad token only in the older file, which counts until the config lists added tokens.
-  const named = {
-    ...config,
-    ...(!config.added_tokens_decoder && readOptional(folder, 'special_tokens_map.json', markersSchema)),
-  };
-  const declared = Object.entries(config.added_tokens_decoder ?? {}).map(([id, token]) => ({
-    ...token,
-    id: Number(id),
-  }));
-  const known = new Map([...listed, ...declared].map((token) => [token.content, token]));
-  const added = new Map(known);
-  // Where two markers are the same text, the later one's flags count, as in transformers.
-  const addMarker = (given: z.output<typeof marker> | undefined, fallback: string): AddedToken => {
-    const { content, ...flags } = given ?? marker.parse(fallback);
-    const token = known.get(content) ?? { content, ...flags, id: model.vocab[content] };
-    if (typeof token.id !== 'number') throw fileError(folder, `the vocabulary has no ${JSON.stringify(content)}`);
-    added.set(content, token);
-    return token;
-  };
-  const [start, end] = [addMarker(named.bos_token, START), addMarker(named.eos_token, END)];
-  const [unknown, pad] = [addMarker(named.unk_token, END), addMarker(named.pad_token, END)];
+  const singleFile = existsSync(join(folder, 'tokenizer.json'))
+    ? readPart(folder, 'tokenizer.json', fileSchema)
+    : undefined;
+  const model = singleFile?.model ?? readOlderVocabulary(folder);
+  const settings = readTokenizerSettings(folder, {
+    size: Object.keys(model.vocab).length,
+    idOf: (token) => (Object.hasOwn(model.vocab, token) ? model.vocab[token] : undefined),
+    defaultMarkers: { bos_token: START, eos_token: END, unk_token: END, pad_token: END },
+    singleFile,
+  });
+  const { className = 'CLIPTokenizer', longest = Infinity, added } = settings;
+  if (!/^CLIPTokenizer(Fast)?$/.test(className)) {
+    throw fileError(
+      join(folder, 'tokenizer_config.json'),
+      `"tokenizer_class" is ${JSON.stringify(className)}; expected "CLIPTokenizer"`,
+    );
+  }
+  const [start, end, unknown, pad] = (['bos_token', 'eos_token', 'unk_token', 'pad_token'] as const).map(
+    settings.marker,
+  );
   const bpe = { ...model, type: 'BPE', unk_token: unknown.content, end_of_word_suffix: '</w>' };
-  const pipeline = new Pipeline({ ...CLIP_STEPS, added_tokens: [...added.values()], model: bpe }, {});
+  const pipeline = new Pipeline({ ...CLIP_STEPS, added_tokens: added, model: bpe }, {});
+  const addedTexts = new Set(added.map(({ content }) => content));
   // transformers writes 1e30 for "not set".
-  const length = config.model_max_length > LONGEST ? CLIP_LENGTH : Math.floor(config.model_max_length);
+  const length = longest > LONGEST ? CLIP_LENGTH : Math.floor(longest);
   return {
     encode(text) {
-      const words: number[] = pipeline.encode(text).ids;
-      const ids = [start.id, ...words.slice(0, length - 2), end.id];
-      return { ids: Array.from({ length }, (_, index) => ids[index] ?? pad.id), truncated: words.length > length - 2 };
+      const words: number[] = pipeline.encode(withLearnedTokens(text, pipeline.tokenize(text), addedTexts)).ids;
+      const ids = [start.id, ...settings.cut(words, length - 2), end.id];
+      const padding = new Array<number>(length - ids.length).fill(pad.id);
+      return {
+        ids: settings.padsLeft ? [...padding, ...ids] : [...ids, ...padding],
+        truncated: words.length > length - 2,
+      };
     },
   };
 }

@@ -2,16 +2,14 @@ import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { Tokenizer as Pipeline } from '@huggingface/tokenizers';
 import { z } from 'zod';
-import type { Tokenizer } from './clip-tokenizer.js';
 import { fileError, parsing } from './file-errors.js';
-import { parseWith } from './schema.js';
-import { MAX_VOCABULARY_BYTES, readJson } from './text.js';
+import { readPart, readTokenizerSettings, singleFileSchema, type Tokenizer } from './tokenizer-settings.js';
 
 const END = '</s>';
 const ENTITIES: Record<string, string> = { amp: '&', lt: '<', gt: '>', quot: '"', apos: "'", nbsp: '\u00a0' };
 const LAST_CODE_POINT = 0x10ffff;
 
-const fileSchema = z.looseObject({
+const fileSchema = singleFileSchema.extend({
   model: z.looseObject({ type: z.literal('Unigram'), vocab: z.array(z.tuple([z.string(), z.number()])) }),
 });
 
@@ -38,14 +36,23 @@ export function cleanPrompt(text: string): string {
 export function loadT5Tokenizer(folder: string, longest: number): Tokenizer {
   const path = join(folder, 'tokenizer.json');
   if (!existsSync(path)) throw fileError(folder, 'no tokenizer.json; save the tokenizer again with transformers');
-  const json = parseWith(fileSchema, readJson(path, MAX_VOCABULARY_BYTES), path);
-  const end = json.model.vocab.findIndex(([piece]) => piece === END);
-  if (end < 0) throw fileError(path, `the vocabulary has no "${END}"`);
-  const pipeline = parsing(path, 'tokenizer', () => new Pipeline({ ...json, post_processor: null, decoder: null }, {}));
+  const json = readPart(folder, 'tokenizer.json', fileSchema);
+  const ids = new Map(json.model.vocab.map(([piece], id) => [piece, id]));
+  const settings = readTokenizerSettings(folder, {
+    size: json.model.vocab.length,
+    idOf: (piece) => ids.get(piece),
+    defaultMarkers: { eos_token: END },
+    singleFile: json,
+  });
+  // diffusers' pipeline would keep the padding and drop the text.
+  if (settings.padsLeft) throw fileError(folder, 'a padding_side of "left" is not supported');
+  const end = settings.marker('eos_token').id;
+  const steps = { ...json, added_tokens: settings.added, post_processor: null, decoder: null };
+  const pipeline = parsing(path, 'tokenizer', () => new Pipeline(steps, {}));
   return {
     encode(text) {
       const words: number[] = pipeline.encode(cleanPrompt(text)).ids;
-      return { ids: [...words.slice(0, longest - 1), end], truncated: words.length >= longest };
+      return { ids: [...settings.cut(words, longest - 1), end], truncated: words.length >= longest };
     },
   };
 }

@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { parseWith } from '../formats/files.js';
+import { parseWith, withoutDefaulted } from '../formats/schema.js';
 import type { Activation } from '../tensor/elementwise.js';
 
 const LARGEST_WIDTH = 2 ** 20;
@@ -11,6 +11,8 @@ const ACTIVATION_NAMES = {
   relu: 'relu',
   gelu: 'gelu',
   'gelu-approximate': 'geluTanh',
+  gelu_new: 'geluTanh',
+  gelu_pytorch_tanh: 'geluTanh',
   quick_gelu: 'quickGelu',
 } as const satisfies Record<string, Activation>;
 
@@ -43,22 +45,38 @@ export function only(...values: (string | number | boolean | null)[]): z.ZodType
   return z.literal(values).optional();
 }
 
-/** An option that changes nothing at inference. */
-export const ignored = z.unknown().optional();
+/** A switch. Python reads a null as false, and old configs hold some. */
+export function flag(fallback: boolean): z.ZodType<boolean> {
+  return z.boolean().nullable().default(fallback).transform(Boolean);
+}
 
-/** Keys that start with an underscore are diffusers' bookkeeping. Any other unknown key is refused by name. */
+/** A switch that we run only when it is off. */
+export const switchedOff = only(false, null);
+
+const unquantized = z.object({
+  quantization_config: z.null('another tool has quantized these weights; use the original model').optional(),
+});
+
+/**
+ * diffusers and transformers pass over a key that the class does not take, such as a trainer's settings, and so do we.
+ * A schema must therefore list every key that can change the network's output, and need list no other.
+ */
 export function parseConfig<Schema extends z.ZodType>(
   schema: Schema,
-  config: object,
+  config: unknown,
   origin: string,
 ): z.output<Schema> {
-  return parseWith(schema, Object.fromEntries(Object.entries(config).filter(([key]) => !key.startsWith('_'))), origin);
+  parseWith(unquantized, config, origin);
+  return parseWith(schema, withoutDefaulted(config as object), origin);
 }
 
 /** Every list among the options `keys` must have one entry for each of `block_out_channels`. */
 export function oneEntryPerLevel<const Key extends string>(
   ...keys: Key[]
-): (config: Record<NoInfer<Key>, unknown> & { block_out_channels: number[] }, context: z.RefinementCtx) => void {
+): (
+  config: Partial<Record<NoInfer<Key>, unknown>> & { block_out_channels: number[] },
+  context: z.RefinementCtx,
+) => void {
   return (config, context) => {
     const levels = config.block_out_channels.length;
     for (const key of keys) {

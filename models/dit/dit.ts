@@ -10,7 +10,7 @@ import { sameShape, Tensor } from '../../tensor/tensor.js';
 import { SelfAttention } from '../blocks/self-attention.js';
 import { SkippableModule } from '../blocks/skippable.js';
 import { TimeEmbedding } from '../blocks/time-embedding.js';
-import { activationOption, blockCount, ignored, only, parseConfig, width } from '../config.js';
+import { activationOption, blockCount, flag, only, parseConfig, width } from '../config.js';
 import type { Layer } from '../layer.js';
 import type { DenoiserInput, ImageShape, Network } from '../network.js';
 import type { Checkpoint, Parameters } from '../parameters.js';
@@ -20,33 +20,20 @@ const ADAPTIVE_NORM: Norm = { epsilon: 1e-6 };
 const SILU = { before: { activation: 'silu' } } as const;
 
 const configSchema = z
-  .strictObject({
+  .object({
     num_attention_heads: width.default(16),
     attention_head_dim: width.default(72),
     in_channels: width.default(4),
     out_channels: width.nullish(),
     num_layers: blockCount.default(28),
-    attention_bias: z.boolean().default(true),
+    attention_bias: flag(true),
     sample_size: width.max(4096).default(32),
     patch_size: width.default(2),
     activation_fn: activationOption(['gelu-approximate', 'gelu'], 'gelu-approximate'),
     num_embeds_ada_norm: width.default(1000),
     norm_type: only('ada_norm_zero'),
-    norm_elementwise_affine: z.boolean().default(false),
+    norm_elementwise_affine: flag(false),
     norm_eps: z.number().positive().default(1e-5),
-    dropout: ignored,
-    norm_num_groups: ignored,
-    upcast_attention: ignored,
-    // Written by Transformer2DModel, which served other architectures too.
-    cross_attention_dim: only(null),
-    num_vector_embeds: only(null),
-    only_cross_attention: only(false),
-    double_self_attention: only(false),
-    attention_type: only('default'),
-    caption_channels: only(null),
-    interpolation_scale: only(null, 1),
-    use_additional_conditions: only(null, false),
-    use_linear_projection: ignored,
   })
   .refine((config) => config.sample_size % config.patch_size === 0, 'patch_size must divide sample_size')
   .refine(

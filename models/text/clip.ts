@@ -3,7 +3,8 @@ import { join } from 'node:path';
 import { z } from 'zod';
 import { UserError } from '../../errors.js';
 import { openWeights } from '../../formats/checkpoint.js';
-import { parseWith, readJson } from '../../formats/files.js';
+import { readJson } from '../../formats/files.js';
+import { isRecord } from '../../formats/text.js';
 import { type Activation, binary } from '../../tensor/elementwise.js';
 import { lookup } from '../../tensor/embedding.js';
 import { toArray } from '../../tensor/layout.js';
@@ -11,27 +12,31 @@ import { chain, scope } from '../../tensor/memory.js';
 import { applyPrologue, type Norm } from '../../tensor/prologue.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import { SelfAttention } from '../blocks/self-attention.js';
-import { activationOption, blockCount, only, width } from '../config.js';
+import { activationOption, blockCount, only, parseConfig, switchedOff, width } from '../config.js';
 import { textEncoderPrefix } from '../key-renaming.js';
 import type { Layer } from '../layer.js';
 import { Checkpoint, Parameters } from '../parameters.js';
 
 const ATTENTION = { causal: true, names: { inputs: ['q_proj', 'k_proj', 'v_proj'], output: 'out_proj' } } as const;
 
-// Not strict: transformers has written dozens of settings for generation and training that this model never reads.
+/** The rest of a whole CLIP model, which a text encoder's file may still hold. */
+const OTHER_PARTS = /^(text_projection|visual_projection|vision_model|logit_scale)\b/;
+
 const configSchema = z.object({
-  model_type: only('clip_text_model'),
-  architectures: z.array(z.literal('CLIPTextModel')).nullish(),
+  model_type: only('clip_text_model', 'clip'),
   vocab_size: width.default(49408),
   hidden_size: width.default(512),
   intermediate_size: width.default(2048),
   num_hidden_layers: blockCount.default(12),
   num_attention_heads: width.default(8),
   max_position_embeddings: width.default(77),
-  hidden_act: activationOption(['quick_gelu', 'gelu'], 'quick_gelu'),
+  hidden_act: activationOption(
+    ['quick_gelu', 'gelu', 'gelu_new', 'gelu_pytorch_tanh', 'relu', 'silu', 'swish'],
+    'quick_gelu',
+  ),
   layer_norm_eps: z.number().positive().default(1e-5),
   // diffusers' pipelines read this one, and would hide the padding from attention.
-  use_attention_mask: only(false, null),
+  use_attention_mask: switchedOff,
 });
 
 export interface TextEncoder {
@@ -68,7 +73,9 @@ class Block {
 /** Opens a pipeline's `text_encoder` folder. */
 export function loadTextEncoder(folder: string): TextEncoder {
   const path = join(folder, 'config.json');
-  const config = parseWith(configSchema, readJson(path), path);
+  const json = readJson(path);
+  // A whole CLIP model's config nests the text encoder's.
+  const config = parseConfig(configSchema, (isRecord(json) && json.text_config) || json, path);
   const { hidden_size: width, vocab_size: words, max_position_embeddings: longest } = config;
   const checkpoint = new Checkpoint(folder, openWeights(folder));
   const root = new Parameters(checkpoint, textEncoderPrefix(checkpoint.stored));
@@ -76,6 +83,7 @@ export function loadTextEncoder(folder: string): TextEncoder {
   const positions = root.tensor('embeddings.position_embedding.weight', [longest, width]);
   // Older versions saved this buffer, which counts from 0.
   checkpoint.ignore(`${root.prefix}embeddings.position_ids`);
+  for (const key of checkpoint.stored.keys()) if (OTHER_PARTS.test(key)) checkpoint.ignore(key);
   const blocks = Array.from(
     { length: config.num_hidden_layers },
     (_, index) => new Block(root.at('encoder.layers', index), config),

@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { z } from 'zod';
 import { UserError } from '../../errors.js';
 import { openWeights } from '../../formats/checkpoint.js';
-import { parseWith, readJson } from '../../formats/files.js';
+import { readJson } from '../../formats/files.js';
 import { type StoredTensor, storedArray, toFloat32 } from '../../formats/stored-tensor.js';
 import { activate, binary } from '../../tensor/elementwise.js';
 import { lookup } from '../../tensor/embedding.js';
@@ -13,17 +13,17 @@ import { softmax } from '../../tensor/reduction.js';
 import { rmsNorm } from '../../tensor/rms-norm.js';
 import { matmul } from '../../tensor/spatial/convolve.js';
 import { Tensor } from '../../tensor/tensor.js';
-import { blockCount, only, width } from '../config.js';
+import { blockCount, only, parseConfig, switchedOff, width } from '../config.js';
 import { FloatKernel, type Layer } from '../layer.js';
 import { Checkpoint, type Parameters } from '../parameters.js';
 
 /** Two names of one tied table. A checkpoint may hold either, or both. */
 const WORD_TABLES = ['shared.weight', 'encoder.embed_tokens.weight'];
+/** The rest of a whole UMT5 model. */
+const OTHER_PARTS = /^(decoder|lm_head)\./;
 
-// Not strict, for the same reason as CLIP's.
 const configSchema = z.object({
   model_type: z.literal('umt5'),
-  architectures: z.array(z.literal('UMT5EncoderModel')).nullish(),
   vocab_size: width.default(250112),
   d_model: width.default(512),
   d_kv: width.default(64),
@@ -34,7 +34,10 @@ const configSchema = z.object({
   relative_attention_max_distance: width.default(128),
   layer_norm_epsilon: z.number().positive().default(1e-6),
   feed_forward_proj: only('gated-gelu'),
-  is_decoder: only(false),
+  // transformers derives these two from the last, unless the file has them.
+  dense_act_fn: only('gelu_new', 'gelu_pytorch_tanh'),
+  is_gated_act: only(true),
+  is_decoder: switchedOff,
 });
 
 type Config = z.output<typeof configSchema>;
@@ -131,7 +134,7 @@ function rowsAt(table: StoredTensor, ids: readonly number[]): Tensor {
 /** Opens a pipeline's `text_encoder` folder. */
 export function loadUmt5(folder: string): Umt5Encoder {
   const path = join(folder, 'config.json');
-  const config = parseWith(configSchema, readJson(path), path);
+  const config = parseConfig(configSchema, readJson(path), path);
   const { d_model: width, vocab_size: words } = config;
   const checkpoint = new Checkpoint(folder, openWeights(folder));
   const table = checkpoint.take(WORD_TABLES.find((key) => checkpoint.stored.has(key)) ?? WORD_TABLES[0], [
@@ -139,6 +142,7 @@ export function loadUmt5(folder: string): Umt5Encoder {
     width,
   ]);
   for (const key of WORD_TABLES) checkpoint.ignore(key);
+  for (const key of checkpoint.stored.keys()) if (OTHER_PARTS.test(key)) checkpoint.ignore(key);
   const own = checkpoint.root.at('encoder');
   const steps = Array.from({ length: config.num_layers }, (_, index) => [
     attentionStep(own.at('block', index, 'layer.0'), config),

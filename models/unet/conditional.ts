@@ -6,61 +6,68 @@ import {
   activationOption,
   atLevel,
   blockCount,
-  ignored,
   oneEntryPerLevel,
   only,
   parseConfig,
   perLevel,
+  sampleSize,
+  switchedOff,
   width,
 } from '../config.js';
 import type { Layer } from '../layer.js';
 import type { DenoiserInput, ImageShape, Network } from '../network.js';
 import type { Checkpoint } from '../parameters.js';
 import { type AttentionAt, UNetBody } from './body.js';
-import { bodyShapeOf, hasAttention, levelWidths, sharedOptions, timeShapeOf } from './config.js';
+import { blockTypes, bodyShapeOf, depthAt, hasAttention, levelWidths, sharedOptions, timeShapeOf } from './config.js';
 import { SpatialTransformer } from './spatial-transformer.js';
 
+/** Stable Diffusion's latents, for a config that gives no size. */
+const USUAL_SIDE = 64;
+
+// The class's other keys act only on blocks or embeddings that are refused here.
 const configSchema = sharedOptions
   .extend({
+    sample_size: sampleSize.nullish().transform((size): [number, number] => size ?? [USUAL_SIDE, USUAL_SIDE]),
     in_channels: width.default(4),
     out_channels: width.default(4),
-    down_block_types: z
-      .array(z.enum(['DownBlock2D', 'CrossAttnDownBlock2D']))
-      .default(['CrossAttnDownBlock2D', 'CrossAttnDownBlock2D', 'CrossAttnDownBlock2D', 'DownBlock2D']),
+    down_block_types: blockTypes('DownBlock2D', 'CrossAttnDownBlock2D').default([
+      'CrossAttnDownBlock2D',
+      'CrossAttnDownBlock2D',
+      'CrossAttnDownBlock2D',
+      'DownBlock2D',
+    ]),
     mid_block_type: only('UNetMidBlock2DCrossAttn', null),
-    up_block_types: z
-      .array(z.enum(['UpBlock2D', 'CrossAttnUpBlock2D']))
-      .default(['UpBlock2D', 'CrossAttnUpBlock2D', 'CrossAttnUpBlock2D', 'CrossAttnUpBlock2D']),
+    up_block_types: blockTypes('UpBlock2D', 'CrossAttnUpBlock2D').default([
+      'UpBlock2D',
+      'CrossAttnUpBlock2D',
+      'CrossAttnUpBlock2D',
+      'CrossAttnUpBlock2D',
+    ]),
     block_out_channels: levelWidths.default([320, 640, 1280, 1280]),
     layers_per_block: perLevel(blockCount).default(2),
     transformer_layers_per_block: perLevel(blockCount).default(1),
+    // For the expanding path, deepest level first.
+    reverse_transformer_layers_per_block: perLevel(blockCount).nullish(),
     // Despite its name, the number of heads.
     attention_head_dim: perLevel(width).default(8),
-    cross_attention_dim: width.default(1280),
+    cross_attention_dim: perLevel(width)
+      .refine((widths) => new Set([widths].flat()).size === 1, 'every level must take the same width of text')
+      .transform((widths) => atLevel(widths, 0))
+      .default(1280),
+    only_cross_attention: z.union([z.boolean(), z.array(z.boolean())]).nullish(),
     downsample_padding: z.literal(1).default(1),
     act_fn: activationOption(['silu', 'swish'], 'silu'),
-    use_linear_projection: z.boolean().optional(),
-    upcast_attention: ignored,
 
     addition_embed_type: only(null),
-    addition_embed_type_num_heads: ignored,
-    addition_time_embed_dim: only(null),
-    attention_type: only('default'),
-    class_embeddings_concat: only(false),
+    attention_type: only('default', null),
+    class_embeddings_concat: switchedOff,
     conv_in_kernel: only(3),
     conv_out_kernel: only(3),
-    cross_attention_norm: only(null),
-    dual_cross_attention: only(false),
+    dual_cross_attention: switchedOff,
     encoder_hid_dim: only(null),
     encoder_hid_dim_type: only(null),
-    mid_block_only_cross_attention: only(null, false),
     num_attention_heads: only(null),
     num_class_embeds: only(null),
-    only_cross_attention: only(false),
-    projection_class_embeddings_input_dim: only(null),
-    resnet_out_scale_factor: only(1),
-    resnet_skip_time_act: only(false),
-    reverse_transformer_layers_per_block: only(null),
     time_cond_proj_dim: only(null),
     time_embedding_act_fn: only(null),
     timestep_post_act: only(null),
@@ -71,13 +78,25 @@ const configSchema = sharedOptions
       'up_block_types',
       'layers_per_block',
       'transformer_layers_per_block',
+      'reverse_transformer_layers_per_block',
       'attention_head_dim',
     ),
-  );
+  )
+  .superRefine(({ only_cross_attention: option, down_block_types: down, up_block_types: up }, context) => {
+    const isOn = (level: number): boolean => Boolean(Array.isArray(option) ? option[level] : option);
+    if ([down, up.toReversed()].some((types) => types.some((type, level) => type.includes('Attn') && isOn(level)))) {
+      context.addIssue({
+        code: 'custom',
+        path: ['only_cross_attention'],
+        message: 'blocks without self-attention are not supported',
+      });
+    }
+  });
 
 /** Stable Diffusion 1 configs from before diffusers 0.9 understate `sample_size`, and diffusers' pipeline corrects it. */
 function smallestDefaultSide(json: object): number {
-  return '_diffusers_version' in json && /^0\.[0-8]\./.test(String(json._diffusers_version)) ? 64 : 1;
+  const { _diffusers_version: version, sample_size: size } = json as Record<string, unknown>;
+  return typeof size === 'number' && /^0\.[0-8]\./.test(String(version)) ? USUAL_SIDE : 1;
 }
 
 export class ConditionalUNet implements Network {
@@ -104,7 +123,7 @@ export class ConditionalUNet implements Network {
         heads: atLevel(config.attention_head_dim, level),
         contextWidth: config.cross_attention_dim,
         groups: config.norm_num_groups,
-        depth: atLevel(config.transformer_layers_per_block, level),
+        depth: depthAt(config.transformer_layers_per_block, config.reverse_transformer_layers_per_block, path, level),
       });
     };
     this.body = new UNetBody(checkpoint.root, { ...bodyShapeOf(config), attentionAt, motionAt });

@@ -7,13 +7,13 @@ import { fileError } from '../../formats/file-errors.js';
 import { parseWith, readJson } from '../../formats/files.js';
 import { reshape } from '../../tensor/layout.js';
 import type { Tensor } from '../../tensor/tensor.js';
-import { atLevel, blockCount, ignored, oneEntryPerLevel, only, parseConfig, perLevel, width } from '../config.js';
+import { atLevel, blockCount, flag, oneEntryPerLevel, only, parseConfig, perLevel, width } from '../config.js';
 import type { Layer } from '../layer.js';
 import type { DenoiserInput, ImageShape, Network, NetworkParts, VideoTraits } from '../network.js';
 import type { Checkpoint } from '../parameters.js';
 import type { AttentionAt } from './body.js';
 import { ConditionalUNet } from './conditional.js';
-import { levelWidths } from './config.js';
+import { depthAt, levelWidths } from './config.js';
 import { MotionModule } from './motion-module.js';
 
 // The clips that the published adapters were trained on, and the guidance of diffusers' AnimateDiffPipeline.
@@ -25,15 +25,27 @@ const GUIDANCE = 7.5;
 const motionOptions = {
   motion_num_attention_heads: perLevel(width).default(8),
   motion_max_seq_length: width.default(32),
-  use_motion_mid_block: z.boolean().default(true),
+  use_motion_mid_block: flag(true),
   temporal_transformer_layers_per_block: perLevel(blockCount).default(1),
-  temporal_transformer_layers_per_mid_block: blockCount.default(1),
+  temporal_transformer_layers_per_mid_block: z
+    .union([blockCount, z.tuple([blockCount]).transform(([depth]) => depth)])
+    .default(1),
   num_attention_heads: perLevel(width).nullish(),
   mid_block_layers: only(1),
-  transformer_layers_per_mid_block: only(null),
-  reverse_motion_num_attention_heads: only(null),
-  reverse_temporal_transformer_layers_per_block: only(null),
+  transformer_layers_per_mid_block: blockCount.nullish(),
+  reverse_temporal_transformer_layers_per_block: perLevel(blockCount).nullish(),
 };
+
+/** Options that a UNet2DConditionModel is refused for, and that this class does not read. */
+const UNREAD_OPTIONS = [
+  'attention_type',
+  'class_embed_type',
+  'encoder_hid_dim',
+  'encoder_hid_dim_type',
+  'num_class_embeds',
+  'time_embedding_act_fn',
+  'timestep_post_act',
+];
 
 const blockTypes = z.array(z.string().transform((type) => type.replace(/Motion$/, '2D'))).optional();
 
@@ -42,29 +54,33 @@ const configSchema = z
     ...motionOptions,
     block_out_channels: levelWidths.default([320, 640, 1280, 1280]),
     norm_num_groups: width.default(32),
+    transformer_layers_per_block: perLevel(blockCount).default(1),
     down_block_types: blockTypes,
     up_block_types: blockTypes,
   })
-  .superRefine(oneEntryPerLevel('motion_num_attention_heads', 'temporal_transformer_layers_per_block'));
+  .superRefine(
+    oneEntryPerLevel(
+      'motion_num_attention_heads',
+      'temporal_transformer_layers_per_block',
+      'reverse_temporal_transformer_layers_per_block',
+    ),
+  )
+  .refine(
+    ({ transformer_layers_per_mid_block: depth, transformer_layers_per_block: depths }) =>
+      !depth || depth === [depths].flat().at(-1),
+    { path: ['transformer_layers_per_mid_block'], message: 'it must be that of the deepest level' },
+  );
 
 const adapterClass = z.looseObject({ _class_name: z.literal('MotionAdapter') });
 
-const adapterSchema = z.strictObject({
+// As in diffusers, the UNet's own widths, layers and norm groups count. Weights that do not fit them are refused.
+const adapterSchema = z.object({
   motion_num_attention_heads: motionOptions.motion_num_attention_heads,
   motion_max_seq_length: motionOptions.motion_max_seq_length,
   use_motion_mid_block: motionOptions.use_motion_mid_block,
   motion_transformer_layers_per_block: motionOptions.temporal_transformer_layers_per_block,
   motion_transformer_layers_per_mid_block: motionOptions.temporal_transformer_layers_per_mid_block,
-  motion_mid_block_layers_per_block: only(1),
   conv_in_channels: width.nullish(),
-  // As in diffusers, the UNet's own values count. Weights that do not fit them are refused.
-  block_out_channels: ignored,
-  motion_layers_per_block: ignored,
-  motion_norm_num_groups: ignored,
-  // Written by early versions.
-  motion_activation_fn: only('geglu'),
-  motion_attention_bias: only(false),
-  motion_cross_attention_dim: only(null),
 });
 
 /** Turns a UNet2DConditionModel and the MotionAdapter in `folder` into a UNetMotionModel. */
@@ -96,7 +112,7 @@ export class MotionUNet implements Network {
   private readonly unet: ConditionalUNet;
 
   constructor(json: object, checkpoint: Checkpoint) {
-    const config = parseWith(configSchema, json, `${checkpoint.origin}/config.json`);
+    const config = parseConfig(configSchema, json, `${checkpoint.origin}/config.json`);
     const { motion_max_seq_length: longest, temporal_transformer_layers_per_mid_block: midDepth } = config;
     const motionAt: AttentionAt = (parameters, path, level) => {
       if (path === 'mid' && !config.use_motion_mid_block) return undefined;
@@ -104,11 +120,20 @@ export class MotionUNet implements Network {
         width: config.block_out_channels[level],
         heads: atLevel(config.motion_num_attention_heads, level),
         groups: config.norm_num_groups,
-        depth: path === 'mid' ? midDepth : atLevel(config.temporal_transformer_layers_per_block, level),
+        depth:
+          path === 'mid'
+            ? midDepth
+            : depthAt(
+                config.temporal_transformer_layers_per_block,
+                config.reverse_temporal_transformer_layers_per_block,
+                path,
+                level,
+              ),
         longest,
       });
     };
-    const spatial = Object.fromEntries(Object.entries(config).filter(([key]) => !Object.hasOwn(motionOptions, key)));
+    const isSpatial = (key: string): boolean => !Object.hasOwn(motionOptions, key) && !UNREAD_OPTIONS.includes(key);
+    const spatial = Object.fromEntries(Object.entries(config).filter(([key]) => isSpatial(key)));
     const heads = config.num_attention_heads ?? config.attention_head_dim;
     this.unet = new ConditionalUNet({ ...spatial, attention_head_dim: heads }, checkpoint, motionAt);
     this.layers = checkpoint.layers;

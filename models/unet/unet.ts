@@ -3,38 +3,53 @@ import { z } from 'zod';
 import { lookup } from '../../tensor/embedding.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import { TimeEmbedding } from '../blocks/time-embedding.js';
-import { activationOption, blockCount, ignored, oneEntryPerLevel, only, parseConfig, width } from '../config.js';
+import { activationOption, blockCount, flag, oneEntryPerLevel, parseConfig, width } from '../config.js';
 import type { Layer } from '../layer.js';
 import type { DenoiserInput, ImageShape, Network } from '../network.js';
 import type { Checkpoint } from '../parameters.js';
 import { AttentionBlock } from './blocks.js';
 import { type AttentionAt, UNetBody } from './body.js';
-import { bodyShapeOf, hasAttention, levelWidths, sharedOptions, timeShapeOf } from './config.js';
+import { blockTypes, bodyShapeOf, hasAttention, levelWidths, sharedOptions, timeShapeOf } from './config.js';
 
 const configSchema = sharedOptions
   .extend({
     in_channels: width.default(3),
     out_channels: width.default(3),
-    down_block_types: z
-      .array(z.enum(['DownBlock2D', 'AttnDownBlock2D']))
-      .default(['DownBlock2D', 'AttnDownBlock2D', 'AttnDownBlock2D', 'AttnDownBlock2D']),
-    mid_block_type: only('UNetMidBlock2D', null),
-    up_block_types: z
-      .array(z.enum(['UpBlock2D', 'AttnUpBlock2D']))
-      .default(['AttnUpBlock2D', 'AttnUpBlock2D', 'AttnUpBlock2D', 'UpBlock2D']),
+    down_block_types: blockTypes('DownBlock2D', 'AttnDownBlock2D').default([
+      'DownBlock2D',
+      'AttnDownBlock2D',
+      'AttnDownBlock2D',
+      'AttnDownBlock2D',
+    ]),
+    // Any name gives the one kind of middle block.
+    mid_block_type: z.string().nullish(),
+    up_block_types: blockTypes('UpBlock2D', 'AttnUpBlock2D').default([
+      'AttnUpBlock2D',
+      'AttnUpBlock2D',
+      'AttnUpBlock2D',
+      'UpBlock2D',
+    ]),
     block_out_channels: levelWidths.default([224, 448, 672, 896]),
     layers_per_block: blockCount.default(2),
     downsample_padding: z.literal([0, 1]).default(1),
-    downsample_type: only('conv'),
-    upsample_type: only('conv'),
+    downsample_type: z.unknown().default('conv'),
+    upsample_type: z.unknown().default('conv'),
     act_fn: activationOption(['silu', 'swish', 'gelu', 'relu'], 'silu'),
     attention_head_dim: width.nullable().default(8),
     attn_norm_num_groups: width.nullish(),
-    add_attention: z.boolean().default(true),
+    add_attention: flag(true),
     num_class_embeds: width.nullish(),
-    num_train_timesteps: ignored,
   })
   .superRefine(oneEntryPerLevel('down_block_types', 'up_block_types'))
+  .superRefine((config, context) => {
+    // Only blocks with attention read these two, and the last block of a path does not resample.
+    const paths = { downsample_type: config.down_block_types, upsample_type: config.up_block_types };
+    for (const key of ['downsample_type', 'upsample_type'] as const) {
+      if (config[key] !== 'conv' && paths[key].slice(0, -1).some((type) => type.includes('Attn'))) {
+        context.addIssue({ code: 'custom', path: [key], message: 'only "conv" is supported' });
+      }
+    }
+  })
   .refine(
     (config) => config.sample_size.every((side) => side % 2 ** (config.block_out_channels.length - 1) === 0),
     'sample_size must halve evenly at every level',

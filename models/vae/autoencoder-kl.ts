@@ -11,7 +11,7 @@ import type { Tensor } from '../../tensor/tensor.js';
 import {
   activationOption,
   blockCount,
-  ignored,
+  flag,
   oneEntryPerLevel,
   only,
   parseConfig,
@@ -40,8 +40,9 @@ const LARGEST_UNTILED_SIDE = 1024;
 
 const classSchema = z.looseObject({ _class_name: only('AutoencoderKL', 'AutoencoderKLWan') });
 
+// Of diffusers' pipelines for the families here, none reads `latents_mean` or `latents_std`.
 const configSchema = z
-  .strictObject({
+  .object({
     in_channels: width.default(3),
     out_channels: width.default(3),
     down_block_types: z.array(z.literal('DownEncoderBlock2D')).default(['DownEncoderBlock2D']),
@@ -54,12 +55,9 @@ const configSchema = z
     sample_size: sampleSize.default([32, 32]),
     scaling_factor: z.number().positive().default(0.18215),
     shift_factor: z.number().nullish(),
-    latents_mean: only(null),
-    latents_std: only(null),
-    use_quant_conv: z.boolean().default(true),
-    use_post_quant_conv: z.boolean().default(true),
-    mid_block_add_attention: z.boolean().default(true),
-    force_upcast: ignored,
+    use_quant_conv: flag(true),
+    use_post_quant_conv: flag(true),
+    mid_block_add_attention: flag(true),
   })
   .superRefine(oneEntryPerLevel('down_block_types', 'up_block_types'));
 

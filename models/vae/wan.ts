@@ -10,7 +10,7 @@ import { chain, scope } from '../../tensor/memory.js';
 import { rmsNorm } from '../../tensor/rms-norm.js';
 import { POINTWISE, tapsOf, type Window } from '../../tensor/spatial/window.js';
 import { Tensor } from '../../tensor/tensor.js';
-import { blockCount, ignored, only, parseConfig, width } from '../config.js';
+import { blockCount, only, parseConfig, switchedOff, width } from '../config.js';
 import { Layer } from '../layer.js';
 import type { Checkpoint, Parameters } from '../parameters.js';
 import { SAME_3X3 } from '../unet/blocks.js';
@@ -20,8 +20,28 @@ const TIME_TAPS = 3;
 /** It only keeps a pixel of zeros from becoming NaN. */
 const EPSILON = 1e-24;
 
+/** Those of Wan 2.1's latents, by channel. */
+const LATENT_MEANS = [
+  -0.7571, -0.7089, -0.9113, 0.1075, -0.1745, 0.9653, -0.1517, 1.5508, 0.4134, -0.0715, 0.5517, -0.3632, -0.1922,
+  -0.9497, 0.2503, -0.2921,
+];
+const LATENT_DEVIATIONS = [
+  2.8184, 1.4541, 2.3275, 2.6558, 1.2196, 1.7708, 2.6052, 2.0743, 3.2687, 2.1526, 2.8652, 1.5579, 1.6382, 1.1253,
+  2.8251, 1.916,
+];
+
+function scalesOf(config: { dim_mult: number[]; temperal_downsample: boolean[] }): {
+  scale: number;
+  frameScale: number;
+} {
+  return {
+    scale: 2 ** (config.dim_mult.length - 1),
+    frameScale: 2 ** config.temperal_downsample.filter(Boolean).length,
+  };
+}
+
 const configSchema = z
-  .strictObject({
+  .object({
     base_dim: width.multipleOf(2).default(96),
     decoder_base_dim: width.multipleOf(2).nullish(),
     z_dim: width.default(16),
@@ -29,18 +49,13 @@ const configSchema = z
     num_res_blocks: blockCount.default(2),
     // diffusers' spelling.
     temperal_downsample: z.array(z.boolean()).default([false, true, true]),
-    latents_mean: z.array(z.number()),
-    latents_std: z.array(z.number().positive()),
+    latents_mean: z.array(z.number()).default(LATENT_MEANS),
+    latents_std: z.array(z.number().positive()).default(LATENT_DEVIATIONS),
     out_channels: z.literal([3, 1]).default(3),
-    is_residual: only(false),
+    is_residual: switchedOff,
     patch_size: only(null),
-    clip_output: only(true),
-    // These concern the encoder, or follow from the others.
-    in_channels: ignored,
-    attn_scales: ignored,
-    dropout: ignored,
-    scale_factor_temporal: ignored,
-    scale_factor_spatial: ignored,
+    scale_factor_temporal: width.nullish(),
+    scale_factor_spatial: width.nullish(),
   })
   .refine(
     (config) => config.latents_mean.length === config.z_dim && config.latents_std.length === config.z_dim,
@@ -49,7 +64,18 @@ const configSchema = z
   .refine(
     (config) => config.temperal_downsample.length === config.dim_mult.length - 1,
     'temperal_downsample needs one entry fewer than dim_mult',
-  );
+  )
+  .superRefine((config, context) => {
+    // diffusers' pipeline sizes the latents by these two.
+    const { scale, frameScale } = scalesOf(config);
+    for (const [key, actual] of [
+      ['scale_factor_spatial', scale],
+      ['scale_factor_temporal', frameScale],
+    ] as const) {
+      if ((config[key] ?? actual) !== actual)
+        context.addIssue({ code: 'custom', path: [key], message: `the decoder enlarges by ${actual}` });
+    }
+  });
 
 /** The earlier inputs of each convolution in one clip, newest first. */
 type Memory = Map<object, Tensor[]>;
@@ -178,8 +204,7 @@ export function buildWanVae(json: object, checkpoint: Checkpoint): Vae {
     };
   };
   return {
-    scale: 2 ** (config.dim_mult.length - 1),
-    frameScale: 2 ** config.temperal_downsample.filter(Boolean).length,
+    ...scalesOf(config),
     latentChannels: config.z_dim,
     layers: checkpoint.layers,
     beginClip,

@@ -10,7 +10,7 @@ import { rmsNorm } from '../../tensor/rms-norm.js';
 import { type Shape, sameShape, sizeOf, type Tensor } from '../../tensor/tensor.js';
 import { Rotary, splitPairs } from '../blocks/rotary.js';
 import { TimeEmbedding } from '../blocks/time-embedding.js';
-import { blockCount, only, parseConfig, width } from '../config.js';
+import { blockCount, flag, parseConfig, width } from '../config.js';
 import type { Fusion, Layer } from '../layer.js';
 import type { DenoiserInput, ImageShape, Network, VideoTraits } from '../network.js';
 import type { Checkpoint, Parameters } from '../parameters.js';
@@ -23,7 +23,7 @@ const GUIDANCE = 5;
 
 const even = width.multipleOf(2);
 
-const configSchema = z.strictObject({
+const configSchema = z.object({
   patch_size: z.tuple([width, width, width]).default([1, 2, 2]),
   num_attention_heads: width.default(40),
   attention_head_dim: even.default(128),
@@ -33,13 +33,11 @@ const configSchema = z.strictObject({
   freq_dim: even.default(256),
   ffn_dim: width.default(13824),
   num_layers: blockCount.default(40),
-  cross_attn_norm: z.boolean().default(true),
-  qk_norm: only('rms_norm_across_heads'),
+  cross_attn_norm: flag(true),
   eps: z.number().positive().default(1e-6),
   rope_max_seq_len: width.default(1024),
   image_dim: width.nullish(),
   added_kv_proj_dim: width.nullish(),
-  pos_embed_seq_len: width.nullish(),
 });
 
 type Config = z.output<typeof configSchema>;

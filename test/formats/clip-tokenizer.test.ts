@@ -44,8 +44,8 @@ test('reads merges with Windows line ends', (t) => {
 });
 
 test('keeps an added token whole', (t) => {
-  const { ids } = loadTokenizer(edited(t, 'sd1', { 'added_tokens.json': '{"<my-cat>": 600}' })).encode('<My-Cat>');
-  t.deepEqual(ids.slice(1, 3), [600, ids[76]]);
+  const { ids } = loadTokenizer(edited(t, 'sd1', { 'added_tokens.json': '{"<my-cat>": 565}' })).encode('<My-Cat>');
+  t.deepEqual(ids.slice(1, 3), [565, ids[76]]);
 });
 
 test('a length that was never set means 77', (t) => {

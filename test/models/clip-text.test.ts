@@ -27,7 +27,6 @@ test('refuses other encoders and options by name', (t) => {
   const refuses = (changes: object, message: RegExp): unknown =>
     t.throws(() => loadTextEncoder(folderOf(t, modelOf('clip-sd1', changes))), refusal(message));
   refuses({ model_type: 't5' }, /"model_type" is "t5"/);
-  refuses({ architectures: ['CLIPTextModelWithProjection'] }, /CLIPTextModelWithProjection/);
   refuses({ hidden_act: 'mish' }, /"hidden_act" is "mish"/);
   refuses({ use_attention_mask: true }, /"use_attention_mask" is true/);
   refuses({ num_attention_heads: 5 }, /5 attention heads do not divide 24/);

@@ -51,8 +51,6 @@ test('a long list of missing keys is cut short', (t) => {
 const REFUSED: [string, object, RegExp][] = [
   ['dit-xl', { _class_name: 'FluxTransformer2DModel' }, /"_class_name" is "FluxTransformer2DModel"/],
   ['dit-xl', { norm_type: 'ada_norm_single' }, /"norm_type" is "ada_norm_single"/],
-  ['dit-xl', { cross_attention_dim: 1152 }, /"cross_attention_dim" is 1152/],
-  ['dit-xl', { rope: true }, /unknown key "rope"/],
   ['dit-xl', { patch_size: 3 }, /patch_size must divide sample_size/],
   ['dit-xl', { attention_head_dim: 3 }, /must be a multiple of 4/],
   ['dit-xl', { num_layers: 0 }, /"num_layers" is 0/],
@@ -70,7 +68,8 @@ const REFUSED: [string, object, RegExp][] = [
   ['sd-options', { downsample_padding: 0 }, /"downsample_padding" is 0/],
   ['sd-options', { attention_head_dim: 3 }, /3 attention heads do not divide 16 channels/],
   ['sd-options', { attention_head_dim: [4] }, /"attention_head_dim".*needs 2 entries/],
-  ['sd-options', { use_rotary: false }, /unknown key "use_rotary"/],
+  ['sd-options', { cross_attention_dim: [12, 16] }, /"cross_attention_dim".*same width/],
+  ['unet-options', { upsample_type: 'resnet' }, /"upsample_type" is "resnet"/],
 ];
 
 for (const [name, changes, message] of REFUSED) {

@@ -45,7 +45,6 @@ test('refuses other autoencoders and options by name', (t) => {
   const refuses = (changes: object, message: RegExp): unknown =>
     t.throws(() => loadVae(folderOf(t, modelOf('vae-tiled', changes))), refusal(message));
   refuses({ _class_name: 'AutoencoderTiny' }, /"_class_name" is "AutoencoderTiny"/);
-  refuses({ latents_mean: [0, 0, 0, 0] }, /"latents_mean"/);
   refuses({ block_out_channels: [8] }, /"down_block_types".*needs 1 entr/);
   refuses({ use_quant_conv: false }, /unused quant_conv\./);
 });
