@@ -10,6 +10,7 @@ import type { StoredTensor } from './stored-tensor.js';
 import { readJson } from './text.js';
 import { unlessRefused } from './unless-refused.js';
 import {
+  CONFIG_FILE,
   isAmbiguous,
   isMainVariant,
   isWeightFile,
@@ -59,7 +60,7 @@ function listFiles(folder: string): ListedFile[] {
 
 /** A damaged file, such as a copy that was cut short, gives way to the same weights in another form. */
 function bestOf(folder: string, sets: RankedSet[]): RankedSet | undefined {
-  const forms = sets.filter((set) => set.isUsable && set.kind === 'standard' && isMainVariant(set));
+  const forms = sets.filter((set) => set.isUsable && set.kind === sets[0].kind && isMainVariant(set));
   return (forms.length > 1 && forms.find((set) => unlessRefused(() => readSet(folder, set)))) || sets[0];
 }
 
@@ -77,7 +78,7 @@ export function usedFiles(folder: string): string[] {
   const best = bestOf(folder, rankWeightSets(listing));
   const names = listing.filter((file) => !file.isPlaceholder).map((file) => file.name);
   if (best?.kind !== 'standard' || !best.isUsable) return names;
-  return names.filter((name) => name === 'config.json' || best.files.includes(name));
+  return names.filter((name) => name === CONFIG_FILE || best.files.includes(name));
 }
 
 /** The weights in one diffusers or transformers component folder. Without `variant`, the best set that is there. */

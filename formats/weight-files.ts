@@ -32,7 +32,8 @@ interface WeightName {
   role: 'whole' | 'index' | 'shard';
 }
 
-const KINDS = ['quantized', 'standard', 'onnx', 'other'];
+export const CONFIG_FILE = 'config.json';
+
 const ENDINGS = ['safetensors', 'bin', 'pt', 'pth'];
 const STANDARD_STEMS = ['diffusion_pytorch_model', 'model', 'pytorch_model'];
 const PRECISIONS = ['', 'fp32', 'fp16', 'bf16'];
@@ -116,6 +117,8 @@ function findSets(files: string[]): WeightSet[] {
 export function rankWeightSets(listing: readonly ListedFile[]): RankedSet[] {
   const placeholders = new Set(listing.filter((file) => file.isPlaceholder).map((file) => file.name));
   const sets = findSets(listing.map((file) => file.name).sort());
+  // Weights without a config make no network, as with the model.pt that a graph was exported from.
+  const kinds = listing.some((file) => file.name === CONFIG_FILE) ? ['standard', 'onnx'] : ['onnx', 'standard'];
   const known = sets.filter(({ kind }) => kind !== 'other');
   return (known.length > 0 ? known : sets)
     .map((set) => {
@@ -126,7 +129,7 @@ export function rankWeightSets(listing: readonly ListedFile[]): RankedSet[] {
       (a, b) =>
         Number(b.isUsable) - Number(a.isUsable) ||
         Number(b.isComplete) - Number(a.isComplete) ||
-        rank(KINDS, a.kind) - rank(KINDS, b.kind),
+        rank(kinds, a.kind) - rank(kinds, b.kind),
     );
 }
 

@@ -1,6 +1,13 @@
 import { UserError } from '../../errors.js';
 import { oneLine } from '../file-errors.js';
-import { isAmbiguous, isWeightFile, type ListedFile, type RankedSet, rankWeightSets } from '../weight-files.js';
+import {
+  CONFIG_FILE,
+  isAmbiguous,
+  isWeightFile,
+  type ListedFile,
+  type RankedSet,
+  rankWeightSets,
+} from '../weight-files.js';
 
 export interface HubFile {
   path: string;
@@ -21,7 +28,6 @@ export interface ComponentFolders {
 }
 
 const TOP = '';
-const CONFIG = 'config.json';
 const PIPELINE_SETTINGS = ['model_index.json', 'scheduler_config.json'];
 /** A listing tells a Git LFS pointer that was committed as a file only by its size. */
 const LONGEST_LFS_POINTER = 140;
@@ -44,7 +50,8 @@ function bestWeights(listing: ListedFile[], prefix: string): RankedSet {
   const sets = rankWeightSets(listing);
   const names = listing.map(({ name }) => name);
   // Without a config, a file of any name is a checkpoint in some other layout.
-  if (sets[0]?.isComplete && !isAmbiguous(sets) && (sets[0].kind !== 'other' || names.includes(CONFIG))) return sets[0];
+  if (sets[0]?.isComplete && !isAmbiguous(sets) && (sets[0].kind !== 'other' || names.includes(CONFIG_FILE)))
+    return sets[0];
   const found = names.join(', ') || 'no files';
   throw new UserError(oneLine(`no weights in the diffusers layout in ${prefix || 'its top folder'}; found ${found}`));
 }
@@ -61,7 +68,7 @@ export function selectDiffusersFiles(files: HubFile[], folders: ComponentFolders
   const [denoiser = TOP] = present(folders.denoisers);
   const networks = [denoiser, ...present(folders.networks)].flatMap((prefix) => {
     const weights = bestWeights(listingOf(files, prefix), prefix);
-    return pathsIn(prefix, (name) => name === CONFIG || weights.files.includes(name));
+    return pathsIn(prefix, (name) => name === CONFIG_FILE || weights.files.includes(name));
   });
   const isPlainPipeline = denoiser !== TOP && bestWeights(listingOf(files, denoiser), denoiser).kind !== 'quantized';
   const top = pathsIn(TOP, (name) => (isPlainPipeline ? PIPELINE_SETTINGS.includes(name) : isSetting(name)));

@@ -110,7 +110,7 @@ test.serial('a second download waits for the one in progress', async (t) => {
   const onProgress = ({ file }: HubProgress): void => {
     if (file === WEIGHTS) second ??= download();
   };
-  t.is(await download({ onProgress }), await second);
+  t.is(await download({ onProgress }), String(await second));
   t.deepEqual(offsetsOf(server), [0]);
 });
 

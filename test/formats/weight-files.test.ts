@@ -76,6 +76,15 @@ test('a folder and the Hub agree on any mixture of files, and those are the file
   fc.assert(property, SEEDED);
 });
 
+test('ONNX comes before weights that have no config', (t) => {
+  const names = ['model.onnx', 'model.pt', PLAIN];
+  const folder = folderOf(t, names);
+  rmSync(join(folder, 'config.json'));
+  t.true(prefersOnnx(folder));
+  t.deepEqual(usedFiles(folder), names);
+  t.deepEqual(select(names), ['model.onnx']);
+});
+
 test('a broken link, an empty file or a cut one gives way to another precision', (t) => {
   const damages = [
     (path: string) => truncateSync(path, 0),
