@@ -1,4 +1,4 @@
-// A persistent thread pool with reusable scratch memory.
+// A persistent thread pool with reusable scratch memory, for one caller. It gives way to other work on its cores.
 #pragma once
 
 #include "jobs.h"

@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Holds every instruction set to the scalar kernels: natively under the sanitizers, x86's through SIMDe whatever the
-# CPU, and NEON under QEMU. It also fuzzes the addon's arguments under the sanitizers, for FUZZ_SECONDS.
+# CPU, and NEON under QEMU. It also fuzzes the addon's arguments under the sanitizers, for FUZZ_SECONDS,
+# and looks for data races in the thread pool.
 # On Debian x86-64 it needs: g++-aarch64-linux-gnu libsimde-dev qemu-user.
 set -euo pipefail
 cd "$(dirname "$0")/../.."
@@ -25,6 +26,9 @@ expect() {
   grep '^checksum' "$work/output" >>"$work/checksums"
   [ "$(sort -u "$work/checksums" | wc -l)" = 1 ]
 }
+
+g++ -std=c++17 -O1 -pthread -fsanitize=thread test/native/pool.cc kernels/native/workers.cc -o "$work/pool"
+timeout 120 "$work/pool"
 
 sanitizing="g++ -Og -fPIC -DDIFFQUANT_COMPACT -fsanitize=address,undefined -fno-sanitize-recover=all"
 build sanitized "$sanitizing" "avx2 -mavx2 -mfma" "avx_vnni -mavx2 -mfma -mavxvnni" "avx512_vnni -march=cascadelake"
