@@ -1,6 +1,4 @@
-import { createRequire } from 'node:module';
-import { UserError } from '../errors.js';
-import { packagePath } from '../paths.js';
+import { requireAddon } from './addon-loader.js';
 
 // The addon takes an index into each of these lists; native/jobs.h has them in the same order.
 export const ACTIVATIONS = ['none', 'relu', 'silu', 'gelu', 'geluTanh', 'quickGelu'] as const;
@@ -240,19 +238,9 @@ export interface Addon extends Kernels {
   alignMemory(options: Options<'alignMemory'>, bytes: Uint8Array): number;
 }
 
-function requireAddon(): Record<string, RawFunction> {
-  try {
-    return createRequire(import.meta.url)(
-      packagePath('prebuilds', `${process.platform}-${process.arch}`, 'diffquant.node'),
-    );
-  } catch (error) {
-    const cause = error instanceof Error ? error.message.split('\n')[0] : String(error);
-    throw new UserError(`The native kernels did not load (${cause}). Run "npm rebuild diffquant" to compile them.`);
-  }
-}
-
-export function loadAddon(): Addon {
-  const raw = requireAddon();
+/** A benchmark may name another build's file. */
+export function loadAddon(file?: string): Addon {
+  const raw = requireAddon(file) as Record<string, RawFunction>;
   const numbers = new Float64Array(MOST_OPTIONS);
   const withNamedOptions =
     (call: RawFunction, keys: readonly string[]) =>

@@ -1,63 +1,70 @@
-// Provides prebuilds/PLATFORM-ARCH/diffquant.node, and compiles it unless the one that is there is current and loads.
-// Plain JavaScript, because it runs at install, before the TypeScript is built.
+// Provides the addon, and compiles it unless one is there that is current and loads. Usage: build.mjs [CACHE]
+// Plain JavaScript, because it runs at install, before the TypeScript is built. Where the package manager has not run
+// it, addon-loader.ts does, names the cache folder, and reads the reason for a failure from stdout.
 import { spawnSync } from 'node:child_process';
-import { createHash } from 'node:crypto';
-import {
-  copyFileSync,
-  existsSync,
-  mkdirSync,
-  readdirSync,
-  readFileSync,
-  realpathSync,
-  renameSync,
-  statSync,
-  writeFileSync,
-} from 'node:fs';
-import { dirname, join } from 'node:path';
-import { fileURLToPath } from 'node:url';
+import { randomUUID } from 'node:crypto';
+import { accessSync, constants, mkdirSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
+import { constants as system } from 'node:os';
+import { join } from 'node:path';
+import { compile } from './install/compile.mjs';
+import { lockUntilExit } from './install/lock.mjs';
+import { addonPlaces } from './install/places.cjs';
 
-const root = dirname(dirname(fileURLToPath(import.meta.url)));
-const folder = join(root, 'prebuilds', `${process.platform}-${process.arch}`);
-const [addon, stamp] = [join(folder, 'diffquant.node'), join(folder, 'sources.sha256')];
+/** @typedef {import('./install/places.cjs').Place} Place */
 
-function hashOfSources() {
-  const sources = join(root, 'kernels', 'native');
-  const paths = readdirSync(sources, { recursive: true }).map((name) => join(sources, name));
-  const hash = createHash('sha256');
-  for (const path of [join(root, 'binding.gyp'), ...paths.sort()]) {
-    if (statSync(path).isFile()) hash.update(readFileSync(path));
-  }
-  return hash.digest('hex');
+/**
+ * An addon from a newer or another C library does not load, and may take its process with it.
+ * @param {Place} place
+ */
+function isReady({ isCurrent, addon }) {
+  return isCurrent() && spawnSync(process.execPath, ['-e', 'require(process.argv[1])', addon]).status === 0;
 }
 
-/** An addon from a newer or another C library does not load, and may take its process with it. */
-function loads() {
-  return spawnSync(process.execPath, ['-e', 'require(process.argv[1])', addon]).status === 0;
-}
-
-function compile() {
-  // Left to itself node-gyp downloads Node's headers, which fails offline. Most installations have them already.
-  const prefix = dirname(dirname(realpathSync(process.execPath)));
-  const headers = existsSync(join(prefix, 'include', 'node', 'node_api.h')) ? [`--nodedir=${prefix}`] : [];
-  const gyp = process.env.npm_config_node_gyp;
-  const args = ['configure', 'build', '--jobs=max', '--silent', ...headers];
-  const options = { cwd: root, stdio: 'inherit' };
-  const { status } = gyp
-    ? spawnSync(process.execPath, [gyp, ...args], options)
-    : spawnSync('node-gyp', args, { ...options, shell: process.platform === 'win32' });
-  if (status !== 0) {
-    console.error('diffquant: could not compile the kernels. They need Python 3, and a C++17 compiler with its tools:');
-    console.error('make with GCC 11 or Clang 12, Xcode 13, or Visual Studio 2022, or later ones.');
-    process.exit(1);
+/** @param {Place} place */
+function isWritable({ folder }) {
+  try {
+    mkdirSync(folder, { recursive: true });
+    accessSync(folder, constants.W_OK);
+    return true;
+  } catch {
+    return false;
   }
 }
 
-const hash = hashOfSources();
-if (!(existsSync(stamp) && readFileSync(stamp, 'utf8') === hash && loads())) {
-  compile();
-  mkdirSync(folder, { recursive: true });
-  // A running process keeps the file that it has mapped.
-  copyFileSync(join(root, 'build', 'Release', 'diffquant.node'), `${addon}.new`);
-  renameSync(`${addon}.new`, addon);
-  writeFileSync(stamp, hash);
+/**
+ * A running process keeps the file that it has mapped, and a starting one never sees half of one.
+ * @param {string} path
+ * @param {Buffer | string} contents
+ */
+function replace(path, contents) {
+  const partial = `${path}.${randomUUID()}.partial`;
+  writeFileSync(partial, contents);
+  renameSync(partial, path);
+}
+
+/** @param {Place[]} places */
+async function provide(places) {
+  if (places.some(isReady)) return;
+  const place = places.find(isWritable);
+  if (!place) {
+    const folders = places.map(({ folder }) => folder).join(' or ');
+    throw new Error(`cannot write to ${folders}; set DIFFQUANT_CACHE to a folder that can be written`);
+  }
+  console.error(`Compiling diffquant's kernels into ${place.folder}. This happens once, and takes about a minute.`);
+  await lockUntilExit(join(place.folder, 'compiling.lock'));
+  if (isReady(place)) return;
+  replace(place.addon, readFileSync(await compile()));
+  replace(place.stamp, place.hash);
+}
+
+// An exit releases the lock and removes the temporary files, where the default for a signal would not.
+for (const name of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(name, () => process.exit(128 + system.signals[name]));
+
+const [cache] = process.argv.slice(2);
+try {
+  await provide(addonPlaces(cache));
+} catch (error) {
+  if (cache) console.log(error.message);
+  else console.error(`${error.cause ?? ''}diffquant cannot compile its kernels: ${error.message}`);
+  process.exitCode = 1;
 }
