@@ -15,6 +15,8 @@ const BETA_KEYS = ['beta_schedule', 'beta_start', 'beta_end', 'trained_betas'];
 const FLOW_CLASSES = /^FlowMatch\w+Scheduler$/;
 /** Python reads a null as false. These are the switches that some class turns on by default. */
 const ON_BY_DEFAULT = ['clip_sample', 'set_alpha_to_one', 'lower_order_final'];
+/** A null here is refused, since the default would be another model's schedule. */
+const NEVER_NULL = ['num_train_timesteps', 'beta_schedule', 'beta_start', 'beta_end'];
 
 const beta = z.number().gt(0).max(1);
 const switchedOff = z.literal(false).optional();
@@ -132,8 +134,8 @@ export function parseSchedulerConfig(json: unknown): SchedulerConfig {
 
 function givenKeys(json: object): Record<string, unknown> {
   const entries = Object.entries(withoutDefaulted(json))
-    .map(([key, value]) => [key, value ?? (ON_BY_DEFAULT.includes(key) ? false : undefined)])
-    .filter(([, value]) => value !== undefined);
+    .map(([key, value]) => [key, value ?? (ON_BY_DEFAULT.includes(key) ? false : null)])
+    .filter(([key, value]) => value !== null || NEVER_NULL.includes(String(key)));
   return Object.fromEntries(entries);
 }
 

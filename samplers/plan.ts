@@ -188,7 +188,9 @@ function keysRead(
 function checkKeysRead(config: SchedulerConfig, solver: SolverName, grid: GridOptions, options: SamplingOptions): void {
   const read = keysRead(config, solver, grid, options);
   const problem = read.map((key) => config.unsupported?.[key]).find(Boolean);
-  if (problem) throw new UserError(`${problem}. Change it, or name a sampler that does not read it`);
+  // Both flow samplers read nearly the same keys, so the other would not help.
+  if (problem)
+    throw new UserError(isFlow(config) ? problem : `${problem}. Change it, or name a sampler that does not read it`);
   if (read.includes('use_flow_sigmas') && config.use_flow_sigmas && !isFlow(config)) {
     throw new UserError('The scheduler config has use_flow_sigmas, which needs prediction_type = flow_prediction');
   }

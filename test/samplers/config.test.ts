@@ -12,6 +12,7 @@ test('a value that no sampler could run is refused in one line that names its ke
     predict_epsilon: false,
     num_train_timesteps: '1000',
     beta_end: 2,
+    beta_start: null,
     trained_betas: [0.1, 0.2],
   };
   for (const [key, value] of Object.entries(values)) {
