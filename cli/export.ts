@@ -12,6 +12,7 @@ export function addExport(program: Command): void {
   const command = program.command('export').description('write a float or quantized model with an ONNX denoiser');
   addModelFlags(command, { required: true, plain: true })
     .option('--recipe <recipe>', `quantize first: ${RECIPE_HELP}`, once)
+    .option('--form <form>', 'how quantized layers are written: integer (the default) for a CPU, or qdq for a GPU')
     .requiredOption('-o, --output <folder>', 'a new or empty folder');
   addCommonFlags(command).action(async (flags: ExportOptions & CommonFlags) => {
     const { exportOnnx } = await import('../pipelines/export.js');

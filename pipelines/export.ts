@@ -3,8 +3,10 @@ import { UserError } from '../errors.js';
 import { fileError } from '../formats/file-errors.js';
 import { checkOutputFolder } from '../formats/files.js';
 import { readOnnx, writeOnnx } from '../formats/onnx.js';
-import { exportDenoiser } from '../quant/onnx-export.js';
+import { byteLength } from '../formats/stored-tensor.js';
+import { checkExportForm, type ExportForm, exportDenoiser } from '../quant/onnx-export.js';
 import type { LoadedDenoiser } from '../quant/saved-model.js';
+import { sumOf } from '../tensor/values.js';
 import { type OptionalRecipe, planOptionalCalibration, quantizeInPlace } from './calibration/calibrate.js';
 import { Job } from './job.js';
 import { type Model, openModel, recipeOf } from './loading/model.js';
@@ -12,10 +14,14 @@ import { locateModel, ONNX_FILE, type PlainModelOptions } from './loading/model-
 import { writeModelFolder } from './loading/model-folder.js';
 
 const RECIPE_KEY = 'diffquant.recipe';
+/** ONNX Runtime maps external weights, but copies inline ones, which costs it half as much memory again. */
+const MOST_INLINE_BYTES = 2 ** 28;
 
 export interface ExportOptions extends PlainModelOptions, OptionalRecipe {
   /** A new or empty folder. */
   readonly output: string;
+  /** How quantized layers are written: `integer` (the default) for a CPU, or `qdq`, as float products, for a GPU. */
+  readonly form?: ExportForm;
 }
 
 export interface ExportResult {
@@ -34,11 +40,22 @@ export function checkExportable({ files, denoiser }: Model): void {
   }
 }
 
-export async function writeOnnxDenoiser(folder: string, denoiser: LoadedDenoiser, job: Job): Promise<void> {
+/** The form to run on an execution provider. GPU providers have no product of unsigned and signed bytes. */
+export function formFor(provider = 'cpu'): ExportForm {
+  return provider === 'cpu' ? 'integer' : 'qdq';
+}
+
+export async function writeOnnxDenoiser(
+  folder: string,
+  denoiser: LoadedDenoiser,
+  job: Job,
+  form?: ExportForm,
+): Promise<void> {
   await job.advance('Exporting', 0);
-  const model = exportDenoiser(denoiser);
+  const model = exportDenoiser(denoiser, form);
   if (denoiser.quantization) model.metadata = { ...model.metadata, [RECIPE_KEY]: recipeOf(denoiser) };
-  writeOnnx(join(folder, ONNX_FILE), model);
+  const size = sumOf([...model.graph.initializers.values()], byteLength);
+  writeOnnx(join(folder, ONNX_FILE), model, { externalData: !!denoiser.quantization && size > MOST_INLINE_BYTES });
   await job.advance('Exporting', 1);
 }
 
@@ -46,16 +63,25 @@ export function exportedRecipe(file: string): string {
   return readOnnx(file).metadata[RECIPE_KEY] ?? 'float';
 }
 
-/** Writes a complete model folder whose denoiser, float or quantized, is a standard ONNX file. */
+/** Writes a complete model folder whose denoiser, float or quantized, is an ONNX file. */
 export async function exportOnnx(options: ExportOptions): Promise<ExportResult> {
-  const { output } = options;
+  const { output, form = 'integer' } = options;
   const job = new Job(options);
+  checkExportForm(form);
   checkOutputFolder(output);
   const opened = openModel(await locateModel(options, job), job);
   checkExportable(opened);
   const forOnnx = { ...options, backend: 'onnx' };
   const calibration = planOptionalCalibration(opened, forOnnx, job);
   const model = calibration ? await quantizeInPlace(opened, calibration, job) : opened;
-  const bytes = await writeModelFolder(output, model, job, (folder) => writeOnnxDenoiser(folder, model.denoiser, job));
+  const layers = [...(model.denoiser.quantization?.layers.values() ?? [])];
+  if (!options.form && layers.some(({ settings }) => settings.weightBits <= 4)) {
+    job.warn(
+      'Weights of up to 4 bits are exported as bytes, which ONNX Runtime multiplies fastest; --form qdq gives a smaller file that is no faster than float',
+    );
+  }
+  const bytes = await writeModelFolder(output, model, job, (folder) =>
+    writeOnnxDenoiser(folder, model.denoiser, job, form),
+  );
   return { output, recipe: recipeOf(model.denoiser), bytes, warnings: job.warnings };
 }

@@ -38,6 +38,14 @@ function constantOf({ type, value }: OnnxAttribute): StoredTensor | undefined {
   return type === 'floats' ? storedFloats(Float32Array.from(value), [value.length]) : undefined;
 }
 
+/** A node's inputs, and every name that its subgraphs use, since those may be of the graph around them. */
+function namesRead({ inputs, attributes }: OnnxNode): string[] {
+  const inner = Object.values(attributes).flatMap(({ type, value }) =>
+    type === 'graph' ? [...value.nodes.flatMap(namesRead), ...value.outputs.map(({ name }) => name)] : [],
+  );
+  return [...inputs, ...inner];
+}
+
 /** Keeps what the outputs depend on, and turns Constant nodes into initializers. */
 export function tidy(graph: OnnxGraph): OnnxGraph {
   const needed = new Set(graph.outputs.map(({ name }) => name));
@@ -49,7 +57,7 @@ export function tidy(graph: OnnxGraph): OnnxGraph {
     const constant = node.opType === 'Constant' && attribute && constantOf(attribute);
     if (constant) constants.set(node.outputs[0], constant);
     else nodes.push(node);
-    for (const name of node.inputs) needed.add(name);
+    for (const name of namesRead(node)) needed.add(name);
   }
   return {
     ...graph,
@@ -119,7 +127,19 @@ const blockProduct: Expansion = (reader, { initializers, add, constant }) => {
   add('MatMul', [x, add('Transpose', [constant({ dtype: 'F32', shape: [columns, depth], bytes })])]);
 };
 
+/** In float32, like all else, so a sum is exact up to 2^24. As in ONNX Runtime, the left side has one zero point. */
+const integerProduct: Expansion = (reader, { add, constant }) => {
+  const [a, b, zero, columnZeros] = reader.node.inputs;
+  const cast = (name: string, dtype: Dtype): string =>
+    add('Cast', [name], { to: { type: 'int', value: onnxTypeOf(dtype) } });
+  const centred = (codes: string, zeros?: string): string =>
+    zeros ? add('Sub', [cast(codes, 'F32'), cast(zeros, 'F32')]) : cast(codes, 'F32');
+  const single = zero && add('Reshape', [zero, constant(storedIntegers([]))]);
+  cast(add('MatMul', [centred(a, single), centred(b, columnZeros)]), 'I32');
+};
+
 const EXPANSIONS = new Map([
+  ['MatMulInteger', integerProduct],
   ['Gemm', gemm],
   ['Attention', attention],
   ['com.microsoft.MatMulNBits', blockProduct],

@@ -1,13 +1,15 @@
 // Exports a denoiser that came from ONNX: its own graph, with some layers written anew.
 import { UserError } from '../../errors.js';
 import type { OnnxModel, OnnxNode } from '../../formats/onnx.js';
+import { type Shape, sameShape } from '../../tensor/tensor.js';
 import { makeNode, tidy } from './canonical.js';
 import type { LoadedOnnxNetwork } from './denoiser.js';
 import { exportedModel } from './export.js';
 import type { LayerForm } from './export-layer.js';
 import { EXPORT_OPSET, GraphWriter } from './export-writer.js';
+import { traceValues } from './graph.js';
 import { findLayers } from './layers.js';
-import type { Instruction } from './program.js';
+import type { Instruction, Program } from './program.js';
 
 /** From here to EXPORT_OPSET, only the operators in `upgraded` changed their form. */
 const OLDEST_UPGRADABLE = 13;
@@ -28,6 +30,23 @@ function upgraded({ reader }: Instruction, writer: GraphWriter): OnnxNode {
   return node;
 }
 
+/** Finds an image's height and width by its name, if the graph's inputs fix them. */
+function fixedSides(program: Program, instructions: readonly Instruction[]): (name: string) => Shape | undefined {
+  const inputs = program.inputs.map(({ dims }) => dims);
+  if (!inputs.every((dims) => dims?.slice(1).every((dim) => typeof dim === 'number'))) return () => undefined;
+  const [single, double] = [1, 2].map((batch) =>
+    traceValues(
+      program,
+      instructions,
+      inputs.map((dims = []) => dims.map((dim) => (typeof dim === 'number' ? dim : batch))),
+    ),
+  );
+  return (name) => {
+    const sides = single(name).shape.slice(2);
+    return sameShape(sides, double(name).shape.slice(2)) ? sides : undefined;
+  };
+}
+
 export function exportEdited(
   { program, network }: LoadedOnnxNetwork,
   replaced: ReadonlySet<string>,
@@ -44,7 +63,9 @@ export function exportEdited(
       `${origin} has opset ${model.opset}; to export it quantized, convert it to opset ${OLDEST_UPGRADABLE} or later first`,
     );
   }
-  const layers = [...findLayers(program, replaced).products].filter(([{ name }]) => replaced.has(name));
+  const { products, instructions } = findLayers(program, replaced);
+  const sidesOf = fixedSides(program, instructions);
+  const layers = [...products].filter(([{ name }]) => replaced.has(name));
   const starts = new Map(layers.map(([layer, parts]) => [parts[0].node, { layer, parts }]));
   const absorbed = new Set(layers.flatMap(([, parts]) => parts.flatMap(({ node, biasNode }) => [node, biasNode])));
   const writer = new GraphWriter('quantized/');
@@ -61,6 +82,7 @@ export function exportEdited(
       definition: layer.definition,
       operator: opType === 'Conv' ? 'Conv' : 'MatMul',
       x: parts[0].input,
+      sides: opType === 'Conv' ? sidesOf(parts[0].input) : undefined,
     });
     let start = 0;
     for (const { output, outputs } of parts) {

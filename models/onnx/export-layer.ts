@@ -11,6 +11,8 @@ export interface LayerSite {
   readonly definition: LayerDefinition;
   readonly operator: 'Conv' | 'MatMul';
   readonly x: string;
+  /** The height and width of a Conv's input, unless the graph leaves them free. */
+  readonly sides?: Shape;
 }
 
 /** Writes a layer with its bias, and gives the name of the result. */

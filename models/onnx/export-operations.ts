@@ -1,7 +1,6 @@
 // Our operators as ONNX nodes. Our images are channels-last and ONNX's are channels-first, so each value is written
 // in whichever form its producer gives, and transposed only where a reader needs the other.
 import { UserError } from '../../errors.js';
-import { onnxTypeOf } from '../../formats/onnx.js';
 import type { Activation } from '../../tensor/elementwise.js';
 import { toArray } from '../../tensor/layout.js';
 import type { Norm, Prologue } from '../../tensor/prologue.js';
@@ -114,7 +113,7 @@ export class OperationWriter {
         return plain(writer.add('Concat', waves, { axis: 1 }));
       }
       case 'lookup': {
-        const ids = writer.add('Cast', [this.nameOf(operation.ids)], { to: onnxTypeOf('I64') });
+        const ids = writer.cast(this.nameOf(operation.ids), 'I64');
         return plain(writer.add('Gather', [this.nameOf(operation.table), ids]));
       }
       case 'stage': {
@@ -204,12 +203,13 @@ export class OperationWriter {
   private layer({ name, x, before, after = {} }: OperationOf<'layer'>, shape: Shape): Written {
     const definition = this.layers.get(name) as LayerDefinition;
     const channelsFirst = !isPointwise(definition.window);
-    const input = this.as(this.stage(this.find(x), before), channelsFirst);
+    const input = this.stage(this.find(x), before);
     const product = this.form({
       writer: this.writer,
       definition,
       operator: channelsFirst ? 'Conv' : 'MatMul',
-      x: input,
+      x: this.as(input, channelsFirst),
+      sides: channelsFirst ? input.shape.slice(1, 3) : undefined,
     });
     const shifted = this.withRows('Add', { name: product, shape, channelsFirst }, after.shift);
     const gated = this.withRows('Mul', this.activate(shifted, after.activation), after.gate);

@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
-import type { OnnxAttribute, OnnxNode } from '../../formats/onnx.js';
-import { type StoredTensor, storedFloats } from '../../formats/stored-tensor.js';
+import { type OnnxAttribute, type OnnxNode, onnxTypeOf } from '../../formats/onnx.js';
+import { type Dtype, type StoredTensor, storedBytes, storedFloats } from '../../formats/stored-tensor.js';
 import { type Shape, sizeOf } from '../../tensor/tensor.js';
 import { makeNode, storedIntegers } from './canonical.js';
 
@@ -15,6 +15,8 @@ function toAttribute(value: Attributes[string]): OnnxAttribute {
   if (typeof value === 'string') return { type: 'string', value };
   return 'type' in value ? value : { type: 'ints', value: [...value] };
 }
+
+type Branch = (writer: GraphWriter) => string;
 
 /** Collects a graph's nodes and initializers. Asking twice for the same node or small constant gives the same name. */
 export class GraphWriter {
@@ -50,9 +52,31 @@ export class GraphWriter {
     return this.prefix + name;
   }
 
+  /** An If node. Each branch may read any earlier value, and adds only nodes to the writer that it is given. */
+  choose(condition: string, dtype: Dtype, whenTrue: Branch, whenFalse: Branch): string {
+    const graphOf = (side: string, write: Branch): OnnxAttribute => {
+      const name = `${this.prefix}If_${this.names.size}/${side}`;
+      const writer = new GraphWriter(`${name}/`);
+      const outputs = [{ name: write(writer), dtype, dims: undefined }];
+      return { type: 'graph', value: { name, nodes: writer.nodes, initializers: new Map(), inputs: [], outputs } };
+    };
+    return this.add('If', [condition], {
+      then_branch: graphOf('then', whenTrue),
+      else_branch: graphOf('else', whenFalse),
+    });
+  }
+
+  private constant(stored: StoredTensor): string {
+    const digest = createHash('sha256').update(stored.bytes()).digest('hex');
+    return this.once('constant', [digest, stored.dtype, stored.shape], (name) => this.initializers.set(name, stored));
+  }
+
   floats(values: Float32Array, shape: Shape = [values.length]): string {
-    const digest = createHash('sha256').update(values).digest('hex');
-    return this.once('constant', [digest, shape], (name) => this.initializers.set(name, storedFloats(values, shape)));
+    return this.constant(storedFloats(values, shape));
+  }
+
+  bytes(values: Int8Array | Uint8Array, shape: Shape): string {
+    return this.constant(storedBytes(values, shape));
   }
 
   scalar(value: number): string {
@@ -63,8 +87,12 @@ export class GraphWriter {
     return this.floats(new Float32Array(sizeOf(shape)).fill(value), shape);
   }
 
-  integers(values: Shape): string {
-    return this.once('integers', [values], (name) => this.initializers.set(name, storedIntegers(values)));
+  integers(values: Shape, shape: Shape = [values.length]): string {
+    return this.once('integers', [values, shape], (name) => this.initializers.set(name, storedIntegers(values, shape)));
+  }
+
+  cast(x: string, dtype: Dtype): string {
+    return this.add('Cast', [x], { to: onnxTypeOf(dtype) });
   }
 
   reshape(x: string, shape: Shape): string {

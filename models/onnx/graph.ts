@@ -24,8 +24,12 @@ export function describeInput({ name, dtype, dims }: OnnxValue): string {
   return `${name} (${dtype ?? 'not a tensor'} [${dims?.map((dim) => dim ?? '?').join(', ') ?? '...'}])`;
 }
 
-/** The graph's inputs and outputs as values, for inputs of these shapes. */
-function trace(program: Program, instructions: readonly Instruction[], shapes: readonly Shape[]): [Value[], Value[]] {
+/** Follows the graph with inputs of these shapes, and gives a way to find its values by name. Nothing is run. */
+export function traceValues(
+  program: Program,
+  instructions: readonly Instruction[],
+  shapes: readonly Shape[],
+): (name: string) => Value {
   const values = new Map<string, Value>();
   const find = (name: string): Value => values.get(name) ?? program.constant(name);
   for (const [index, input] of program.inputs.entries()) {
@@ -42,6 +46,12 @@ function trace(program: Program, instructions: readonly Instruction[], shapes: r
     for (const [index, value] of lowerInstruction(instruction, find).entries())
       values.set(instruction.outputs[index], value);
   }
+  return find;
+}
+
+/** The graph's inputs and outputs as values, for inputs of these shapes. */
+function trace(program: Program, instructions: readonly Instruction[], shapes: readonly Shape[]): [Value[], Value[]] {
+  const find = traceValues(program, instructions, shapes);
   const named = (list: readonly OnnxValue[]): Value[] => list.map(({ name }) => find(name));
   return [named(program.inputs), named(program.model.graph.outputs)];
 }

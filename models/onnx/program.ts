@@ -1,8 +1,9 @@
 import { UserError } from '../../errors.js';
-import type { OnnxModel, OnnxNode, OnnxValue } from '../../formats/onnx.js';
+import type { OnnxGraph, OnnxModel, OnnxNode, OnnxValue } from '../../formats/onnx.js';
 import { type Dtype, type StoredTensor, toFloat32 } from '../../formats/stored-tensor.js';
 import { canonical, operatorOf, outputType } from './canonical.js';
 import { type Lowering, NodeReader, type Operator } from './node.js';
+import { takeBranches } from './operators/branches.js';
 import { ELEMENTWISE } from './operators/elementwise.js';
 import { LAYOUT } from './operators/layout.js';
 import { REDUCTIONS } from './operators/reductions.js';
@@ -74,7 +75,12 @@ export class Program {
         `${origin}: opset ${source.opset} is too old; convert the model to opset ${OLDEST_OPSET} or later`,
       );
     }
-    this.model = canonical(source, origin);
+    const isTrue = (graph: OnnxGraph): boolean | undefined => {
+      const condition = new Program({ ...source, graph, metadata: {} }, origin);
+      const [{ name }] = graph.outputs;
+      return condition.isConstant(name) ? condition.constant(name).floats()[0] !== 0 : undefined;
+    };
+    this.model = canonical(takeBranches(source, origin, isTrue), origin);
     const { graph, metadata } = this.model;
     this.stored = new Map(graph.initializers);
     this.inputs = graph.inputs.slice(0, graph.inputs.length - Number(metadata[REMOVED_WEIGHTS] ?? 0));

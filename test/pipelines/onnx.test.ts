@@ -3,7 +3,15 @@ import { join } from 'node:path';
 import test, { type ExecutionContext } from 'ava';
 import { Similarity } from '../../eval/similarity.js';
 import { readOnnx, writeOnnx } from '../../formats/onnx.js';
-import { type ExportOptions, exportOnnx, generate, type ImageBatch, inspect, quantize } from '../../index.js';
+import {
+  type ExportOptions,
+  type ExportResult,
+  exportOnnx,
+  generate,
+  type ImageBatch,
+  inspect,
+  quantize,
+} from '../../index.js';
 import { refusal, tempFolder } from '../formats/support.js';
 import { assertPsnr, draw, hasOnnxRuntime, QUICK_GPTQ, tinyPipeline } from './support.js';
 
@@ -58,6 +66,24 @@ withRuntime('the onnx backend samples a model as it is, or after an export', asy
   // Activations that land on the edge between two codes round apart, so this is no closer than 8 bits allow.
   assertPsnr(t, result.images as ImageBatch, await draw({ ...SMALL, recipe }), 45);
   await t.throwsAsync(draw({ model, backend: 'onnx', provider: 'abacus' }), refusal(/provider "abacus"/));
+});
+
+test.serial('an export has the form that is asked for, and warns where 4-bit weights become bytes', async (t) => {
+  const write = (options: Partial<ExportOptions>): Promise<ExportResult> =>
+    exportOnnx({
+      model: 'fashion-dit',
+      recipe: 'rtn:w4a8',
+      output: join(tempFolder(t), 'out'),
+      threads: 1,
+      ...options,
+    });
+  const [integer, qdq] = [await write({}), await write({ form: 'qdq' })];
+  const domains = ({ output }: ExportResult): string[] =>
+    Object.keys(readOnnx(join(output, 'transformer', 'model.onnx')).domainOpsets ?? {});
+  t.deepEqual([domains(integer), domains(qdq), qdq.warnings], [[], ['com.microsoft'], []]);
+  t.regex(integer.warnings.join(), /as bytes.*--form qdq/);
+  t.true(qdq.bytes < integer.bytes);
+  await t.throwsAsync(write({ form: 'fast' as 'qdq' }), refusal(/form "fast"; choose integer or qdq/));
 });
 
 for (const model of ['fashion-dit', 'fashion-unet']) {

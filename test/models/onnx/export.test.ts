@@ -1,31 +1,34 @@
 import test, { type ExecutionContext } from 'ava';
 import { storedFloats } from '../../../formats/stored-tensor.js';
-import { Layer } from '../../../models/layer.js';
 import { loadNetwork } from '../../../models/load.js';
-import type { LoadedNetwork, Network } from '../../../models/network.js';
 import { openRuntimeDenoiser } from '../../../models/onnx/runtime-session.js';
 import { packagePath } from '../../../paths.js';
-import { exportDenoiser } from '../../../quant/onnx-export.js';
+import { type ExportForm, exportDenoiser } from '../../../quant/onnx-export.js';
 import { type LoadedDenoiser, loadDenoiser, saveQuantized } from '../../../quant/saved-model.js';
 import { attention } from '../../../tensor/attention.js';
 import { binary, unary } from '../../../tensor/elementwise.js';
-import { channelsFirst, channelsLast, dense, toArray } from '../../../tensor/layout.js';
+import { dense, toArray } from '../../../tensor/layout.js';
 import { applyPrologue } from '../../../tensor/prologue.js';
-import { POINTWISE, squareWindow, tapsOf, type Window } from '../../../tensor/spatial/window.js';
+import { POINTWISE, squareWindow } from '../../../tensor/spatial/window.js';
 import { Tensor } from '../../../tensor/tensor.js';
 import { refusal, tempFolder } from '../../formats/support.js';
-import { denoise, denoiserInput, fixture, quantized, random, relativeError, saved } from './support.js';
+import { denoise, denoiserInput, fixture, quantized, relativeError, saved } from './support.js';
+import { oneLayer, toy } from './toys.js';
 
 const EXACT = 1e-5;
-const CHANNELS = 42;
 const NETWORKS = {
   'fashion-dit': packagePath('assets', 'fashion-dit', 'transformer'),
   'fashion-unet': packagePath('assets', 'fashion-unet', 'unet'),
 };
 
 /** The export gives the model's output under ONNX Runtime, and on our own runner. */
-async function checkExport(t: ExecutionContext, model: LoadedDenoiser, tolerance: number): Promise<string[]> {
-  const exported = exportDenoiser(model);
+async function checkExport(
+  t: ExecutionContext,
+  model: LoadedDenoiser,
+  tolerance: number,
+  form?: ExportForm,
+): Promise<string[]> {
+  const exported = exportDenoiser(model, form);
   const [path, input] = [saved(t, exported), denoiserInput(model.network, 3)];
   const [session, { network }] = [await openRuntimeDenoiser(path, { threads: 1 }), loadNetwork(path)];
   for (const actual of [await session(input), denoise(network, input)]) {
@@ -41,32 +44,6 @@ async function checkExport(t: ExecutionContext, model: LoadedDenoiser, tolerance
   ];
 }
 
-function toy(layers: Layer[], forward: (pixels: Tensor) => Tensor): LoadedNetwork {
-  const network: Network = {
-    family: 'toy',
-    layers,
-    input: { channels: CHANNELS, height: 3, width: 4 },
-    classes: 0,
-    forward: ({ sample }) => channelsFirst(forward(channelsLast(sample))),
-  };
-  return { network, saveRemainder: () => Promise.reject(new Error('a toy is never saved')) };
-}
-
-function oneLayer(window: Window): LoadedNetwork {
-  const readWeight = (): Float32Array => random([CHANNELS, tapsOf(window), CHANNELS], 5).data;
-  const sizes = { inputs: CHANNELS, outputs: CHANNELS };
-  const layer = new Layer({
-    name: 'only',
-    role: 'hidden',
-    ...sizes,
-    window,
-    bias: random([CHANNELS]),
-    weightKeys: [],
-    readWeight,
-  });
-  return toy([layer], (pixels) => layer.forward(pixels));
-}
-
 for (const [name, folder] of Object.entries(NETWORKS)) {
   test(`${name} exports in float`, async (t) => {
     await checkExport(t, loadNetwork(folder), EXACT);
@@ -74,8 +51,9 @@ for (const [name, folder] of Object.entries(NETWORKS)) {
   for (const weightBits of [8, 4]) {
     // A last-bit difference flips some activation codes, and the flips spread. The single layers below are exact.
     test(`${name} exports at W${weightBits}A8`, async (t) => {
-      const parts = await checkExport(t, await quantized(loadNetwork(folder), { weightBits, activationBits: 8 }), 1e-2);
-      t.is(parts.includes('MatMulNBits'), weightBits === 4);
+      const model = await quantized(loadNetwork(folder), { weightBits, activationBits: 8 });
+      t.true((await checkExport(t, model, 1e-2)).includes('MatMulInteger'));
+      t.is((await checkExport(t, model, 1e-2, 'qdq')).includes('MatMulNBits'), weightBits === 4);
     });
   }
 }
@@ -94,9 +72,10 @@ for (const [kind, window, weightBits, groupSize, activationBits, form] of [
   ['convolution', squareWindow(3, 1, 1), 4, 16, 4, 'I4'],
   ['convolution', squareWindow(3, 1, 1), 4, 0, 8, 'I4'],
 ] as const) {
-  test(`a W${weightBits}A${activationBits} ${kind} layer with groups of ${groupSize} exports exactly, as ${form}`, async (t) => {
+  test(`a W${weightBits}A${activationBits} ${kind} layer with groups of ${groupSize} exports exactly, as integers and as ${form}`, async (t) => {
     const model = await quantized(oneLayer(window), { weightBits, groupSize, activationBits });
-    t.true((await checkExport(t, model, EXACT)).includes(form));
+    t.true((await checkExport(t, model, EXACT)).includes('MatMulInteger'));
+    t.true((await checkExport(t, model, EXACT, 'qdq')).includes(form));
   });
 }
 
@@ -117,7 +96,8 @@ test('a denoiser that came from ONNX exports, in float and from a saved quantize
   const [float, folder] = [loadNetwork(fixture('dit-torchscript')), tempFolder(t)];
   await checkExport(t, float, EXACT);
   await saveQuantized(folder, float, (await quantized(float, { weightBits: 4, activationBits: 8 })).quantization);
-  t.true((await checkExport(t, loadDenoiser(folder), 1e-2)).includes('MatMulNBits'));
+  t.true((await checkExport(t, loadDenoiser(folder), 1e-2)).includes('MatMulInteger'));
+  t.true((await checkExport(t, loadDenoiser(folder), 1e-2, 'qdq')).includes('MatMulNBits'));
 });
 
 test('a part of a quantized layer that has no ONNX form is refused by name', async (t) => {

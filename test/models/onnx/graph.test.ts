@@ -26,6 +26,15 @@ refuses(
   (g) => g.add('MaxPool', [g.image()], { kernel_shape: [2, 2] }) && g.outputs(2),
 );
 refuses('an input that nothing computes', /computes ghost/, (g) => g.op('Relu', 'ghost'));
+refuses('a branch on an input', /If.*constant condition/, (g) =>
+  g.choose(
+    g.op('Less', g.input(1), 0),
+    'F32',
+    () => g.list(1),
+    () => g.list(2),
+  ),
+);
+refuses('an If without branches', /If.*then_branch must be a graph/, (g) => g.op('If', g.op('Less', 0, 1)));
 refuses('opset 6', /opset 6/, (g) => g.op('Relu', g.image()), 6);
 
 test('a missing or misshapen input is named', (t) => {
@@ -33,6 +42,13 @@ test('a missing or misshapen input is named', (t) => {
   const graph = compileGraph(g.model(g.linear(g.input(2, 8))), 'net.onnx');
   t.throws(() => run(graph, {}), refusal(/needs the input input0/));
   t.throws(() => run(graph, { input0: random([2, 7]) }), refusal(/input0 \(F32 \[2, 8\]\), but was given \[2, 7\]/));
+});
+
+test('a zero point for each row of a MatMulInteger is refused', (t) => {
+  const g = new Sketch();
+  const [codes, zeros] = [g.cast(g.input(2, 2), 'U8'), g.bytes(Uint8Array.of(1, 2), [2])];
+  const graph = compileGraph(g.model(g.op('MatMulInteger', codes, codes, zeros)), 'net.onnx');
+  t.throws(() => run(graph, g.feeds), refusal(/net\.onnx/));
 });
 
 test('shapes that do not fit name their node', (t) => {

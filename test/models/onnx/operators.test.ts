@@ -2,7 +2,7 @@ import test from 'ava';
 import { onnxTypeOf } from '../../../formats/onnx.js';
 import { storedArray, storedBytes } from '../../../formats/stored-tensor.js';
 import { storedIntegers } from '../../../models/onnx/canonical.js';
-import type { Attributes } from '../../../models/onnx/export-writer.js';
+import type { Attributes, GraphWriter } from '../../../models/onnx/export-writer.js';
 import { type Drawing, float, Sketch } from './sketch.js';
 import { checkAgainstRuntime, saved } from './support.js';
 
@@ -54,6 +54,21 @@ matches('powers and quotients', (g) =>
 matches('integer division and remainder', (g) => {
   const whole = cast(g, g.op('Mul', g.image(), 9), 'I64');
   return ['Div', 'Mod'].map((operator) => g.op('CastLike', g.op(operator, whole, g.integers([4])), 0));
+});
+matches('MatMulInteger, with and without zero points', (g) => {
+  const codes = g.cast(g.op('Mul', g.op('Abs', g.input(2, 3, 4)), 20), 'U8');
+  const weights = g.bytes(Uint8Array.of(0, 255, 7, 128, 90, 1, 200, 33), [4, 2]);
+  const zeros = [g.bytes(Uint8Array.of(9), []), g.bytes(Uint8Array.of(128, 3), [2])];
+  return [[], zeros].map((given) => cast(g, g.op('MatMulInteger', codes, weights, ...given)));
+});
+matches('If on constant conditions, nested', (g) => {
+  const [x, yes, no] = [g.image(), g.op('Less', 0, 1), g.op('Less', 1, 0)];
+  const of = (operator: string, input: string) => (branch: GraphWriter) => branch.add(operator, [input]);
+  const nested = (branch: GraphWriter): string => {
+    const sine = branch.add('Sin', [x]);
+    return branch.choose(no, 'F32', of('Abs', sine), of('Neg', sine));
+  };
+  return [yes, no].map((condition) => g.choose(condition, 'F32', nested, of('Exp', x)));
 });
 onImage('Gelu', { approximate: 'tanh' });
 onImage('LeakyRelu', { alpha: float(1.5) });
