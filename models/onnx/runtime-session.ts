@@ -1,11 +1,14 @@
 // Runs an ONNX denoiser through the optional onnxruntime-node, and so on its GPU providers.
 import { UserError } from '../../errors.js';
+import { messageOf } from '../../formats/file-errors.js';
 import { type OnnxValue, readOnnx } from '../../formats/onnx.js';
+import { usableCores } from '../../kernels/cores.js';
+import { currentSettings } from '../../kernels/runtime.js';
 import { concat, toArray } from '../../tensor/layout.js';
 import { Tensor } from '../../tensor/tensor.js';
 import type { DenoiserInput } from '../network.js';
 import { onnxFile } from './denoiser.js';
-import { importRuntime } from './runtime.js';
+import { importRuntimeWith, providerRemedy } from './runtime.js';
 import { imageOutput, readSignature, type Signature, splitIntoCalls } from './signature.js';
 
 export interface RuntimeOptions {
@@ -26,21 +29,15 @@ const ENCODERS: Record<string, ((values: Float32Array) => ArrayBufferView) | und
   I64: (values) => BigInt64Array.from(values, (value) => BigInt(Math.round(value))),
 };
 
-function failure(what: string): (error: unknown) => never {
+function failure(what: string, remedy = ''): (error: unknown) => never {
   return (error) => {
-    throw new UserError(
-      `${what}: ${
-        String((error as Error).message)
-          .trim()
-          .split('\n')[0]
-      }`,
-    );
+    throw new UserError(`${what}: ${messageOf(error).trim().split('\n')[0]}${remedy}`);
   };
 }
 
 export async function openRuntimeDenoiser(
   path: string,
-  { provider = 'cpu', threads }: RuntimeOptions = {},
+  { provider = 'cpu', threads = currentSettings().threads }: RuntimeOptions = {},
 ): Promise<RuntimeDenoiser> {
   const file = onnxFile(path);
   const model = readOnnx(file);
@@ -55,16 +52,16 @@ export async function openRuntimeDenoiser(
   const encoders = model.graph.inputs.map(
     (input) => [input.name, ENCODERS[input.dtype ?? ''] ?? refuse(input)] as const,
   );
-  const runtime = await importRuntime();
-  if (!runtime) throw new UserError('The onnx backend needs an optional package: run "npm install onnxruntime-node"');
+  const runtime = await importRuntimeWith(provider);
   const session = await runtime.InferenceSession.create(file, {
     executionProviders: [provider],
-    ...(threads && { intraOpNumThreads: threads }),
+    // Left to itself it counts the machine's cores, whatever the quota.
+    intraOpNumThreads: Math.min(threads, usableCores()),
     // Failures come back as exceptions.
     logSeverityLevel: 4,
     // Otherwise it swaps in integer kernels that round again, and that saturate on a CPU without VNNI.
     extra: { session: { disable_quant_qdq: '1' } },
-  }).catch(failure(`ONNX Runtime cannot open ${file} with the provider "${provider}"`));
+  }).catch(failure(`ONNX Runtime cannot open ${file} with the provider "${provider}"`, providerRemedy(provider)));
 
   const denoise = async (input: DenoiserInput): Promise<Float32Array> => {
     // All is copied before the first await, since the input may be borrowed from a scope.
