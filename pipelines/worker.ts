@@ -38,7 +38,7 @@ const WATCH_MILLISECONDS = 100;
 const releaseSchema = z.looseObject({ release: z.string() });
 
 export interface WorkerOptions extends Omit<ModelOptions, 'base'> {
-  /** A `redis://` URL. */
+  /** A `redis://` or `rediss://` URL, of a server or of any node of a cluster. */
   readonly queue: string;
   /** Where this machine has the model. By default, the worker looks where the coordinator found it. */
   readonly model?: string;
@@ -169,7 +169,7 @@ async function serve(queue: QueueConnection, runner: TaskRunner, lease: number, 
     if (queue.stopped.aborted) void consumer.close(true);
   };
   const consumer = new queue.bullmq.Worker(QUEUE_NAME, take, {
-    connection: queue.redis,
+    ...queue.bullMqOptions,
     lockDuration: 1000 * lease,
     stalledInterval: 500 * lease,
     // A task that lost its worker is not at fault, however often that happens.

@@ -54,7 +54,7 @@ export async function drawOnWorkers(
   const id = sha256Of(text);
   const results = keyOf('results', id);
   const jobId = (range: Range): string => `${id.slice(0, 16)}-${rangeName(range)}`;
-  const queue = new bullmq.Queue(QUEUE_NAME, { connection: redis });
+  const queue = new bullmq.Queue(QUEUE_NAME, connection.bullMqOptions);
   // The connection reports its own failures.
   queue.on('error', () => {});
   const pending = new Map<string, Range>();
@@ -104,6 +104,6 @@ export async function drawOnWorkers(
     }
   } finally {
     const keys = [keyOf('order', id), results, ...(order.weights ? [keyOf('weights', order.weights)] : [])];
-    await connection.briefly(Promise.all([redis.del(...keys), queue.close()]));
+    await connection.briefly(Promise.all([...keys.map((key) => redis.del(key)), queue.close()]));
   }
 }

@@ -1,7 +1,9 @@
 import { UserError } from '../../errors.js';
 import { messageOf, oneLine } from '../../formats/file-errors.js';
 import type { Job } from '../job.js';
-import { type BullMq, loadQueuePackages, type Redis } from './queue-packages.js';
+import { parseQueueUrl, type QueueAddress, tlsFor } from './queue-address.js';
+import { type BullMq, loadQueuePackages, type QueuePackages, type Redis } from './queue-packages.js';
+import { TASK_PREFIXES } from './queue-protocol.js';
 
 const CONNECT_MILLISECONDS = 5000;
 const FAREWELL_MILLISECONDS = 1000;
@@ -9,61 +11,111 @@ const FAREWELL_MILLISECONDS = 1000;
 const RETRY_MILLISECONDS = 1000;
 const MOST_RETRIES = 300;
 
-/** The part of the URL that messages may show. */
-function addressOf(text: string): string {
-  const url = URL.canParse(text) ? new URL(text) : undefined;
-  // A password with an unescaped "/", "?" or "#" would end up in the host or the path.
-  if (url && /^rediss?:$/.test(url.protocol) && url.host && /^(\/\d*)?$/.test(url.pathname + url.search + url.hash)) {
-    if (!/%(?![\da-f]{2})/i.test(text)) return `${url.protocol}//${url.host}${url.pathname}`;
-  }
-  throw new UserError('A queue is a URL of the form redis://[user:password@]host[:port][/database], percent-encoded');
-}
+const NODE_OPTIONS = { maxRetriesPerRequest: null, disconnectTimeout: 100 };
 
 /** A connection to Redis whose every failure is one line without the password. */
 export class QueueConnection {
+  readonly address: string;
+  readonly bullmq: BullMq;
+  private client: Redis;
+  private prefix: string = TASK_PREFIXES.plain;
+  private wasReady = false;
   private readonly stopper = new AbortController();
   private readonly onAbort = (): void => this.stop(this.job.options.signal?.reason);
+  private readonly retryDelay = (tries: number): number | null =>
+    this.wasReady && tries <= MOST_RETRIES ? RETRY_MILLISECONDS : null;
 
   private constructor(
-    readonly address: string,
-    readonly redis: Redis,
-    readonly bullmq: BullMq,
+    private readonly server: QueueAddress,
+    private readonly packages: QueuePackages,
     private readonly job: Job,
   ) {
+    const { host, port, db, login, shown } = server;
+    [this.address, this.bullmq] = [shown, packages.bullmq];
+    const options = { host, port, db, ...login, tls: tlsFor(host, server), ...NODE_OPTIONS };
+    this.client = new packages.Redis({ ...options, lazyConnect: true, retryStrategy: this.retryDelay });
     job.options.signal?.addEventListener('abort', this.onAbort);
   }
 
   static async open(url: string, job: Job): Promise<QueueConnection> {
-    const address = addressOf(url);
-    const { bullmq, Redis } = await loadQueuePackages();
+    const server = parseQueueUrl(url);
+    const packages = await loadQueuePackages();
     await job.pause();
-    let wasReady = false;
-    const retryStrategy = (tries: number): number | null =>
-      wasReady && tries <= MOST_RETRIES ? RETRY_MILLISECONDS : null;
-    const redis = new Redis(url, {
-      lazyConnect: true,
-      maxRetriesPerRequest: null,
-      disconnectTimeout: 100,
-      retryStrategy,
-    });
-    const connection = new QueueConnection(address, redis, bullmq, job);
-    const giveUp = (cause: string): void => {
-      const what = wasReady ? 'Lost the queue' : 'Cannot reach the queue';
-      connection.stop(new UserError(oneLine(`${what} at ${address} (${cause}); check the server and the URL`)));
-    };
-    redis.on('error', (error) => wasReady || giveUp(messageOf(error) || 'connection refused'));
-    redis.on('end', () => giveUp('the connection closed'));
-    const timer = setTimeout(giveUp, CONNECT_MILLISECONDS, 'no answer');
+    const connection = new QueueConnection(server, packages, job);
+    const timer = setTimeout(() => connection.giveUp('no answer'), CONNECT_MILLISECONDS);
     try {
-      await connection.ask(redis.connect());
+      await connection.connect();
+      await connection.adaptToShards();
     } catch (error) {
       connection.close();
       throw error;
     } finally {
       clearTimeout(timer);
     }
-    wasReady = true;
+    connection.wasReady = true;
     return connection;
+  }
+
+  private giveUp(cause: string): void {
+    const what = this.wasReady ? 'Lost the queue' : 'Cannot reach the queue';
+    this.stop(new UserError(oneLine(`${what} at ${this.address} (${cause}); check the server and the URL`)));
+  }
+
+  private connect(): Promise<void> {
+    const { client } = this;
+    const onFailure = (cause: string): unknown => client === this.client && this.giveUp(cause);
+    client.on('error', (error) => this.wasReady || onFailure(messageOf(error) || 'connection refused'));
+    client.on('end', () => onFailure('the connection closed'));
+    return this.ask(client.connect());
+  }
+
+  /** A proxy in front of shards, or a cluster of one node, needs the hash tag but not a client that routes. */
+  private async adaptToShards(): Promise<void> {
+    const answerTo = (...words: string[]): Promise<string> =>
+      this.ask(this.client.call(...words).then(String, messageOf));
+    const cluster = await answerTo('CLUSTER', 'INFO');
+    if (cluster.includes('cluster_state:fail')) this.giveUp('the cluster is down');
+    // The two keys lie in different slots.
+    const probe = await answerTo('EVAL', 'return 0', '2', `${TASK_PREFIXES.plain}:a`, `${TASK_PREFIXES.plain}:b`);
+    const hasPeers = Number(/cluster_known_nodes:(\d+)/.exec(cluster)?.[1]) > 1;
+    if (hasPeers || probe.includes('CROSSSLOT')) this.prefix = TASK_PREFIXES.sharded;
+    if (hasPeers) await this.connectToCluster();
+  }
+
+  private async connectToCluster(): Promise<void> {
+    const { server, client: seed } = this;
+    const nodeAt = (host: string, port: number): object => ({ host, port, tls: tlsFor(host, server) });
+    const cluster = new this.packages.Cluster([nodeAt(server.host, server.port)], {
+      lazyConnect: true,
+      redisOptions: { ...server.login, ...NODE_OPTIONS, tls: tlsFor(server.host, server) },
+      natMap: (node: string) => nodeAt(node.replace(/:\d+$/, ''), Number(node.split(':').at(-1))),
+      // Names stay names, for the sake of certificates.
+      dnsLookup: (host: string, done: (error: null, host: string) => void) => done(null, host),
+      clusterRetryStrategy: this.retryDelay,
+      slotsRefreshTimeout: CONNECT_MILLISECONDS,
+      // A request waits for a failover as long as for a lone server.
+      maxRedirections: MOST_RETRIES,
+      retryDelayOnFailover: RETRY_MILLISECONDS,
+      retryDelayOnClusterDown: RETRY_MILLISECONDS,
+    });
+    this.client = cluster;
+    seed.disconnect();
+    await this.connect();
+    // A cluster in containers often announces addresses that only its own network reaches.
+    const pings = cluster.nodes('master').map((node) => {
+      const { host, port } = node.options;
+      return node.call('PING').catch(() => this.giveUp(`its node ${host}:${port} does not answer`));
+    });
+    await this.ask(Promise.all(pings));
+  }
+
+  get redis(): Redis {
+    return this.client;
+  }
+
+  /** What a queue or a worker of BullMQ needs to use this connection. */
+  get bullMqOptions(): { connection: Redis; prefix: string } {
+    return { connection: this.client, prefix: this.prefix };
   }
 
   /** Aborts when the job does, when the server is lost for good, or on `stop`. */

@@ -12,13 +12,19 @@ export interface Redis extends Emitter {
   disconnect(): void;
   get(key: string): Promise<string | null>;
   set(key: string, value: string, unit: 'EX', seconds: number): Promise<unknown>;
-  del(...keys: string[]): Promise<number>;
+  call(...words: string[]): Promise<unknown>;
+  /** One key at a time, since a cluster refuses keys of several slots. */
+  del(key: string): Promise<number>;
   expire(key: string, seconds: number): Promise<number>;
   hkeys(key: string): Promise<string[]>;
   hgetBuffer(key: string, field: string): Promise<Buffer | null>;
   hset(key: string, field: string, value: string | Buffer): Promise<number>;
   hdel(key: string, field: string): Promise<number>;
   hexists(key: string, field: string): Promise<number>;
+}
+
+export interface Cluster extends Redis {
+  nodes(role: 'master'): (Redis & { options: { host: string; port: number } })[];
 }
 
 export interface Queue extends Emitter {
@@ -36,13 +42,16 @@ export interface BullMq {
   Worker: new (name: string, process: (job: { data: unknown }) => Promise<void>, options: object) => Worker;
 }
 
-export async function loadQueuePackages(): Promise<{
-  bullmq: BullMq;
-  Redis: new (url: string, options: object) => Redis;
-}> {
+export interface QueuePackages {
+  readonly bullmq: BullMq;
+  readonly Redis: new (options: object) => Redis;
+  readonly Cluster: new (seeds: object[], options: object) => Cluster;
+}
+
+export async function loadQueuePackages(): Promise<QueuePackages> {
   try {
-    const [bullmq, { Redis }] = await Promise.all(PACKAGES.map((name) => import(name)));
-    return { bullmq, Redis };
+    const [bullmq, { Redis, Cluster }] = await Promise.all(PACKAGES.map((name) => import(name)));
+    return { bullmq, Redis, Cluster };
   } catch (error) {
     if (!/MODULE_NOT_FOUND/.test(String((error as NodeJS.ErrnoException).code))) throw error;
     throw new UserError(`A queue needs optional packages; run "npm install ${PACKAGES.join(' ')}"`);

@@ -8,6 +8,11 @@ import { BUNDLED_MODELS, type ModelFiles } from '../loading/model-files.js';
 import { settingsSchema } from './identity.js';
 
 export const QUEUE_NAME = 'diffquant';
+/**
+ * BullMQ's scripts touch several keys, which a sharded server allows only under one hash tag. Any other server keeps
+ * the plain prefix, where the tasks and workers of earlier builds are.
+ */
+export const TASK_PREFIXES = { plain: 'bull', sharded: `{${QUEUE_NAME}}` } as const;
 /** Opens a result that is the message of a failure, and not a range. */
 export const FAILURE = 'failure: ';
 /** How long weights and results outlive the last process that cared for them. */

@@ -1,9 +1,13 @@
+import { once } from 'node:events';
 import { appendFileSync, readFileSync } from 'node:fs';
+import { type AddressInfo, connect } from 'node:net';
 import { basename, join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
+import { createServer } from 'node:tls';
 import test, { type ExecutionContext } from 'ava';
 import { type CompareResult, compare, generate, worker } from '../../index.js';
 import { Job } from '../../pipelines/job.js';
+import { parseQueueUrl, tlsFor } from '../../pipelines/long-runs/queue-address.js';
 import { QueueConnection } from '../../pipelines/long-runs/queue-connection.js';
 import { loadQueuePackages, type Redis } from '../../pipelines/long-runs/queue-packages.js';
 import { keyOf, QUEUE_NAME } from '../../pipelines/long-runs/queue-protocol.js';
@@ -11,7 +15,18 @@ import { fetchWeights } from '../../pipelines/long-runs/queued-weights.js';
 import { refusal, tempFolder } from '../formats/support.js';
 import { rangeFiles, withoutTimes } from '../pipelines/long-run-support.js';
 import { bundled, copyFolder, draw } from '../pipelines/support.js';
-import { freePort, hasRedis, PASSWORD, queueUrl, startGate, startRedis } from './redis-server.js';
+import {
+  formCluster,
+  freePort,
+  hasRedis,
+  newCertificate,
+  PASSWORD,
+  queueUrl,
+  redisCli,
+  startGate,
+  startNode,
+  startRedis,
+} from './redis-server.js';
 import { diffquant, start } from './support.js';
 
 const hasBullMq = await loadQueuePackages().then(
@@ -60,9 +75,9 @@ async function openQueue(t: ExecutionContext) {
   return { port, server, queue, connection, redis };
 }
 
-function startProcess(t: ExecutionContext, args: string[]) {
+function startProcess(t: ExecutionContext, args: string[], env = {}) {
   // What a killed process leaves in its temporary folder goes with the test.
-  const started = start(args, { TMPDIR: tempFolder(t) });
+  const started = start(args, { TMPDIR: tempFolder(t), ...env });
   t.teardown(async () => {
     started.child.kill('SIGKILL');
     await started.outcome;
@@ -131,6 +146,64 @@ queueTest('a worker with another model is refused, and a run outlasts that and a
   t.is(await stop(), 'stopped');
 });
 
+queueTest(
+  'a cluster runs the queue through any node, and a run outlasts a restart of the node with its tasks',
+  async (t) => {
+    const nodes = [await startNode(t), await startNode(t), await startNode(t)];
+    await t.throwsAsync(worker({ queue: queueUrl(nodes[0].port) }), refusal(/the cluster is down/));
+    await formCluster(nodes);
+    await t.throwsAsync(worker({ queue: `${queueUrl(nodes[0].port)}/1` }), refusal(/not allowed in cluster mode/));
+    const keysAt = ({ port }, pattern: string): string => redisCli(port, 'KEYS', pattern).trim();
+    const holder = () => nodes.find((node) => keysAt(node, '*:wait'));
+    const options = { ...SMALL, recipe: 'rtn:w8a8' };
+    const running = generate({ ...options, queue: queueUrl(nodes[0].port) });
+    await Promise.race([running, until(holder)]);
+    const victim = holder();
+    const survivor = nodes.findLast((node) => node !== victim);
+    await victim.kill();
+    await t.throwsAsync(worker({ queue: queueUrl(survivor.port) }), refusal(/^Cannot reach the queue/));
+    await victim.start();
+    await until(() => redisCli(victim.port, 'CLUSTER', 'INFO').includes('state:ok'));
+    const stop = localWorker(queueUrl(survivor.port));
+    t.deepEqual((await running).images, await draw(options));
+    t.is(await stop(), 'stopped');
+    t.is(nodes.map((node) => keysAt(node, keyOf('weights', '*'))).join(''), '');
+  },
+);
+
+queueTest('so does a cluster of one node, behind TLS that needs the name of the server', async (t) => {
+  const [node, { key, cert }] = [await startNode(t), newCertificate(t)];
+  await formCluster([node]);
+  const names = new Set<unknown>();
+  const proxy = createServer({ key: readFileSync(key), cert: readFileSync(cert) }, (client) => {
+    names.add(client.servername);
+    const server = connect(node.port, '127.0.0.1');
+    client.pipe(server).pipe(client);
+    for (const socket of [client, server]) socket.on('error', () => client.destroy());
+  }).listen(0, '127.0.0.1');
+  t.teardown(() => void proxy.close());
+  await once(proxy, 'listening');
+  const secure = `rediss://:${PASSWORD}@localhost:${(proxy.address() as AddressInfo).port}`;
+  await t.throwsAsync(worker({ queue: secure }), refusal(/self.signed certificate/));
+  startProcess(t, ['worker', '--queue', secure, '-t', '1'], { NODE_EXTRA_CA_CERTS: cert });
+  t.deepEqual((await generate({ ...SMALL, queue: queueUrl(node.port) })).images, await draw(SMALL));
+  t.deepEqual([...names], ['localhost']);
+});
+
+test('each node is asked for by its own name, or else by the name in the URL, and never by an address', (t) => {
+  const tls = (node: string, url: string) => tlsFor(node, parseQueueUrl(url));
+  t.deepEqual(tls('b.example', 'rediss://a.example'), { servername: 'b.example' });
+  t.deepEqual(tls('127.0.0.2', 'REDISS://a.example'), { servername: 'a.example' });
+  t.deepEqual(tls('::1', 'rediss://[::1]'), {});
+  t.is(tls('a.example', 'redis://a.example'), undefined);
+  t.like(parseQueueUrl('redis://m%40e:a%2Fb@[::1]/3'), {
+    host: '::1',
+    port: 6379,
+    db: 3,
+    login: { username: 'm@e', password: 'a/b' },
+  });
+});
+
 queueTest('what comes from the queue is checked', async (t) => {
   const { queue, connection, redis } = await openQueue(t);
   const running = generate({ ...SMALL, queue });
@@ -164,6 +237,7 @@ queueTest('a queue that is down, a wrong password and a bad URL get one line wit
     [queueUrl(await freePort()), /^Cannot reach the queue at redis:\/\/127.0.0.1:\d+ \(.*ECONNREFUSED/],
     [queueUrl(port, `${PASSWORD}!`), /^Cannot reach the queue .*WRONGPASS/],
     [queueUrl(port, `1/${PASSWORD}`), /^A queue is a URL/],
+    [queueUrl(port, `${PASSWORD}%ff`), /^A queue is a URL/],
     [queueUrl(port).replace('redis', 'http'), /^A queue is a URL/],
   ];
   for (const [queue, message] of mistakes) {

@@ -1,6 +1,8 @@
-import { spawn, spawnSync } from 'node:child_process';
+import { execFileSync, spawn, spawnSync } from 'node:child_process';
 import { once } from 'node:events';
 import { type AddressInfo, connect, createServer } from 'node:net';
+import { join } from 'node:path';
+import { setTimeout } from 'node:timers/promises';
 import type { ExecutionContext } from 'ava';
 import { tempFolder } from '../formats/support.js';
 
@@ -21,8 +23,15 @@ export function queueUrl(port: number, password: string = PASSWORD): string {
 }
 
 /** An empty server for one test. */
-export async function startRedis(t: ExecutionContext, port: number): Promise<{ kill(): Promise<unknown> }> {
-  const settings = { port: String(port), bind: '127.0.0.1', requirepass: PASSWORD, save: '', dir: tempFolder(t) };
+export async function startRedis(t: ExecutionContext, port: number, more = {}): Promise<{ kill(): Promise<unknown> }> {
+  const settings = {
+    port: String(port),
+    bind: '127.0.0.1',
+    requirepass: PASSWORD,
+    save: '',
+    dir: tempFolder(t),
+    ...more,
+  };
   const server = spawn(
     'redis-server',
     Object.entries(settings).flatMap(([name, value]) => [`--${name}`, value]),
@@ -42,6 +51,38 @@ export async function startRedis(t: ExecutionContext, port: number): Promise<{ k
     });
   });
   return { kill };
+}
+
+export function redisCli(port: number, ...words: (string | number)[]): string {
+  const env = { ...process.env, REDISCLI_AUTH: PASSWORD };
+  return execFileSync('redis-cli', ['-h', '127.0.0.1', '-p', port, ...words].map(String), { env, encoding: 'utf8' });
+}
+
+/** A node of a cluster, which has the same slots and peers when it is started again. */
+export async function startNode(t: ExecutionContext, more = {}) {
+  const [port, bus] = [await freePort(), await freePort()];
+  const settings = { 'cluster-enabled': 'yes', 'cluster-port': String(bus), dir: tempFolder(t), ...more };
+  const start = () => startRedis(t, port, settings);
+  return { port, bus, start, ...(await start()) };
+}
+
+/** Shares the slots evenly between the nodes, and waits until all agree. */
+export async function formCluster(nodes: readonly { port: number; bus: number }[]): Promise<void> {
+  const firstSlot = (index: number): number => Math.floor((16384 * index) / nodes.length);
+  for (const [index, { port }] of nodes.entries()) {
+    redisCli(port, 'CLUSTER', 'ADDSLOTSRANGE', firstSlot(index), firstSlot(index + 1) - 1);
+    for (const peer of nodes.slice(0, index)) redisCli(port, 'CLUSTER', 'MEET', '127.0.0.1', peer.port, peer.bus);
+  }
+  while (!nodes.every(({ port }) => redisCli(port, 'CLUSTER', 'INFO').includes('state:ok'))) await setTimeout(100);
+}
+
+/** A self-signed certificate for "localhost" alone. */
+export function newCertificate(t: ExecutionContext): { key: string; cert: string } {
+  const folder = tempFolder(t);
+  const [key, cert] = [join(folder, 'key.pem'), join(folder, 'cert.pem')];
+  const request = 'req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=localhost'.split(' ');
+  execFileSync('openssl', [...request, '-keyout', key, '-out', cert], { stdio: 'ignore' });
+  return { key, cert };
 }
 
 /**
