@@ -1,49 +1,110 @@
 // The package as a stranger gets it. It needs the package registry, and packs the last commit for the git URL.
-import { readFileSync, rmSync, writeFileSync } from 'node:fs';
-import { join } from 'node:path';
+import assert from 'node:assert';
+import {
+  chmodSync,
+  cpSync,
+  mkdirSync,
+  mkdtempSync,
+  readdirSync,
+  readFileSync,
+  renameSync,
+  rmSync,
+  symlinkSync,
+  writeFileSync,
+} from 'node:fs';
+import { tmpdir } from 'node:os';
+import { delimiter, join } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import test from 'ava';
 import { packagePath } from '../../paths.js';
-import { tempFolder } from '../formats/support.js';
-import { codeBlocks, succeed } from './support.js';
+import { codeBlocks, run, succeed } from './support.js';
 
 const { devDependencies } = JSON.parse(readFileSync(packagePath('package.json'), 'utf8'));
 
 // Offline, ONNX Runtime's install script fails on its download and npm drops the package. This fails it sooner.
 const WITHOUT_ONNX_RUNTIME = { ONNXRUNTIME_NODE_INSTALL_CUDA: 'none', npm_config_onnxruntime_node_install: undefined };
 
-async function pack(t): Promise<string> {
-  const folder = tempFolder(t);
-  const { stdout } = await succeed(['npm', 'pack', '--silent', '--pack-destination', folder], { cwd: packagePath() });
-  return join(folder, stdout.trim().split('\n').at(-1));
+const PLATFORM = `${process.platform}-${process.arch}`;
+const NOBODY = 65534;
+
+// Open to all, because one check runs as another user.
+const work = mkdtempSync(join(tmpdir(), 'diffquant-package-'));
+chmodSync(work, 0o755);
+test.after.always(() => rmSync(work, { recursive: true, force: true }));
+
+function newFolder(name: string): string {
+  mkdirSync(join(work, name), { recursive: true });
+  return join(work, name);
 }
 
-async function install(t, args: string[], env = {}): Promise<string> {
-  const cwd = tempFolder(t);
+/** The package as it is packed here, and as if it had been packed on another platform. */
+const TARBALLS = { matching: '', foreign: join(work, 'foreign.tgz') };
+const COMPILER = { CXX: join(work, 'c++'), OBJECTS: newFolder('objects') };
+const NO_COMPILER = { CXX: 'no-such-compiler' };
+
+/** The environment of a user's shell, with that npm and without the variables of the npm that runs these checks. */
+function shellWith(npm: 10 | 12, more = {}): NodeJS.ProcessEnv {
+  const inherited = Object.keys(process.env).filter((name) =>
+    /^npm_(?!config_)|^npm_config_(node_gyp|local_prefix)/.test(name),
+  );
+  return {
+    ...Object.fromEntries(inherited.map((name) => [name, undefined])),
+    ...WITHOUT_ONNX_RUNTIME,
+    PATH: [join(work, `bin-${npm}`), process.env.PATH].join(delimiter),
+    ...more,
+  };
+}
+
+async function install(args: string[], env: NodeJS.ProcessEnv): Promise<string> {
+  const cwd = mkdtempSync(join(work, 'project é '));
   writeFileSync(join(cwd, 'package.json'), '{}');
-  await succeed(['npm', 'install', '--no-audit', '--no-fund', ...args], {
-    cwd,
-    env: { ...WITHOUT_ONNX_RUNTIME, ...env },
-  });
+  await succeed(['npm', 'install', '--no-audit', '--no-fund', ...args], { cwd, env });
   return cwd;
 }
 
-async function checkCompare(t, cwd: string): Promise<void> {
+test.before(async () => {
+  const { stdout } = await succeed(['npm', 'pack', '--silent', '--pack-destination', work], { cwd: packagePath() });
+  TARBALLS.matching = join(work, stdout.trim().split('\n').at(-1));
+  await succeed(['tar', 'xzf', TARBALLS.matching], { cwd: work });
+  renameSync(join(work, 'package', 'prebuilds', PLATFORM), join(work, 'package', 'prebuilds', 'sunos-x64'));
+  await succeed(['tar', 'czf', TARBALLS.foreign, 'package'], { cwd: work });
+  cpSync(packagePath('test', 'release', 'reusing-compiler.sh'), COMPILER.CXX);
+  chmodSync(COMPILER.OBJECTS, 0o777);
+
+  // npm 12 does not run on Node 20.
+  const tools = await install(['npm10@npm:npm@10', 'npm12@npm:npm@12', `node-${PLATFORM}@24`], {});
+  chmodSync(tools, 0o755);
+  const tool = (...path: string[]): string => join(tools, 'node_modules', ...path);
+  for (const [npm, node] of [
+    [10, process.execPath],
+    [12, tool(`node-${PLATFORM}`, 'bin', 'node')],
+  ] as const) {
+    const bin = newFolder(`bin-${npm}`);
+    symlinkSync(node, join(bin, 'node'));
+    for (const name of ['npm', 'npx']) symlinkSync(tool(`npm${npm}`, 'bin', `${name}-cli.js`), join(bin, name));
+    assert.match((await succeed(['npm', '--version'], { env: shellWith(npm) })).stdout, new RegExp(`^${npm}\\.`));
+  }
+});
+
+async function checkCompare(t, cwd: string, env: NodeJS.ProcessEnv): Promise<void> {
   const command = 'npx --no diffquant compare --recipe w4a8 -n 20 -o report.html --json'.split(' ');
-  const { stdout } = await succeed(command, { cwd, env: { DIFFQUANT_CACHE: join(cwd, 'cache') } });
+  const { stdout, stderr } = await succeed(command, { cwd, env: { ...env, DIFFQUANT_CACHE: join(cwd, 'cache') } });
   const [float, quantized] = JSON.parse(stdout).results;
   t.true(quantized.psnr > 35 && quantized.bytes < float.bytes / 2, stdout);
   t.regex(readFileSync(join(cwd, 'report.html'), 'utf8'), /w4a8.*<\/html>\s*$/s);
+  t.notRegex(stderr, /Compiling/);
 }
 
-test.serial('the tarball installs without a compiler, and works', async (t) => {
-  await checkCompare(t, await install(t, [await pack(t)], { CXX: 'false' }));
+test.serial('npm 10 installs the tarball without a compiler, and it works', async (t) => {
+  const env = shellWith(10, NO_COMPILER);
+  await checkCompare(t, await install([TARBALLS.matching], env), env);
 });
 
-test.serial('without install scripts it works too, and the examples of the API compile strictly and run', async (t) => {
+test.serial('so does npm 12, and the examples of the API compile strictly and run', async (t) => {
   const tools = ['typescript', '@types/node'].map((name) => `${name}@${devDependencies[name]}`);
-  const cwd = await install(t, ['--ignore-scripts', await pack(t), ...tools]);
-  await checkCompare(t, cwd);
+  const env = shellWith(12, NO_COMPILER);
+  const cwd = await install([TARBALLS.matching, ...tools], env);
+  await checkCompare(t, cwd, env);
   const examples = codeBlocks('docs/api.md', 'ts');
   t.true(examples.length > 0);
   for (const example of examples) {
@@ -56,7 +117,34 @@ test.serial('without install scripts it works too, and the examples of the API c
   }
 });
 
+test.serial('without a matching addon, npm 12 leaves it to the first use, even of a read-only package', async (t) => {
+  const cwd = await install([TARBALLS.foreign], shellWith(12, NO_COMPILER));
+  const home = newFolder('home');
+  chmodSync(home, 0o777);
+  await succeed(['chmod', '-R', 'a+rX,a-w', cwd]);
+  t.teardown(async () => void (await succeed(['chmod', '-R', 'u+w', cwd])));
+  // Permissions do not hold root.
+  const user = process.getuid() === 0 ? { uid: NOBODY, gid: NOBODY } : {};
+  const draw = (name: string, compiler: object) =>
+    run([join(cwd, 'node_modules', '.bin', 'diffquant'), 'generate', '--steps', '2', '-o', name], {
+      cwd: home,
+      env: shellWith(12, { ...compiler, HOME: home, DIFFQUANT_CACHE: join(home, 'cache') }),
+      ...user,
+    });
+  const refused = await draw('none.png', NO_COMPILER);
+  t.is(refused.status, 1);
+  t.regex(refused.stderr, /\nerror: Cannot compile the kernels: .*no-such-compiler.*they need .*\n$/);
+  const outcomes = await Promise.all([draw('a.png', COMPILER), draw('b.png', COMPILER)]);
+  for (const { status, stderr } of [...outcomes, await draw('c.png', NO_COMPILER)]) t.is(status, 0, stderr);
+  t.deepEqual(readFileSync(join(home, 'a.png')), readFileSync(join(home, 'c.png')));
+  t.is(readdirSync(join(home, 'cache', 'kernels')).length, 1);
+});
+
+test.serial('without a matching addon, npm 10 compiles one as it installs', async (t) => {
+  await checkCompare(t, await install([TARBALLS.foreign], shellWith(10, COMPILER)), shellWith(10, NO_COMPILER));
+});
+
 test.serial('a git URL installs by compiling, and works', async (t) => {
   const url = `git+${pathToFileURL(packagePath())}`;
-  await checkCompare(t, await install(t, [url]));
+  await checkCompare(t, await install([url], shellWith(10, COMPILER)), shellWith(10, NO_COMPILER));
 });
