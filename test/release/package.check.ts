@@ -58,7 +58,7 @@ function shellWith(npm: 10 | 12, more = {}): NodeJS.ProcessEnv {
 async function install(args: string[], env: NodeJS.ProcessEnv): Promise<string> {
   const cwd = mkdtempSync(join(work, 'project é '));
   writeFileSync(join(cwd, 'package.json'), '{}');
-  await succeed(['npm', 'install', '--no-audit', '--no-fund', ...args], { cwd, env });
+  await succeed(['npm', 'install', '--no-audit', '--no-fund', '--prefer-offline', ...args], { cwd, env });
   return cwd;
 }
 
@@ -67,6 +67,8 @@ test.before(async () => {
   TARBALLS.matching = join(work, stdout.trim().split('\n').at(-1));
   await succeed(['tar', 'xzf', TARBALLS.matching], { cwd: work });
   renameSync(join(work, 'package', 'prebuilds', PLATFORM), join(work, 'package', 'prebuilds', 'sunos-x64'));
+  // They take most of an install's time, and the main job must work without them.
+  await succeed(['npm', 'pkg', 'delete', 'optionalDependencies'], { cwd: join(work, 'package'), env: shellWith(10) });
   await succeed(['tar', 'czf', TARBALLS.foreign, 'package'], { cwd: work });
   cpSync(packagePath('test', 'release', 'reusing-compiler.sh'), COMPILER.CXX);
   chmodSync(COMPILER.OBJECTS, 0o777);
