@@ -29,5 +29,9 @@ const { sample, timesteps, labels, ids, context, output, latents, images } = Obj
 
 if (ids) check('text encoder', () => loadTextEncoder(join(folder, 'text_encoder')).encode(ids), context);
 const denoiser = join(folder, ids ? 'unet' : 'transformer');
-check('denoiser', () => loadNetwork(denoiser).network.forward({ sample, timesteps, labels, context }), output);
+check(
+  'denoiser',
+  () => loadNetwork(denoiser).network.forward({ sample, timesteps, conditioning: { labels, context } }),
+  output,
+);
 check('VAE decode', () => loadVae(join(folder, 'vae')).decode(latents), images);

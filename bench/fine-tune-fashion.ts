@@ -6,7 +6,6 @@ import { writeFileAtomic } from '../formats/files.js';
 import { readIdx } from '../formats/idx.js';
 import { writeSafetensors } from '../formats/safetensors.js';
 import { withKernels } from '../models/layer.js';
-import { readParts } from '../models/load.js';
 import { Job } from '../pipelines/job.js';
 import { openModel } from '../pipelines/loading/model.js';
 import { locateModel } from '../pipelines/loading/model-files.js';
@@ -58,7 +57,7 @@ function errorFrom(first: number): Tensor {
   const input = {
     sample: Tensor.of(noisy, shape),
     timesteps: Tensor.of(timesteps),
-    labels: Tensor.of(labels.subarray(first, first + BATCH)),
+    conditioning: { labels: Tensor.of(labels.subarray(first, first + BATCH)) },
   };
   return meanSquaredError(
     withKernels(learned.kernels, () => network.forward(input)),
@@ -78,7 +77,7 @@ for (let iteration = 0; iteration < iterations; iteration++) {
 }
 
 await writeModelFolder(flags.output, model, job, async (folder) => {
-  const { config, stored } = readParts(model.files.denoiser, false);
+  const [config, stored] = [model.files.denoiser.config(), model.files.denoiser.tensors()];
   // Only the first block's copy of the condition embedder is trained, and without the others all blocks share it.
   const tensors = [...learned.writtenInto(stored)].filter(
     ([key]) => !/^transformer_blocks\.[1-9]\d*\.norm1\.emb\./.test(key),

@@ -2,7 +2,7 @@
 // Run "npm run bench:models -- dit-xl faces64" first, which makes the models.
 import { join } from 'node:path';
 import { evaluate } from '../models/evaluate.js';
-import { bytesOnDisk } from '../pipelines/loading/model-files.js';
+import { bytesOnDisk } from '../pipelines/loading/file-identity.js';
 import { withScratchFolder } from '../pipelines/scratch.js';
 import { loadDenoiser } from '../quant/saved-model.js';
 import { Generator } from '../tensor/random.js';
@@ -26,7 +26,7 @@ function measureDenoiser(folder: string): string[][] {
   for (const layer of network.layers) layer.kernel.prepare?.();
   const loading = (performance.now() - began) / 1000;
   const sample = Tensor.of(new Generator(0).normal(2 * 4 * 32 * 32), [2, 4, 32, 32]);
-  const input = { sample, timesteps: Tensor.of([500, 500]), labels: Tensor.of([207, 1000]) };
+  const input = { sample, timesteps: Tensor.of([500, 500]), conditioning: { labels: Tensor.of([207, 1000]) } };
   for (let step = 0; step < STEPS; step++) evaluate(network.layers, () => network.forward(input));
   return [
     ['DiT-XL/2 denoiser on disk', megabytes(bytesOnDisk(folder))],

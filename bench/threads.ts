@@ -44,8 +44,12 @@ function openStep(folder: string): () => Float32Array {
   const input = {
     sample: filled([batch, ...axesOf(network.input)]),
     timesteps: zeros,
-    labels: network.classes ? zeros : undefined,
-    context: network.contextWidth ? filled([batch, 77, network.contextWidth]) : undefined,
+    conditioning: Object.fromEntries(
+      Object.entries(network.conditioning).map(([name, { axes, isInteger }]) => [
+        name,
+        isInteger ? zeros : filled([batch, ...axes.map((axis) => (typeof axis === 'number' ? axis : 77))]),
+      ]),
+    ),
   };
   return () => evaluate(network.layers, () => network.forward(input));
 }

@@ -46,8 +46,8 @@ export function trainingStep(folder: string, quantized: boolean, batch: number):
   const [sample, target] = [0, 1].map((seed) => Tensor.of(new Generator(seed).normal(sizeOf(shape)), shape));
   const each = (value: (index: number) => number): Tensor =>
     Tensor.of(Array.from({ length: batch }, (_, index) => value(index)));
-  const labels = network.classes ? each((index) => index % network.classes) : undefined;
-  const input = { sample, timesteps: each((index) => 15 * index), labels };
+  const conditioning = network.classes ? { labels: each((index) => index % network.classes) } : undefined;
+  const input = { sample, timesteps: each((index) => 15 * index), conditioning };
   const computeLoss = (): Tensor => {
     const error = binary('sub', network.forward(input), target);
     return binary('div', total(binary('mul', error, error)), error.size);

@@ -21,7 +21,7 @@ const { tensors } = readSafetensors(join(folder, 'reference.safetensors'));
 const { sample, timesteps, context, output } = Object.fromEntries(
   [...tensors].map(([key, stored]) => [key, Tensor.of(toFloat32(stored), stored.shape)]),
 );
-const input = { sample: concat(Array(copies).fill(sample), 2), timesteps, context };
+const input = { sample: concat(Array(copies).fill(sample), 2), timesteps, conditioning: { context } };
 const { network } = loadDenoiser(join(folder, precision));
 for (const layer of network.layers) layer.kernel.prepare?.();
 

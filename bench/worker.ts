@@ -37,7 +37,8 @@ function openJob(): () => Promise<Float32Array> {
     return async () => evaluate(vae.layers, () => vae.decode(latents));
   }
   const { network } = loadDenoiser(folder);
-  return async () => evaluate(network.layers, () => network.forward({ sample, timesteps, labels, context }));
+  return async () =>
+    evaluate(network.layers, () => network.forward({ sample, timesteps, conditioning: { labels, context } }));
 }
 
 const job = openJob();

@@ -10,6 +10,11 @@ export function parseNumber(text: string): number {
   return Number(text);
 }
 
+/** Digits stay as they are, since a number would lose the last of a long seed's. */
+function parseSeed(text: string): number | string {
+  return /^[+-]?\d+$/.test(text) ? text : parseNumber(text);
+}
+
 const BYTE_UNITS: Record<string, number> = {
   b: 1,
   kb: 1e3,
@@ -40,6 +45,10 @@ export function addRevisionFlag(command: Command): Command {
   return command.option('--revision <revision>', 'for a Hub id: a branch, tag or commit');
 }
 
+export function addConventionFlag(command: Command): Command {
+  return command.option('--convention <name>', "original: run a DiT as its authors' code does, not as diffusers does");
+}
+
 export function addAdapterFlag(command: Command): Command {
   return command.option(
     '--motion-adapter <adapter>',
@@ -51,6 +60,7 @@ export function addAdapterFlag(command: Command): Command {
 export function addModelFlags(command: Command, { required, plain }: { required: boolean; plain?: boolean }): Command {
   const model = new Option('-m, --model <model>', MODEL_HELP);
   addRevisionFlag(command.addOption(required ? model.makeOptionMandatory() : model.default('fashion-dit')));
+  addConventionFlag(command);
   if (!plain)
     addAdapterFlag(command).option('--base <model>', 'for me-switch: the model that this one was fine-tuned from');
   return command
@@ -76,7 +86,7 @@ export function addSamplingFlags(command: Command, defaultCount: string): Comman
     .option('--height <pixels>', "for a text model (default: the model's)", parseNumber)
     .option('--frames <n>', "for a video model: the frames in a clip (default: the model's)", parseNumber)
     .option('--fps <n>', "for a video model: frames a second (default: the model's)", parseNumber)
-    .option('--steps <n>', 'denoising steps (default: 20 for the bundled models, else 50)', parseNumber)
+    .option('--steps <n>', "denoising steps (default: the model's; mostly 50)", parseNumber)
     .option('--sampler <name>', "ddim, ddpm, plms, euler, dpm-solver-1|2|3, dpm++2m|3m or unipc (default: the model's)")
     .option('--eta <x>', "DDIM's share of fresh noise, from 0 to 1 (default: 0)", parseNumber)
     .option('--spacing <name>', "leading, trailing or linspace (default: the model's)")
@@ -84,10 +94,10 @@ export function addSamplingFlags(command: Command, defaultCount: string): Comman
     .option('--no-karras', 'do not, even if the model asks for them')
     .option(
       '--cfg-scale <w>',
-      'guidance; 1 is none (default: 7.5 for text, 5 for Wan, 4 for a latent DiT, else 1)',
+      "guidance; 1 is none (default: the model's; 7.5 for Stable Diffusion, 4 for DiT-XL/2)",
       parseNumber,
     )
-    .option('--seed <n>', 'image i has seed n + i (default: 0)', parseNumber)
+    .option('--seed <n>', 'image i has seed n + i; below 2^64, or -1 for a random one (default: 0)', parseSeed)
     .option('-b, --batch <n>', "images sampled together (default: by the model's size)", parseNumber)
     .optionsGroup('Options:');
 }

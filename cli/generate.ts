@@ -20,9 +20,10 @@ function profileTable(profile: readonly ProfileRow[], total: number): string {
   ]);
 }
 
-function describe(result: GenerateResult): string {
+/** A seed that was drawn is of no use unless it is shown. */
+function describe(result: GenerateResult, showsSeed: boolean): string {
   const { count, output, recipe, backend, sampler, steps, seconds, profile, frames } = result;
-  const how = `${recipe}${backend === 'onnx' ? ' on ONNX Runtime' : ''}, ${counted(steps, `${sampler} step`)}, ${seconds.toFixed(2)} s`;
+  const how = `${recipe}${backend === 'onnx' ? ' on ONNX Runtime' : ''}, ${counted(steps, `${sampler} step`)}, ${showsSeed ? `seed ${result.seed}, ` : ''}${seconds.toFixed(2)} s`;
   return [
     ...(profile ? [profileTable(profile, seconds), ''] : []),
     ...describeResumed(result),
@@ -52,7 +53,7 @@ export function addGenerate(program: Command): void {
     await runJob(
       flags,
       (control) => generate({ ...flags, ...control }),
-      (result) => describeShard(result) ?? describe(result),
+      (result) => describeShard(result) ?? describe(result, Number(flags.seed) === -1),
     );
   });
 }

@@ -18,6 +18,10 @@ export function addQuantize(program: Command): void {
     .option('--calibration <images>', CALIBRATION_HELP, once)
     .option('--steps <n>', 'the steps to calibrate and train on, and to sample with by default', parseNumber)
     .option('--sampler <name>', 'likewise, the sampler')
+    .option('--cfg-scale <w>', 'likewise, the guidance; 1 is none', parseNumber)
+    .option('--width <pixels>', 'likewise, the width', parseNumber)
+    .option('--height <pixels>', 'likewise, the height', parseNumber)
+    .option('--frames <n>', 'likewise, the frames in a clip', parseNumber)
     .requiredOption('-o, --output <folder>', 'a new or empty folder');
   addCommonFlags(command).action(async (flags: QuantizeOptions & CommonFlags) => {
     const { quantize } = await import('../pipelines/quantize.js');

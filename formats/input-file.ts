@@ -87,7 +87,9 @@ export class InputFile {
   tensorAt(offset: number, dtype: Dtype, shape: readonly number[]): StoredTensor {
     const length = byteLength({ dtype, shape });
     this.checkRange(offset, length);
-    return { dtype, shape, bytes: () => new Uint8Array(this.read(offset, length).buffer) };
+    const bytesAt = (start: number, count: number): Uint8Array =>
+      new Uint8Array(this.read(offset + start, count).buffer);
+    return { dtype, shape, bytes: () => bytesAt(0, length), bytesAt };
   }
 
   private changedError(): Error {

@@ -3,7 +3,7 @@ import { InputFile } from './input-file.js';
 import { Unpickler } from './pickle.js';
 import { TorchRules, type TorchStorage, TorchTensor } from './pytorch-objects.js';
 import { MAX_TENSORS, type StoredTensor } from './stored-tensor.js';
-import { toRowMajor } from './strided.js';
+import { isRowMajor, toRowMajor } from './strided.js';
 import { readZip, ZIP_MAGIC } from './zip.js';
 
 type ReadRange = (offset: number, length: number) => Buffer;
@@ -93,12 +93,16 @@ function storedView(
   read: ReadRange,
 ): StoredTensor {
   const { dtype, elementBytes } = storage;
-  const readSpan = (): Uint8Array => new Uint8Array(read(offset * elementBytes, span * elementBytes).buffer);
+  const bytesAt = (start: number, length: number): Uint8Array =>
+    parsing(path, FORMAT, () => new Uint8Array(read(offset * elementBytes + start, length).buffer));
   return {
     dtype,
     shape,
     bytes: () =>
-      span === 0 ? new Uint8Array() : parsing(path, FORMAT, () => toRowMajor(readSpan(), elementBytes, shape, strides)),
+      span === 0
+        ? new Uint8Array()
+        : parsing(path, FORMAT, () => toRowMajor(bytesAt(0, span * elementBytes), elementBytes, shape, strides)),
+    ...(span > 0 && isRowMajor(shape, strides) && { bytesAt }),
   };
 }
 

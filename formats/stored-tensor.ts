@@ -29,6 +29,8 @@ export interface StoredTensor {
   readonly shape: readonly number[];
   /** A fresh buffer, which the caller owns, aligned for any typed-array view. */
   bytes(): Uint8Array;
+  /** Likewise for a part of them, where that costs less than reading all. */
+  bytesAt?(offset: number, length: number): Uint8Array;
 }
 
 export const MAX_RANK = 32;
@@ -48,6 +50,19 @@ export function isSize(value: unknown): value is number {
 
 export function isShape(value: unknown): value is number[] {
   return Array.isArray(value) && value.length <= MAX_RANK && value.every(isSize);
+}
+
+/** `count` entries of the first axis, from `first` on. */
+export function rowsOf(stored: StoredTensor, first: number, count: number): StoredTensor {
+  const [{ dtype }, [rows, ...row]] = [stored, stored.shape];
+  const size = (elementCount(row) * DTYPE_BITS[dtype]) / 8;
+  if (!(isSize(first) && isSize(count) && first + count <= rows && Number.isInteger(size)))
+    throw new RangeError(`a ${dtype} tensor of shape [${stored.shape}] has no rows ${first} to ${first + count}`);
+  const bytesAt = (offset: number, length: number): Uint8Array => {
+    const start = first * size + offset;
+    return stored.bytesAt?.(start, length) ?? new Uint8Array(stored.bytes().subarray(start, start + length));
+  };
+  return { dtype, shape: [count, ...row], bytes: () => bytesAt(0, count * size), bytesAt };
 }
 
 /** Wraps values in memory. They are not copied until `bytes()` is called. */

@@ -1,6 +1,6 @@
 import { elementCount } from './stored-tensor.js';
 
-function isRowMajor(shape: readonly number[], strides: readonly number[]): boolean {
+export function isRowMajor(shape: readonly number[], strides: readonly number[]): boolean {
   return shape.every((size, axis) => size === 1 || strides[axis] === elementCount(shape.slice(axis + 1)));
 }
 

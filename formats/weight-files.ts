@@ -137,13 +137,3 @@ export function rankWeightSets(listing: readonly ListedFile[]): RankedSet[] {
 export function isAmbiguous(sets: readonly RankedSet[]): boolean {
   return sets.length > 1 && sets[0].kind === 'other' && sets[0].isUsable === sets[1].isUsable;
 }
-
-/** By name alone. `usedFiles` in checkpoint.ts also looks at the files. */
-export function findWeightSets(names: readonly string[]): (RankedSet & { standard: boolean })[] {
-  const sets = rankWeightSets(names.map((name) => ({ name, isPlaceholder: false })));
-  return sets.map((set) => ({ ...set, standard: set.kind === 'standard' }));
-}
-
-export function isComplete(set: RankedSet): boolean {
-  return set.isComplete;
-}

@@ -1,3 +1,4 @@
+import { UserError } from '../errors.js';
 import { toArray } from '../tensor/layout.js';
 import { scope } from '../tensor/memory.js';
 import { applyPrologue } from '../tensor/prologue.js';
@@ -34,4 +35,14 @@ function locateFault(layers: readonly Layer[], forward: () => Tensor): never {
 export function evaluate(layers: readonly Layer[], forward: () => Tensor): Float32Array {
   const values = scope(() => toArray(forward()));
   return allFinite(values) ? values : locateFault(layers, forward);
+}
+
+/** Likewise, but a NaN becomes the user's error, which names `activity` and the layer. */
+export function evaluateIn(activity: string, layers: readonly Layer[], forward: () => Tensor): Float32Array {
+  try {
+    return evaluate(layers, forward);
+  } catch (error) {
+    if (!(error instanceof NonFiniteError)) throw error;
+    throw new UserError(`${activity} failed: ${error.message}; the weights may be damaged, or a setting too extreme`);
+  }
 }

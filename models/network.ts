@@ -1,6 +1,6 @@
-import type { StoredTensor } from '../formats/stored-tensor.js';
 import type { Tensor } from '../tensor/tensor.js';
 import type { SkippableModule } from './blocks/skippable.js';
+import type { Conditioning, ConditioningInputs } from './conditioning.js';
 import type { Layer } from './layer.js';
 
 export interface ImageShape {
@@ -22,9 +22,6 @@ export interface VideoTraits {
   /** An input's sizes are multiples of these, and no larger than those. */
   readonly multiple: ClipSize;
   readonly largest: ClipSize;
-  /** What the family's published models are usually played at, and guided with. */
-  readonly fps: number;
-  readonly textGuidance: number;
 }
 
 export interface DenoiserInput {
@@ -32,10 +29,7 @@ export interface DenoiserInput {
   readonly sample: Tensor;
   /** [batch] */
   readonly timesteps: Tensor;
-  /** [batch], for a class-conditioned network. */
-  readonly labels?: Tensor;
-  /** [batch, tokens, width], for a text-conditioned network. */
-  readonly context?: Tensor;
+  readonly conditioning?: Conditioning;
   /** The same object for every step of one batch, by which a module may find what it kept from the last. */
   readonly history?: object;
   /** For layers whose weights are slices: the width to run at, in place of their own. */
@@ -45,7 +39,7 @@ export interface DenoiserInput {
 /** A denoiser, whatever file it came from. */
 export interface Network {
   /** The diffusers class, or "onnx". */
-  readonly family: string;
+  readonly className: string;
   /** Every swappable layer, in the order of a forward pass. */
   readonly layers: readonly Layer[];
   /** The modules that a gate can skip, if the network has such. */
@@ -57,17 +51,16 @@ export interface Network {
   readonly classes: number;
   /** The label that means "no class", if the network was trained with one. */
   readonly nullClass?: number;
-  /** The width of the context, if the network takes one. */
-  readonly contextWidth?: number;
+  /** What `forward` needs in its `conditioning`. */
+  readonly conditioning: ConditioningInputs;
+  /** Present if guidance moves only so many of the first channels. */
+  readonly guidedChannels?: number;
   /** Gives the sample's shape, with twice the channels for a learned variance. Call it in a scope. */
   forward(input: DenoiserInput): Tensor;
 }
 
-/** What a network is built from. */
-export interface NetworkParts {
-  readonly config: unknown;
-  readonly stored: ReadonlyMap<string, StoredTensor>;
-}
+/** What sampling must know about a denoiser, whatever runs it. */
+export type DenoiserInfo = Omit<Network, 'forward'>;
 
 export interface LoadedNetwork {
   readonly network: Network;

@@ -3,17 +3,17 @@ import { oneLine } from '../formats/file-errors.js';
 import { isOnnxNetwork, onnxFile } from '../models/onnx/denoiser.js';
 import { openRuntimeDenoiser, type RuntimeDenoiser } from '../models/onnx/runtime-session.js';
 import { type OptionalRecipe, planOptionalCalibration, quantizeInPlace } from './calibration/calibrate.js';
-import { recipeFlagGiven } from './calibration/recipe-options.js';
+import { guidanceAndSize, recipeFlagGiven } from './calibration/recipe-options.js';
 import { checkExportable, exportedRecipe, writeOnnxDenoiser } from './export.js';
 import type { Job } from './job.js';
 import { assembleModel, type Model, type NativeModel, openModel, recipeOf } from './loading/model.js';
 import type { ModelFiles } from './loading/model-files.js';
 import { readModelIndex } from './loading/model-index.js';
-import { withDenoiser } from './loading/model-variants.js';
+import { withDenoiser } from './loading/variants.js';
 import { recipeGiven } from './long-runs/identity.js';
 import type { LongRun } from './long-runs/long-run.js';
 import { timeCalibration } from './long-runs/saved-calibration.js';
-import { type Contexts, encodePrompts } from './sampling/prompts.js';
+import { type EncodedPrompts, encodePrompts } from './sampling/prompts.js';
 import { type CountedOptions, planRun, type Run } from './sampling/run.js';
 import { type Engine, nativeEngine } from './sampling/sample-images.js';
 import { withScratchFolder } from './scratch.js';
@@ -66,13 +66,14 @@ async function openNative(
   files: ModelFiles,
   options: Options,
   { longRun, job, onPlanned }: Context,
-): Promise<Omit<PreparedRun, 'engine'> & { model: NativeModel; contexts: Contexts }> {
+): Promise<Omit<PreparedRun, 'engine'> & { model: NativeModel; encoded: EncodedPrompts }> {
   const opened = openModel(files, job);
   if (options.backend === 'onnx') checkExportable(opened);
-  const planned = planRun(opened, options, opened.denoiser.quantization);
-  onPlanned?.(opened, planned);
+  let planned = planRun(opened, options, opened.denoiser.quantization);
   const calibration = planOptionalCalibration(opened, options, job);
-  const contexts = await encodePrompts(opened, planned.prompts, job);
+  if (calibration) planned = planRun(opened, options, { sampling: guidanceAndSize(calibration.recipe.sampling) });
+  onPlanned?.(opened, planned);
+  const encoded = await encodePrompts(opened, planned.prompts, job);
   const isLong = await begin(longRun, opened, planned, options);
   let model = opened;
   let denoiser: string | undefined;
@@ -83,7 +84,8 @@ async function openNative(
     [model] = await timeCalibration(calibration, () => quantizeInPlace(opened, calibration, job));
   }
   const run = planRun(model, options, model.denoiser.quantization);
-  return { model, run, recipe: recipeOf(model.denoiser), isLong, denoiser, contexts };
+  for (const warning of run.warnings) job.warn(warning);
+  return { model, run, recipe: recipeOf(model.denoiser), isLong, denoiser, encoded };
 }
 
 async function withSession<Result>(
@@ -108,25 +110,27 @@ export async function withBackend<Result>(
   use: (ready: PreparedRun) => Promise<Result>,
 ): Promise<Result> {
   const { longRun, job, onPlanned } = context;
+  const path = files.denoiser.origin;
   const calibrates = options.recipe !== undefined || options.prompts !== undefined || recipeFlagGiven(options);
   // Such a file goes to ONNX Runtime as it is, so it may have operators that our own runner lacks.
-  if (options.backend === 'onnx' && !calibrates && isOnnxNetwork(files.denoiser)) {
-    return withSession(files.denoiser, options, job, async (predict) => {
-      const model = assembleModel(files, readModelIndex(files.index), { ...predict, family: 'onnx', layers: [] }, job);
+  if (options.backend === 'onnx' && !calibrates && isOnnxNetwork(path)) {
+    return withSession(path, options, job, async (predict) => {
+      const model = assembleModel(files, readModelIndex(files.index), { ...predict.denoiser, layers: [] }, job);
       const run = planRun(model, options);
+      for (const warning of run.warnings) job.warn(warning);
       onPlanned?.(model, run);
-      const engine = { model, predict, contexts: await encodePrompts(model, run.prompts, job) };
-      const recipe = exportedRecipe(onnxFile(files.denoiser));
+      const engine = { model, predict, encoded: await encodePrompts(model, run.prompts, job) };
+      const recipe = exportedRecipe(onnxFile(path));
       return use({ model, run, recipe, isLong: await begin(longRun, model, run, options), engine: async () => engine });
     });
   }
-  const { contexts, ...ready } = await openNative(files, options, context);
+  const { encoded, ...ready } = await openNative(files, options, context);
   const { model } = ready;
-  if (options.backend !== 'onnx') return use({ ...ready, engine: () => nativeEngine(model, contexts, job) });
+  if (options.backend !== 'onnx') return use({ ...ready, engine: () => nativeEngine(model, encoded, job) });
   return withScratchFolder(async (folder) => {
     await writeOnnxDenoiser(folder, model.denoiser, job);
     return withSession(folder, options, job, (predict) =>
-      use({ ...ready, engine: async () => ({ model, predict, contexts }) }),
+      use({ ...ready, engine: async () => ({ model, predict, encoded }) }),
     );
   });
 }

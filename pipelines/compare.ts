@@ -6,6 +6,7 @@ import { formatCsv } from '../formats/csv.js';
 import { fileError } from '../formats/file-errors.js';
 import { checkOutputFile, writeFileAtomic } from '../formats/files.js';
 import type { ImageBatch } from '../formats/image-batch.js';
+import { folderSource } from '../formats/weight-source.js';
 import { currentSettings } from '../kernels/runtime.js';
 import {
   type Calibration,
@@ -15,14 +16,16 @@ import {
   type RecipeSource,
 } from './calibration/calibrate.js';
 import { diagnose } from './calibration/layer-errors.js';
+import { guidanceAndSize } from './calibration/recipe-options.js';
 import { Job } from './job.js';
+import { bytesOnDisk } from './loading/file-identity.js';
 import { type NativeModel, openModel, recipeOf } from './loading/model.js';
-import { bytesOnDisk, locateModel, type ModelOptions, networkFiles } from './loading/model-files.js';
-import { findQuantized, withDenoiser } from './loading/model-variants.js';
+import { locateModel, type ModelOptions } from './loading/model-files.js';
+import { findQuantized, withDenoiser } from './loading/variants.js';
 import { digestOfFiles, recipeGiven } from './long-runs/identity.js';
 import { LongRun, type LongRunOptions, type LongRunResult } from './long-runs/long-run.js';
 import type { RangeStore } from './long-runs/range-store.js';
-import { type Contexts, encodePrompts } from './sampling/prompts.js';
+import { type EncodedPrompts, encodePrompts } from './sampling/prompts.js';
 import {
   type CountedOptions,
   planRun,
@@ -32,6 +35,7 @@ import {
   settingsOf,
 } from './sampling/run.js';
 import { type Engine, nativeEngine, warmUp } from './sampling/sample-images.js';
+import { type SeedRecord, seedRecord, withSettledSeed } from './sampling/seed.js';
 import type { FeatureOptions } from './scoring/features.js';
 import { type FidReference, findFidReference, readFidReference, warnAboutCount } from './scoring/fid-reference.js';
 import { measureImages } from './scoring/measure-images.js';
@@ -60,11 +64,10 @@ export interface CompareOptions
 }
 
 /** Its sampler and steps are those of the float model. */
-export interface CompareResult extends RunSettings, LongRunResult {
+export interface CompareResult extends RunSettings, SeedRecord, LongRunResult {
   readonly model: string;
   /** Images or clips for each row. */
   readonly count: number;
-  readonly seed: number;
   readonly threads: number;
   /** The instruction set of the kernels. */
   readonly isa: string;
@@ -96,7 +99,7 @@ class Comparison {
 
   constructor(
     private readonly model: NativeModel,
-    private readonly shared: { options: CountedOptions; contexts: Contexts; longRun: LongRun; job: Job },
+    private readonly shared: { options: CountedOptions; encoded: EncodedPrompts; longRun: LongRun; job: Job },
   ) {}
 
   async quantize(row: number, calibration: Calibration): Promise<Entry> {
@@ -105,9 +108,9 @@ class Comparison {
   }
 
   async sample(index: number, { name, run, denoiser }: Entry): Promise<RangeStore> {
-    const { contexts, longRun, job } = this.shared;
+    const { encoded, longRun, job } = this.shared;
     const engine = async (): Promise<Engine> => {
-      const loaded = await nativeEngine(withDenoiser(this.model, denoiser ?? this.model.files.denoiser), contexts, job);
+      const loaded = await nativeEngine(withDenoiser(this.model, denoiser ?? this.model.files.denoiser), encoded, job);
       await warmUp(loaded, run, job);
       return loaded;
     };
@@ -129,10 +132,11 @@ class Comparison {
 /** Every quantized row comes through here, as it was saved: calibrated just now, resumed, or given as a folder. */
 function quantizedEntry(float: NativeModel, denoiser: string, options: CountedOptions): Entry {
   const model = withDenoiser(float, denoiser);
-  const { quantization } = model.denoiser;
+  // Rows are compared pixel by pixel, so all take the float model's guidance and size.
+  const floatSettings = guidanceAndSize(settingsOf(float, planRun(float, options)));
   return {
     name: recipeOf(model.denoiser),
-    run: planRun(model, options, quantization),
+    run: planRun(model, { ...options, ...floatSettings }, model.denoiser.quantization),
     denoiser,
     calibrationSeconds: null,
   };
@@ -150,7 +154,7 @@ async function folderEntry(
 }
 
 function caption({ index }: NativeModel, run: Run, image: number): string {
-  const { seed, label, prompt } = run.subject(image);
+  const { seed: short, longSeed: seed = short, label, prompt } = run.subject(image);
   const subject = label === undefined ? prompt : (index.classNames.get(label)?.[0] ?? `class ${label}`);
   return subject ? `seed ${seed}: ${subject}` : `seed ${seed}`;
 }
@@ -203,28 +207,29 @@ async function runComparison(
   const usualCount = frames ? CLIPS_FOR_FID : COUNT_FOR_FID;
   const counted = { ...options, count: options.count ?? (found ? usualCount : COUNT_WITHOUT_FID) };
   const run = planRun(model, counted);
+  for (const warning of run.warnings) job.warn(warning);
   const folders: Entry[] = [];
   const identities: unknown[] = ['model', ...recipes.map((recipe) => recipeGiven(recipe, options))];
   for (const folder of quantized) {
     const entry = await folderEntry(model, folder, counted, job);
     folders.push(entry);
-    identities.push({ weights: await digestOfFiles(networkFiles(entry.denoiser), job) });
+    identities.push({ weights: await digestOfFiles(folderSource(entry.denoiser).files(), job) });
   }
   const fidReference =
     found && !longRun.isShard ? await readFidReference(found, settingsOf(model, run), job) : undefined;
-  const contexts = await encodePrompts(model, run.prompts, job);
+  const encoded = await encodePrompts(model, run.prompts, job);
   if (!(await longRun.begin(model, run, counted, { command: 'compare', rows: identities }))) {
     longRun.beginIn(scratch, model, counted);
   }
 
   // All rows go through each stage together: a recipe fails before any sampling, and no worker waits for scoring.
-  const comparison = new Comparison(model, { options: counted, contexts, longRun, job });
+  const comparison = new Comparison(model, { options: counted, encoded, longRun, job });
   const entries: Entry[] = [{ name: 'float', run, calibrationSeconds: null }];
   for (const calibration of calibrations) entries.push(await comparison.quantize(entries.length, calibration));
   entries.push(...folders);
   const stores: RangeStore[] = [];
   for (const [row, entry] of entries.entries()) stores.push(await comparison.sample(row, entry));
-  const settings = { count: run.count, seed: run.subject(0).seed, ...settingsOf(model, run), ...currentSettings() };
+  const settings = { count: run.count, ...seedRecord(run.subject(0)), ...settingsOf(model, run), ...currentSettings() };
   const extractor = found?.extractor.identity.name ?? null;
   const { rows, pictures } = comparison;
   const forFvd = found?.videoExtractor && { videoExtractor: found.videoExtractor.identity.name };
@@ -251,7 +256,8 @@ async function runComparison(
  * Measures what each recipe costs in quality and gains in size and time, against the float model. A long run that is
  * killed resumes where it was.
  */
-export async function compare(options: CompareOptions): Promise<CompareResult> {
+export async function compare(given: CompareOptions): Promise<CompareResult> {
+  const options = withSettledSeed(given);
   const job = new Job(options);
   const longRun = new LongRun(options, job);
   checkRequest(options);

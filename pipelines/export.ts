@@ -4,13 +4,14 @@ import { fileError } from '../formats/file-errors.js';
 import { checkOutputFolder } from '../formats/files.js';
 import { readOnnx, writeOnnx } from '../formats/onnx.js';
 import { byteLength } from '../formats/stored-tensor.js';
+import { ONNX_FILE } from '../formats/weight-source.js';
 import { checkExportForm, type ExportForm, exportDenoiser } from '../quant/onnx-export.js';
 import type { LoadedDenoiser } from '../quant/saved-model.js';
 import { sumOf } from '../tensor/values.js';
 import { type OptionalRecipe, planOptionalCalibration, quantizeInPlace } from './calibration/calibrate.js';
 import { Job } from './job.js';
 import { type Model, openModel, recipeOf } from './loading/model.js';
-import { locateModel, ONNX_FILE, type PlainModelOptions } from './loading/model-files.js';
+import { locateModel, type PlainModelOptions } from './loading/model-files.js';
 import { writeModelFolder } from './loading/model-folder.js';
 
 const RECIPE_KEY = 'diffquant.recipe';

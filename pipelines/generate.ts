@@ -16,6 +16,7 @@ import {
   settingsOf,
 } from './sampling/run.js';
 import { sampleImages } from './sampling/sample-images.js';
+import { type SeedRecord, seedRecord, withSettledSeed } from './sampling/seed.js';
 import type { WidthOptions } from './sampling/weight-bits.js';
 import { VERSION } from './version.js';
 
@@ -29,14 +30,14 @@ export interface GenerateOptions extends ModelOptions, SamplingOptions, WidthOpt
   readonly profile?: boolean;
 }
 
-export interface GenerateResult extends RunSettings, LongRunResult {
+export interface GenerateResult extends RunSettings, SeedRecord, LongRunResult {
   readonly model: string;
   readonly motionAdapter?: string;
+  readonly convention?: string;
   /** "float" for a model that is not quantized. */
   readonly recipe: string;
   readonly backend: 'native' | 'onnx';
   readonly count: number;
-  readonly seed: number;
   /** The time spent sampling and decoding, without loading, quantizing or writing, summed over processes. */
   readonly seconds: number;
   readonly output?: string;
@@ -75,20 +76,21 @@ async function draw(
   { longRun, job }: { longRun: LongRun; job: Job },
 ): Promise<GenerateResult> {
   const { model, run, recipe } = ready;
-  const { backend = 'native', output, motionAdapter } = options;
+  const { backend = 'native', output, motionAdapter, convention } = options;
   const settings = {
     model: model.files.name,
     ...(motionAdapter && { motionAdapter }),
+    ...(convention && { convention }),
     recipe,
     backend,
     ...settingsOf(model, run),
   };
   const kept: ImageBatch[] = [];
   const consume: Consume = async (images, subjects) => {
-    const records = subjects.map(({ seed, label, prompt }) => ({
+    const records = subjects.map(({ label, prompt, ...seed }) => ({
       version: VERSION,
       ...settings,
-      seed,
+      ...seed,
       class: label,
       prompt,
     }));
@@ -105,7 +107,7 @@ async function draw(
     return {
       ...settings,
       count: run.count,
-      seed: run.subject(0).seed,
+      ...seedRecord(run.subject(0)),
       seconds,
       ...(!longRun.isShard && (sink ? { output } : { images: concatBatches(kept) })),
       ...(stopProfile && { profile: stopProfile() }),
@@ -127,7 +129,8 @@ function checkRequest(options: GenerateOptions, longRun: LongRun): void {
 }
 
 /** Samples images from a float or quantized model. A long run that is killed resumes where it was. */
-export async function generate(options: GenerateOptions = {}): Promise<GenerateResult> {
+export async function generate(given: GenerateOptions = {}): Promise<GenerateResult> {
+  const options = withSettledSeed(given);
   const job = new Job(options);
   const longRun = new LongRun(options, job);
   checkRequest(options, longRun);

@@ -11,14 +11,15 @@ import type { TrainingRecord } from '../quant/training/record.js';
 import { tapsOf } from '../tensor/spatial/window.js';
 import { sizeOf } from '../tensor/tensor.js';
 import { Job } from './job.js';
+import { bytesOnDisk } from './loading/file-identity.js';
 import { recipeOf } from './loading/model.js';
-import { bytesOnDisk, locateModel, type ModelOptions } from './loading/model-files.js';
+import { locateModel, type ModelOptions } from './loading/model-files.js';
 
 const FLOAT_BITS = 32;
 /** Wider codes are multiplied as bytes. */
 const NIBBLE_BITS = 4;
 
-export type InspectOptions = Omit<ModelOptions, 'base'>;
+export type InspectOptions = Omit<ModelOptions, 'base' | 'convention'>;
 
 export interface LayerSummary {
   /** What a recipe's patterns match, as does `role:` and the role. */
@@ -134,7 +135,7 @@ export async function inspect(options: InspectOptions = {}): Promise<InspectResu
   const layers = network.layers.map((layer) => summarize(layer, quantization));
   return {
     model: files.name,
-    family: network.family,
+    family: network.className,
     recipe: recipeOf(denoiser),
     input: [network.input.channels, network.input.height, network.input.width],
     classes: network.classes,

@@ -14,10 +14,11 @@ import {
   type RecipeSource,
 } from './calibration/calibrate.js';
 import { withLayerErrors } from './calibration/layer-errors.js';
-import { withSampling } from './calibration/recipe-options.js';
+import { withGuidanceAndSize, withSampling } from './calibration/recipe-options.js';
 import { Job } from './job.js';
+import { bytesOnDisk } from './loading/file-identity.js';
 import { openModel } from './loading/model.js';
-import { bytesOnDisk, locateModel, type ModelFiles, type ModelOptions } from './loading/model-files.js';
+import { locateModel, type ModelFiles, type ModelOptions } from './loading/model-files.js';
 import { writeModelFolder } from './loading/model-folder.js';
 import { calibrateOnCrops, checkUpscalerOptions, planCropCalibration } from './upscaling/calibrate.js';
 import { calibrateOneStep, planOneStepCalibration } from './upscaling/calibrate-one-step.js';
@@ -58,7 +59,8 @@ function denoiserWork(files: ModelFiles, options: QuantizeOptions, job: Job): Wo
     throw new UserError(`${files.name} calibrates on its own samples; --calibration is for upscalers`);
   }
   const model = openModel(files, job);
-  const calibration = planCalibration(model, withSampling(resolveRecipe(options.recipe), options), options, job);
+  const recipe = withGuidanceAndSize(withSampling(resolveRecipe(options.recipe), options), options);
+  const calibration = planCalibration(model, recipe, options, job);
   return {
     float: model.denoiser,
     calibration,

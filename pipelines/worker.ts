@@ -8,7 +8,7 @@ import { parseWith } from '../formats/files.js';
 import { checkWhole, Job } from './job.js';
 import { type NativeModel, openModel, recipeOf } from './loading/model.js';
 import { locateModel, type ModelFiles, type ModelOptions } from './loading/model-files.js';
-import { withDenoiser } from './loading/model-variants.js';
+import { withDenoiser } from './loading/variants.js';
 import { drawRanges } from './long-runs/draw-ranges.js';
 import { digestOfModel } from './long-runs/identity.js';
 import { QueueConnection } from './long-runs/queue-connection.js';
@@ -107,8 +107,8 @@ class TaskRunner {
     return this.unlessMalformed(() => parseMessage(orderSchema, text, what));
   }
 
-  private async openSameModel({ name, revision, digest }: Order['model']): Promise<NativeModel> {
-    const files = this.ownFiles ?? (await locateModel({ model: name, revision }, this.job));
+  private async openSameModel({ name, revision, convention, digest }: Order['model']): Promise<NativeModel> {
+    const files = this.ownFiles ?? (await locateModel({ model: name, revision, convention }, this.job));
     const own = await digestOfModel(files, this.job);
     if (own === digest) return openModel(files, this.job);
     throw new UserError(
@@ -194,8 +194,8 @@ export async function worker(options: WorkerOptions): Promise<WorkerResult> {
     options.idle === undefined
       ? Number.POSITIVE_INFINITY
       : checkWhole('The idle time, in seconds,', options.idle, 1, LONGEST_SECONDS);
-  if (options.model === undefined && (options.revision ?? options.motionAdapter) !== undefined) {
-    throw new UserError('A revision or a motion adapter needs -m');
+  if (options.model === undefined && (options.revision ?? options.motionAdapter ?? options.convention) !== undefined) {
+    throw new UserError('A revision, a convention or a motion adapter needs -m');
   }
   const ownFiles = options.model === undefined ? undefined : await locateModel(options, job);
   const queue = await QueueConnection.open(options.queue, job);

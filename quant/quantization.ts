@@ -17,7 +17,7 @@ export interface Quantization {
   readonly layers: ReadonlyMap<string, QuantizedLayer>;
   /** Present if the layers hold only their differences from this. */
   readonly base?: Base;
-  /** The sampler and the steps that it was made for, which become its defaults. */
+  /** The sampler, steps, guidance and size that it was made for, which become its defaults. */
   readonly sampling?: Sampling;
   readonly gates?: Gates;
   readonly training?: readonly TrainingRecord[];

@@ -7,6 +7,7 @@ import { UserError } from '../errors.js';
 import { checkFormatVersion, parseWith, readJson, writeFileAtomic } from '../formats/files.js';
 import { readSafetensors, writeSafetensors } from '../formats/safetensors.js';
 import { type StoredTensor, storedFloats } from '../formats/stored-tensor.js';
+import type { WeightSource } from '../formats/weight-source.js';
 import { loadNetwork } from '../models/load.js';
 import type { LoadedNetwork } from '../models/network.js';
 import { Tensor } from '../tensor/tensor.js';
@@ -107,10 +108,11 @@ function readQuantization(folder: string, base: Base | undefined): Quantization 
 }
 
 /** Opens a denoiser, float or quantized. One that holds only differences does not run without its `base`. */
-export function loadDenoiser(path: string, base?: Base): LoadedDenoiser {
-  if (!existsSync(join(path, MANIFEST))) return loadNetwork(path);
+export function loadDenoiser(weights: WeightSource | string, base?: Base): LoadedDenoiser {
+  const path = typeof weights === 'string' ? weights : weights.origin;
+  if (!existsSync(join(path, MANIFEST))) return loadNetwork(weights);
   const quantization = readQuantization(path, base);
-  const loaded = loadNetwork(path, new Set(quantization.layers.keys()));
+  const loaded = loadNetwork(weights, new Set(quantization.layers.keys()));
   const names = new Set(loaded.network.layers.map(({ name }) => name));
   const stray = [...quantization.layers.keys()].find((name) => !names.has(name));
   if (stray) throw new UserError(`${join(path, MANIFEST)} lists ${stray}, which is not a layer of this model`);

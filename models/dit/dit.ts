@@ -1,5 +1,6 @@
 // The diffusion transformer of Peebles and Xie (2023), as diffusers' DiTTransformer2DModel, once Transformer2DModel.
 import { z } from 'zod';
+import { parseWith } from '../../formats/files.js';
 import { binary } from '../../tensor/elementwise.js';
 import { lookup } from '../../tensor/embedding.js';
 import { channelsLast, reshape } from '../../tensor/layout.js';
@@ -10,6 +11,7 @@ import { sameShape, Tensor } from '../../tensor/tensor.js';
 import { SelfAttention } from '../blocks/self-attention.js';
 import { SkippableModule } from '../blocks/skippable.js';
 import { TimeEmbedding } from '../blocks/time-embedding.js';
+import { CLASS_INPUTS } from '../conditioning.js';
 import { activationOption, blockCount, flag, only, parseConfig, width } from '../config.js';
 import type { Layer } from '../layer.js';
 import type { DenoiserInput, ImageShape, Network } from '../network.js';
@@ -43,12 +45,22 @@ const configSchema = z
 
 type Config = z.output<typeof configSchema>;
 
+/** What diffusers has no key for. It skips keys that start with an underscore. */
+const conventionSchema = z.object({
+  _diffquant: z
+    .strictObject({ frequency_shift: z.literal([0, 1]).default(1), guided_channels: width.optional() })
+    .prefault({}),
+});
+
+/** Where the authors' code, which the published weights were trained and scored with, differs from diffusers'. */
+export const ORIGINAL_CONVENTION = { norm_eps: 1e-6, _diffquant: { frequency_shift: 0, guided_channels: 3 } };
+
 class ConditionEmbedding {
   private readonly time: TimeEmbedding;
   private readonly table: Tensor;
 
-  constructor(parameters: Parameters, classes: number, width: number) {
-    const shape = { features: TIME_FEATURES, width, cosineFirst: true, frequencyShift: 1 };
+  constructor(parameters: Parameters, classes: number, width: number, frequencyShift: number) {
+    const shape = { features: TIME_FEATURES, width, cosineFirst: true, frequencyShift };
     this.time = new TimeEmbedding(parameters.at('timestep_embedder'), shape);
     this.table = parameters.tensor('class_embedder.embedding_table.weight', [classes + 1, width]);
   }
@@ -135,12 +147,14 @@ function positionTable(side: number, trainedSide: number, width: number): Tensor
 }
 
 export class DiT implements Network {
-  readonly family = 'DiTTransformer2DModel';
+  readonly className = 'DiTTransformer2DModel';
   readonly layers: readonly Layer[];
   readonly branches: readonly SkippableModule[];
   readonly input: ImageShape;
   readonly classes: number;
   readonly nullClass: number;
+  readonly conditioning = CLASS_INPUTS;
+  readonly guidedChannels?: number;
   private readonly patch: number;
   private readonly embedding: ConditionEmbedding;
   private readonly patchify: Layer;
@@ -159,13 +173,16 @@ export class DiT implements Network {
     this.classes = config.num_embeds_ada_norm;
     this.nullClass = this.classes;
     this.patch = patch;
+    const { _diffquant: own } = parseWith(conventionSchema, json, `${checkpoint.origin}/config.json`);
+    const frequencyShift = own.frequency_shift;
+    this.guidedChannels = own.guided_channels;
 
     const embedder = (block: number): Parameters => root.at('transformer_blocks', block, 'norm1.emb');
-    this.embedding = new ConditionEmbedding(embedder(0), this.classes, width);
+    this.embedding = new ConditionEmbedding(embedder(0), this.classes, width, frequencyShift);
     this.patchify = root.conv('pos_embed.proj', channels, width, squareWindow(patch, patch), { role: 'first' });
     this.blocks = Array.from({ length: config.num_layers }, (_, index) => {
       const shares = index === 0 || dropIfCopy(embedder(index), embedder(0));
-      const own = shares ? undefined : new ConditionEmbedding(embedder(index), this.classes, width);
+      const own = shares ? undefined : new ConditionEmbedding(embedder(index), this.classes, width, frequencyShift);
       return new Block(root.at('transformer_blocks', index), config, own);
     });
     this.branches = this.blocks.flatMap(({ attention, feedForward }) => [attention, feedForward]);
@@ -174,7 +191,7 @@ export class DiT implements Network {
     this.finalProjection = root.linear('proj_out_2', width, patchValues, { role: 'last' });
   }
 
-  forward({ sample, timesteps, labels }: DenoiserInput): Tensor {
+  forward({ sample, timesteps, conditioning: { labels } = {} }: DenoiserInput): Tensor {
     if (!labels) throw new RangeError('a DiT needs class labels');
     const condition = this.embedding.forward(timesteps, labels); // [batch, width]
     const patches = this.patchify.forward(channelsLast(sample)); // [batch, side, side, width]

@@ -1,8 +1,10 @@
 import { existsSync, statSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { UserError } from '../../errors.js';
+import { prefersOnnx } from '../../formats/checkpoint.js';
 import { readJson, writeFileAtomic } from '../../formats/files.js';
 import { readOnnx, writeOnnx } from '../../formats/onnx.js';
+import { ONNX_FILE } from '../../formats/weight-source.js';
 import { concat } from '../../tensor/layout.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import { duringCall } from '../call.js';
@@ -12,7 +14,6 @@ import { Program, withoutWeights } from './program.js';
 import { imageOutput, readSignature, splitIntoCalls } from './signature.js';
 import { onnxUpscaler, takesOnePicture } from './upscaler.js';
 
-const MODEL = 'model.onnx';
 const REMAINDER = 'remainder.onnx';
 
 export interface LoadedOnnxNetwork extends LoadedNetwork {
@@ -26,17 +27,16 @@ export function isLoadedOnnx(loaded: LoadedNetwork): loaded is LoadedOnnxNetwork
 /** The file that `path` stands for, whether or not it exists. */
 export function onnxFile(path: string, replaced?: ReadonlySet<string>): string {
   const isFolder = existsSync(path) && statSync(path).isDirectory();
-  return !isFolder && /\.onnx$/i.test(path) ? path : join(path, replaced ? REMAINDER : MODEL);
+  return !isFolder && /\.onnx$/i.test(path) ? path : join(path, replaced ? REMAINDER : ONNX_FILE);
 }
 
 export function isOnnxNetwork(path: string, replaced?: ReadonlySet<string>): boolean {
   const file = onnxFile(path, replaced);
-  return file === path || existsSync(file);
+  return file === path || (existsSync(file) && (replaced !== undefined || prefersOnnx(path)));
 }
 
 function onnxDenoiser(program: Program, graph: Graph, file: string): { network: Network; config?: unknown } {
   const signature = readSignature(program.model, graph.inputs, file);
-  const { input, classes, nullClass, contextWidth, config } = signature;
   const output = imageOutput(graph.outputs, file);
 
   const forward = (given: DenoiserInput): Tensor => {
@@ -52,10 +52,7 @@ function onnxDenoiser(program: Program, graph: Graph, file: string): { network: 
     }
     return parts.length === 1 ? parts[0] : concat(parts, 0);
   };
-  return {
-    config,
-    network: { family: 'onnx', layers: graph.layers, input, classes, nullClass, contextWidth, forward },
-  };
+  return { config: signature.config, network: { ...signature.denoiser, layers: graph.layers, forward } };
 }
 
 function upscalerWithConfig(graph: Graph, file: string): { network: Network; config: unknown } {

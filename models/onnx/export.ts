@@ -11,18 +11,19 @@ import { makeNode, tidy } from './canonical.js';
 import type { LayerForm } from './export-layer.js';
 import { OperationWriter } from './export-operations.js';
 import { EXPORT_OPSET, GraphWriter } from './export-writer.js';
-import { CLASSES_KEY, NULL_CLASS_KEY, SIZE_KEY } from './signature.js';
+import { CLASSES_KEY, GUIDED_CHANNELS_KEY, NULL_CLASS_KEY, SIZE_KEY } from './signature.js';
 
 const OUTPUT = 'out_sample';
 
 /** Adds what our own loader needs to know about the network, and cannot always read from a graph. */
 export function exportedModel(network: Network, graph: OnnxGraph, opset = EXPORT_OPSET): OnnxModel {
-  const { classes, nullClass, input } = network;
+  const { classes, nullClass, guidedChannels, input } = network;
   const metadata: Record<string, string> = {
     [CLASSES_KEY]: String(classes),
     [SIZE_KEY]: `${input.height}x${input.width}`,
   };
   if (nullClass !== undefined) metadata[NULL_CLASS_KEY] = String(nullClass);
+  if (guidedChannels) metadata[GUIDED_CHANNELS_KEY] = String(guidedChannels);
   const domainOpsets = Object.fromEntries(graph.nodes.flatMap(({ domain }) => (domain ? [[domain, 1]] : [])));
   return { opset, domainOpsets, graph, metadata };
 }
@@ -40,8 +41,7 @@ function skipProduct(
 function trace(network: Network, form: LayerForm, batch: number): { graph: OnnxGraph; fingerprint: string } {
   const {
     input: { channels, height, width },
-    classes,
-    contextWidth,
+    conditioning,
     layers,
   } = network;
   const writer = new GraphWriter();
@@ -62,8 +62,12 @@ function trace(network: Network, form: LayerForm, batch: number): { graph: OnnxG
     const input = {
       sample: declare('sample', 'F32', channels, height, width),
       timesteps: declare('timestep', 'F32'),
-      labels: classes ? declare('class_labels', 'I64') : undefined,
-      context: contextWidth ? declare('encoder_hidden_states', 'F32', 'tokens', contextWidth) : undefined,
+      conditioning: Object.fromEntries(
+        Object.entries(conditioning).map(([name, { argument, axes, isInteger }]) => [
+          name,
+          declare(argument, isInteger ? 'I64' : 'F32', ...axes),
+        ]),
+      ),
     };
     const forward = (): Tensor => intercepting(layers, skipProduct, () => network.forward(input));
     const out = listening((operation, result) => operations.write(operation, result), forward);
@@ -71,7 +75,7 @@ function trace(network: Network, form: LayerForm, batch: number): { graph: OnnxG
     const outputs: OnnxValue[] = [{ name: OUTPUT, dtype: 'F32', dims: ['batch', ...out.shape.slice(1)] }];
     const { nodes, initializers, fingerprint } = writer;
     return {
-      graph: tidy({ name: network.family, nodes: [...nodes, last], initializers, inputs, outputs }),
+      graph: tidy({ name: network.className, nodes: [...nodes, last], initializers, inputs, outputs }),
       fingerprint,
     };
   });
@@ -82,7 +86,7 @@ export function exportNetwork(network: Network, form: LayerForm): OnnxModel {
   // An operator that is not recorded would be frozen as a constant, which differs from one batch to another.
   const [single, double] = [trace(network, form, 1), trace(network, form, 2)];
   if (single.fingerprint !== double.fingerprint) {
-    throw new UserError(`${network.family} cannot be exported to ONNX: its graph depends on the batch`);
+    throw new UserError(`${network.className} cannot be exported to ONNX: its graph depends on the batch`);
   }
   return exportedModel(network, single.graph);
 }

@@ -17,7 +17,7 @@ export interface RuntimeOptions {
   readonly threads?: number;
 }
 
-export interface RuntimeDenoiser extends Pick<Signature, 'input' | 'classes' | 'nullClass' | 'contextWidth'> {
+export interface RuntimeDenoiser extends Pick<Signature, 'denoiser'> {
   (input: DenoiserInput): Promise<Float32Array>;
   close(): Promise<void>;
 }
@@ -80,6 +80,5 @@ export async function openRuntimeDenoiser(
     }
     return toArray(concat(parts, 0));
   };
-  const { input, classes, nullClass, contextWidth } = signature;
-  return Object.assign(denoise, { input, classes, nullClass, contextWidth, close: () => session.release() });
+  return Object.assign(denoise, { denoiser: signature.denoiser, close: () => session.release() });
 }

@@ -7,18 +7,21 @@ import { parseWith, readJson } from '../../formats/files.js';
 import type { OnnxModel, OnnxValue } from '../../formats/onnx.js';
 import { concat, reshape } from '../../tensor/layout.js';
 import type { Tensor } from '../../tensor/tensor.js';
-import type { DenoiserInput, Network } from '../network.js';
+import { CLASS_INPUTS, type Conditioning, textInputs } from '../conditioning.js';
+import type { DenoiserInfo, DenoiserInput } from '../network.js';
 import { tidy } from './canonical.js';
 import { describeInput } from './graph.js';
 import { isInteger } from './node.js';
 
 export const CLASSES_KEY = 'diffquant.classes';
 export const NULL_CLASS_KEY = 'diffquant.null_class';
+export const GUIDED_CHANNELS_KEY = 'diffquant.guided_channels';
 export const SIZE_KEY = 'diffquant.sample_size';
 
-type Slot = Exclude<keyof DenoiserInput, 'history' | 'weightBits'>;
+type Slot = 'sample' | 'timesteps' | 'labels' | 'context';
 
-export interface Signature extends Pick<Network, 'input' | 'classes' | 'nullClass' | 'contextWidth'> {
+export interface Signature {
+  readonly denoiser: Omit<DenoiserInfo, 'layers'>;
   readonly slots: ReadonlyMap<Slot, OnnxValue>;
   /** The config.json beside the model, if there is one. */
   readonly config?: unknown;
@@ -35,6 +38,7 @@ const configSchema = z.looseObject({
 const metadataSchema = z.looseObject({
   [CLASSES_KEY]: z.coerce.number().int().min(0).optional(),
   [NULL_CLASS_KEY]: z.coerce.number().int().min(0).optional(),
+  [GUIDED_CHANNELS_KEY]: z.coerce.number().int().min(1).optional(),
   [SIZE_KEY]: z
     .string()
     .regex(/^[1-9]\d*x[1-9]\d*$/)
@@ -107,19 +111,22 @@ export function readSignature(model: OnnxModel, inputs: readonly OnnxValue[], fi
     return classTable(model, labels) ?? unknown('how many classes it has', 'num_class_embeds');
   };
   const labels = slots.get('labels');
-  return {
-    slots,
-    config,
+  const denoiser = {
+    className: 'onnx',
     input: {
       channels: dim('sample', 1, stated.in_channels, 'how many channels it takes', 'in_channels'),
       height: dim('sample', 2, height, 'the size of its images', 'sample_size'),
       width: dim('sample', 3, width, 'the size of its images', 'sample_size'),
     },
     ...(labels ? classesOf(labels.name) : { classes: 0 }),
-    contextWidth: slots.has('context')
-      ? dim('context', 2, stated.cross_attention_dim, 'the width of its context', 'cross_attention_dim')
-      : undefined,
+    conditioning: {
+      ...(labels && CLASS_INPUTS),
+      ...(slots.has('context') &&
+        textInputs(dim('context', 2, stated.cross_attention_dim, 'the width of its context', 'cross_attention_dim'))),
+    },
+    guidedChannels: metadata[GUIDED_CHANNELS_KEY],
   };
+  return { slots, config, denoiser };
 }
 
 export function imageOutput(outputs: readonly OnnxValue[], file: string): OnnxValue {
@@ -139,8 +146,9 @@ export function splitIntoCalls({ slots }: Signature, input: DenoiserInput): Call
   const batch = input.sample.length(0);
   const declared = slots.get('sample')?.dims?.[0];
   const fixed = typeof declared === 'number' ? declared : undefined;
+  const tensors: Conditioning = { ...input.conditioning, sample: input.sample, timesteps: input.timesteps };
   const given = [...slots].map(([slot, { name, dims }]) => {
-    const tensor = input[slot];
+    const tensor = tensors[slot];
     if (!tensor) throw new RangeError(`this network needs ${slot}`);
     return { name, dims, tensor, shared: tensor.rank === 1 && (dims?.length === 0 || dims?.[0] === 1) };
   });

@@ -160,7 +160,8 @@ export function onnxUpscaler(compiled: Graph, file: string, stated: unknown): Su
   const [height, width] = sidesOr(CROP_SIDE);
   return {
     settings: { scale, rgb_range: white },
-    family: 'onnx',
+    className: 'onnx',
+    conditioning: {},
     layers: compiled.layers,
     input: { channels: graph.channels, height, width },
     classes: 0,

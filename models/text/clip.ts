@@ -1,10 +1,8 @@
 // The text encoder of CLIP (Radford et al., 2021), as transformers' CLIPTextModel.
-import { join } from 'node:path';
 import { z } from 'zod';
 import { UserError } from '../../errors.js';
-import { openWeights } from '../../formats/checkpoint.js';
-import { readJson } from '../../formats/files.js';
 import { isRecord } from '../../formats/text.js';
+import { configName, sourceOf, type WeightSource } from '../../formats/weight-source.js';
 import { type Activation, binary } from '../../tensor/elementwise.js';
 import { lookup } from '../../tensor/embedding.js';
 import { toArray } from '../../tensor/layout.js';
@@ -40,6 +38,7 @@ const configSchema = z.object({
 });
 
 export interface TextEncoder {
+  readonly width: number;
   readonly layers: readonly Layer[];
   /** [batch, tokens] ids to the last hidden state, [batch, tokens, width]. Call it in a scope. */
   encode(ids: Tensor): Tensor;
@@ -71,13 +70,14 @@ class Block {
 }
 
 /** Opens a pipeline's `text_encoder` folder. */
-export function loadTextEncoder(folder: string): TextEncoder {
-  const path = join(folder, 'config.json');
-  const json = readJson(path);
+export function loadTextEncoder(weights: WeightSource | string): TextEncoder {
+  const source = sourceOf(weights);
+  const [folder, path] = [source.origin, configName(source)];
+  const json = source.config();
   // A whole CLIP model's config nests the text encoder's.
   const config = parseConfig(configSchema, (isRecord(json) && json.text_config) || json, path);
   const { hidden_size: width, vocab_size: words, max_position_embeddings: longest } = config;
-  const checkpoint = new Checkpoint(folder, openWeights(folder));
+  const checkpoint = new Checkpoint(folder, source.tensors());
   const root = new Parameters(checkpoint, textEncoderPrefix(checkpoint.stored));
   const tokens = root.tensor('embeddings.token_embedding.weight', [words, width]);
   const positions = root.tensor('embeddings.position_embedding.weight', [longest, width]);
@@ -91,6 +91,7 @@ export function loadTextEncoder(folder: string): TextEncoder {
   const norm = root.norm('final_layer_norm', width, config.layer_norm_eps);
   checkpoint.finish();
   return {
+    width,
     layers: checkpoint.layers,
     encode(ids) {
       if (ids.length(1) > longest || toArray(ids).some((id) => id >= words)) {

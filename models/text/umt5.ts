@@ -1,10 +1,8 @@
 // The encoder of UMT5 (Chung et al., 2023), as transformers' UMT5EncoderModel: T5 with position biases in every block.
-import { join } from 'node:path';
 import { z } from 'zod';
 import { UserError } from '../../errors.js';
-import { openWeights } from '../../formats/checkpoint.js';
-import { readJson } from '../../formats/files.js';
-import { type StoredTensor, storedArray, toFloat32 } from '../../formats/stored-tensor.js';
+import { rowsOf, type StoredTensor, toFloat32 } from '../../formats/stored-tensor.js';
+import { configName, sourceOf, type WeightSource } from '../../formats/weight-source.js';
 import { activate, binary } from '../../tensor/elementwise.js';
 import { lookup } from '../../tensor/embedding.js';
 import { concat, reshape, transposed } from '../../tensor/layout.js';
@@ -13,6 +11,7 @@ import { softmax } from '../../tensor/reduction.js';
 import { rmsNorm } from '../../tensor/rms-norm.js';
 import { matmul } from '../../tensor/spatial/convolve.js';
 import { Tensor } from '../../tensor/tensor.js';
+import { concatenated } from '../../tensor/values.js';
 import { blockCount, only, parseConfig, switchedOff, width } from '../config.js';
 import { FloatKernel, type Layer } from '../layer.js';
 import { Checkpoint, type Parameters } from '../parameters.js';
@@ -123,20 +122,18 @@ function feedForwardStep(parameters: Parameters, config: Config): EncoderStep {
   });
 }
 
-/** Widens only the rows that are asked for. */
+/** Reads only the rows that are asked for: the whole table of a published model takes gigabytes. */
 function rowsAt(table: StoredTensor, ids: readonly number[]): Tensor {
-  const [bytes, [rows, width]] = [table.bytes(), table.shape];
-  const size = bytes.length / rows;
-  const chosen = Buffer.concat(ids.map((id) => bytes.subarray(id * size, (id + 1) * size)));
-  return Tensor.of(toFloat32(storedArray(table.dtype, chosen, [ids.length, width])), [ids.length, width]);
+  return Tensor.of(concatenated(ids.map((id) => toFloat32(rowsOf(table, id, 1)))), [ids.length, table.shape[1]]);
 }
 
 /** Opens a pipeline's `text_encoder` folder. */
-export function loadUmt5(folder: string): Umt5Encoder {
-  const path = join(folder, 'config.json');
-  const config = parseConfig(configSchema, readJson(path), path);
+export function loadUmt5(weights: WeightSource | string): Umt5Encoder {
+  const source = sourceOf(weights);
+  const [folder, path] = [source.origin, configName(source)];
+  const config = parseConfig(configSchema, source.config(), path);
   const { d_model: width, vocab_size: words } = config;
-  const checkpoint = new Checkpoint(folder, openWeights(folder));
+  const checkpoint = new Checkpoint(folder, source.tensors());
   const table = checkpoint.take(WORD_TABLES.find((key) => checkpoint.stored.has(key)) ?? WORD_TABLES[0], [
     words,
     width,

@@ -2,6 +2,7 @@
 import { z } from 'zod';
 import type { Tensor } from '../../tensor/tensor.js';
 import { TimeEmbedding } from '../blocks/time-embedding.js';
+import { type ConditioningInputs, textInputs } from '../conditioning.js';
 import {
   activationOption,
   atLevel,
@@ -100,12 +101,12 @@ function smallestDefaultSide(json: object): number {
 }
 
 export class ConditionalUNet implements Network {
-  readonly family = 'UNet2DConditionModel';
+  readonly className = 'UNet2DConditionModel';
   readonly layers: readonly Layer[];
   /** The default size. Any other height and width work too. */
   readonly input: ImageShape;
   readonly classes = 0;
-  readonly contextWidth: number;
+  readonly conditioning: ConditioningInputs;
   private readonly time: TimeEmbedding;
   private readonly body: UNetBody;
 
@@ -114,7 +115,7 @@ export class ConditionalUNet implements Network {
     const [height, width] = config.sample_size.map((side) => Math.max(side, smallestDefaultSide(json)));
     this.layers = checkpoint.layers;
     this.input = { channels: config.in_channels, height, width };
-    this.contextWidth = config.cross_attention_dim;
+    this.conditioning = textInputs(config.cross_attention_dim);
     this.time = new TimeEmbedding(checkpoint.root.at('time_embedding'), timeShapeOf(config));
     const attentionAt: AttentionAt = (parameters, path, level) => {
       if (path !== 'mid' && !hasAttention(config, path, level)) return undefined;
@@ -130,7 +131,7 @@ export class ConditionalUNet implements Network {
   }
 
   /** With `frames`, the sample has that many images for each timestep and context. */
-  forward({ sample, timesteps, context }: DenoiserInput, frames?: number): Tensor {
+  forward({ sample, timesteps, conditioning: { context } = {} }: DenoiserInput, frames?: number): Tensor {
     return this.body.forward(sample, { time: this.time.forward(timesteps), context, frames });
   }
 }

@@ -1,25 +1,24 @@
 // AnimateDiff (Guo et al., 2024), as diffusers' UNetMotionModel: Stable Diffusion's UNet on each frame, with a motion
 // module after each of its residual blocks and their attention.
-import { join } from 'node:path';
 import { z } from 'zod';
-import { openWeights } from '../../formats/checkpoint.js';
 import { fileError } from '../../formats/file-errors.js';
-import { parseWith, readJson } from '../../formats/files.js';
+import { parseWith } from '../../formats/files.js';
+import { configName, type WeightSource } from '../../formats/weight-source.js';
 import { reshape } from '../../tensor/layout.js';
 import type { Tensor } from '../../tensor/tensor.js';
+import type { ConditioningInputs } from '../conditioning.js';
 import { atLevel, blockCount, flag, oneEntryPerLevel, only, parseConfig, perLevel, width } from '../config.js';
+import type { Companion } from '../family.js';
 import type { Layer } from '../layer.js';
-import type { DenoiserInput, ImageShape, Network, NetworkParts, VideoTraits } from '../network.js';
+import type { DenoiserInput, ImageShape, Network, VideoTraits } from '../network.js';
 import type { Checkpoint } from '../parameters.js';
 import type { AttentionAt } from './body.js';
 import { ConditionalUNet } from './conditional.js';
 import { depthAt, levelWidths } from './config.js';
 import { MotionModule } from './motion-module.js';
 
-// The clips that the published adapters were trained on, and the guidance of diffusers' AnimateDiffPipeline.
+// The clips that the published adapters were trained on.
 const USUAL_FRAMES = 16;
-const FPS = 8;
-const GUIDANCE = 7.5;
 
 /** What the class adds to the config of a UNet2DConditionModel. */
 const motionOptions = {
@@ -83,32 +82,35 @@ const adapterSchema = z.object({
   conv_in_channels: width.nullish(),
 });
 
-/** Turns a UNet2DConditionModel and the MotionAdapter in `folder` into a UNetMotionModel. */
-export function withMotionAdapter({ config, stored }: NetworkParts, folder: string): NetworkParts {
-  const path = join(folder, 'config.json');
-  const adapter = parseConfig(adapterSchema, parseWith(adapterClass, readJson(path), path), path);
-  if (adapter.conv_in_channels) throw fileError(folder, 'image-to-video (PIA) is not supported; use a plain adapter');
+function motionConfig(unet: WeightSource, source: WeightSource): object {
+  const path = configName(source);
+  const adapter = parseConfig(adapterSchema, parseWith(adapterClass, source.config(), path), path);
+  if (adapter.conv_in_channels)
+    throw fileError(source.origin, 'image-to-video (PIA) is not supported; use a plain adapter');
   return {
-    config: {
-      ...(config as object),
-      _class_name: 'UNetMotionModel',
-      motion_num_attention_heads: adapter.motion_num_attention_heads,
-      motion_max_seq_length: adapter.motion_max_seq_length,
-      use_motion_mid_block: adapter.use_motion_mid_block,
-      temporal_transformer_layers_per_block: adapter.motion_transformer_layers_per_block,
-      temporal_transformer_layers_per_mid_block: adapter.motion_transformer_layers_per_mid_block,
-    },
-    stored: new Map([...stored, ...openWeights(folder)]),
+    ...(unet.config() as object),
+    _class_name: 'UNetMotionModel',
+    motion_num_attention_heads: adapter.motion_num_attention_heads,
+    motion_max_seq_length: adapter.motion_max_seq_length,
+    use_motion_mid_block: adapter.use_motion_mid_block,
+    temporal_transformer_layers_per_block: adapter.motion_transformer_layers_per_block,
+    temporal_transformer_layers_per_mid_block: adapter.motion_transformer_layers_per_mid_block,
   };
 }
 
+/** Turns a UNet2DConditionModel and a MotionAdapter into a UNetMotionModel. */
+export const withMotionAdapter: Companion['merge'] = (unet, adapter) => ({
+  config: () => motionConfig(unet, adapter),
+  tensors: () => new Map([...unet.tensors(), ...adapter.tensors()]),
+});
+
 export class MotionUNet implements Network {
-  readonly family = 'UNetMotionModel';
+  readonly className = 'UNetMotionModel';
   readonly layers: readonly Layer[];
   readonly input: ImageShape;
   readonly video: VideoTraits;
   readonly classes = 0;
-  readonly contextWidth: number;
+  readonly conditioning: ConditioningInputs;
   private readonly unet: ConditionalUNet;
 
   constructor(json: object, checkpoint: Checkpoint) {
@@ -138,12 +140,10 @@ export class MotionUNet implements Network {
     this.unet = new ConditionalUNet({ ...spatial, attention_head_dim: heads }, checkpoint, motionAt);
     this.layers = checkpoint.layers;
     this.input = { ...this.unet.input, frames: Math.min(USUAL_FRAMES, longest) };
-    this.contextWidth = this.unet.contextWidth;
+    this.conditioning = this.unet.conditioning;
     this.video = {
       multiple: { frames: 1, height: 1, width: 1 },
       largest: { frames: longest, height: Infinity, width: Infinity },
-      fps: FPS,
-      textGuidance: GUIDANCE,
     };
   }
 

@@ -3,6 +3,7 @@ import { z } from 'zod';
 import { lookup } from '../../tensor/embedding.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import { TimeEmbedding } from '../blocks/time-embedding.js';
+import { CLASS_INPUTS, type ConditioningInputs } from '../conditioning.js';
 import { activationOption, blockCount, flag, oneEntryPerLevel, parseConfig, width } from '../config.js';
 import type { Layer } from '../layer.js';
 import type { DenoiserInput, ImageShape, Network } from '../network.js';
@@ -56,10 +57,11 @@ const configSchema = sharedOptions
   );
 
 export class UNet implements Network {
-  readonly family = 'UNet2DModel';
+  readonly className = 'UNet2DModel';
   readonly layers: readonly Layer[];
   readonly input: ImageShape;
   readonly classes: number;
+  readonly conditioning: ConditioningInputs;
   private readonly time: TimeEmbedding;
   private readonly classTable?: Tensor;
   private readonly body: UNetBody;
@@ -70,6 +72,7 @@ export class UNet implements Network {
     this.layers = checkpoint.layers;
     this.input = { channels: config.in_channels, height: config.sample_size[0], width: config.sample_size[1] };
     this.classes = config.num_class_embeds ?? 0;
+    this.conditioning = this.classes ? CLASS_INPUTS : {};
     const timeShape = timeShapeOf(config);
     this.time = new TimeEmbedding(root.at('time_embedding'), timeShape);
     if (this.classes) this.classTable = root.tensor('class_embedding.weight', [this.classes, timeShape.width]);
@@ -88,7 +91,7 @@ export class UNet implements Network {
     this.body = new UNetBody(root, { ...shape, attentionAt });
   }
 
-  forward({ sample, timesteps, labels }: DenoiserInput): Tensor {
+  forward({ sample, timesteps, conditioning: { labels } = {} }: DenoiserInput): Tensor {
     if (this.classTable && !labels) throw new RangeError('this UNet needs class labels');
     const time = this.time.forward(timesteps, this.classTable && labels && lookup(this.classTable, labels));
     return this.body.forward(sample, { time });

@@ -39,8 +39,9 @@ function pixelShuffle(x: Tensor, factor: number): Tensor {
 }
 
 export class Edsr implements SuperResolutionNetwork {
-  readonly family = 'EDSR';
+  readonly className = 'EDSR';
   readonly classes = 0;
+  readonly conditioning = {};
   readonly hasFixedSize = false;
   readonly input: ImageShape = { channels: COLOURS, height: CROP_SIDE, width: CROP_SIDE };
   readonly layers: readonly Layer[];

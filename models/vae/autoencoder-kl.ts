@@ -1,9 +1,8 @@
 // The autoencoder of latent diffusion (Rombach et al., 2022), as diffusers' AutoencoderKL.
-import { join } from 'node:path';
 import { z } from 'zod';
 import { UserError } from '../../errors.js';
-import { openWeights } from '../../formats/checkpoint.js';
-import { parseWith, readJson } from '../../formats/files.js';
+import { parseWith } from '../../formats/files.js';
+import { configName, sourceOf, type WeightSource } from '../../formats/weight-source.js';
 import { binary } from '../../tensor/elementwise.js';
 import { channelsFirst, channelsLast, concat } from '../../tensor/layout.js';
 import { scope } from '../../tensor/memory.js';
@@ -153,12 +152,13 @@ function runEach(images: Tensor, blocks: readonly ImageBlock[], tiling?: Tiling)
 }
 
 /** Opens a pipeline's `vae` folder. Weights are read when a layer is first used. */
-export function loadVae(folder: string, { tileAbove = LARGEST_UNTILED_SIDE }: VaeOptions = {}): Vae {
-  const path = join(folder, 'config.json');
-  const json = parseWith(classSchema, readJson(path), path);
-  if (json._class_name === 'AutoencoderKLWan') return buildWanVae(json, new Checkpoint(folder, openWeights(folder)));
+export function loadVae(weights: WeightSource | string, { tileAbove = LARGEST_UNTILED_SIDE }: VaeOptions = {}): Vae {
+  const source = sourceOf(weights);
+  const [folder, path] = [source.origin, configName(source)];
+  const json = parseWith(classSchema, source.config(), path);
+  if (json._class_name === 'AutoencoderKLWan') return buildWanVae(json, new Checkpoint(folder, source.tensors()));
   const config = parseConfig(configSchema, json, path);
-  const checkpoint = new Checkpoint(folder, withCurrentKeys(openWeights(folder)));
+  const checkpoint = new Checkpoint(folder, withCurrentKeys(source.tensors()));
   const [encoder, decoder] = [buildEncoder(checkpoint.root, config), buildDecoder(checkpoint.root, config)];
   checkpoint.finish();
 

@@ -4,11 +4,20 @@ import { UserError } from '../../errors.js';
 import { lookup } from '../../tensor/embedding.js';
 import { concat, reshape } from '../../tensor/layout.js';
 import type { Shape, Tensor } from '../../tensor/tensor.js';
+import type { Companion } from '../family.js';
 import type { ClipSize } from '../network.js';
 import type { Checkpoint } from '../parameters.js';
 
 /** The folder that holds the two tensors, and what their keys start with among the transformer's. */
 export const CONDITIONING = 'conditioning';
+
+export const withLearnedConditioning: Companion['merge'] = (transformer, learned) => ({
+  config: transformer.config,
+  tensors() {
+    const own = [...learned.tensors()].map(([key, tensor]) => [`${CONDITIONING}.${key}`, tensor] as const);
+    return new Map([...transformer.tensors(), ...own]);
+  },
+});
 
 interface Fit {
   readonly textWidth: number;

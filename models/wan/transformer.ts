@@ -10,6 +10,7 @@ import { rmsNorm } from '../../tensor/rms-norm.js';
 import { type Shape, sameShape, sizeOf, type Tensor } from '../../tensor/tensor.js';
 import { Rotary, splitPairs } from '../blocks/rotary.js';
 import { TimeEmbedding } from '../blocks/time-embedding.js';
+import { CLASS_INPUTS, type ConditioningInputs, textInputs } from '../conditioning.js';
 import { blockCount, flag, parseConfig, width } from '../config.js';
 import type { Fusion, Layer } from '../layer.js';
 import type { DenoiserInput, ImageShape, Network, VideoTraits } from '../network.js';
@@ -18,8 +19,6 @@ import { LearnedConditioning } from './learned-conditioning.js';
 
 // The defaults of diffusers' WanPipeline, whose 81 frames of 832x480 pixels are given here in latents.
 const USUAL_CLIP = { frames: 21, height: 60, width: 104 };
-const FPS = 16;
-const GUIDANCE = 5;
 
 const even = width.multipleOf(2);
 
@@ -141,13 +140,13 @@ function fromPatches(tokens: Tensor, grid: Shape, patch: Shape): Tensor {
 }
 
 export class WanTransformer implements Network {
-  readonly family = 'WanTransformer3DModel';
+  readonly className = 'WanTransformer3DModel';
   readonly layers: readonly Layer[];
   readonly input: ImageShape;
   readonly video: VideoTraits;
   readonly classes: number = 0;
   readonly nullClass?: number;
-  readonly contextWidth?: number;
+  readonly conditioning: ConditioningInputs;
   private readonly config: Config;
   private readonly learned?: LearnedConditioning;
   private readonly time: TimeEmbedding;
@@ -172,11 +171,11 @@ export class WanTransformer implements Network {
       throw new UserError(`${checkpoint.origin}: image-to-video is not supported; use a text-to-video (T2V) model`);
     }
     if (this.learned) [this.classes, this.nullClass] = [this.learned.classes, this.learned.classes];
-    else this.contextWidth = textWidth;
+    this.conditioning = this.learned ? CLASS_INPUTS : textInputs(textWidth);
     this.input = { channels, ...(this.learned?.size ?? USUAL_CLIP) };
     const clipOf = ([frames, height, width]: Shape): VideoTraits['multiple'] => ({ frames, height, width });
     const largest = clipOf(patch.map((side) => side * config.rope_max_seq_len));
-    this.video = { multiple: clipOf(patch), largest, fps: FPS, textGuidance: GUIDANCE };
+    this.video = { multiple: clipOf(patch), largest };
 
     const embedder = root.at('condition_embedder');
     const waves = { features: config.freq_dim, width, cosineFirst: true, frequencyShift: 0 };
@@ -191,7 +190,7 @@ export class WanTransformer implements Network {
     this.finalProjection = root.linear('proj_out', width, channels * sizeOf(patch), { role: 'last' });
   }
 
-  forward({ sample, timesteps, labels, context }: DenoiserInput): Tensor {
+  forward({ sample, timesteps, conditioning: { labels, context } = {} }: DenoiserInput): Tensor {
     const { patch_size: patch, attention_head_dim: headSize, eps: epsilon } = this.config;
     const words = this.learned ? labels && this.learned.contextOf(labels) : context;
     if (!words) throw new RangeError(`this transformer needs ${this.learned ? 'class labels' : 'a text context'}`);

@@ -17,14 +17,15 @@ import { parseRecipe, type Recipe, type Sampling, splitPlanner } from '../../qua
 import { saveQuantized } from '../../quant/saved-model.js';
 import { sumOf } from '../../tensor/values.js';
 import { Job } from '../job.js';
+import { bytesOnDisk } from '../loading/file-identity.js';
 import type { NativeModel } from '../loading/model.js';
-import { bytesOnDisk } from '../loading/model-files.js';
 import { encodePrompts } from '../sampling/prompts.js';
 import { planRun, type Run, type SamplingOptions } from '../sampling/run.js';
 import { denoise, type Engine, nativePredict, sampleImages } from '../sampling/sample-images.js';
 import { withScratchFolder } from '../scratch.js';
 import type { Calibration } from './calibrate.js';
 import { machineStopwatch, timingConditions } from './latency.js';
+import { withGuidanceAndSize } from './recipe-options.js';
 import { calibrationSampling, trajectorySource } from './trajectories.js';
 
 /** Each set of seeds starts this far after the one before, beginning with calibration's. */
@@ -86,9 +87,11 @@ async function openEvaluator(
   const { prompts, folder } = calibration;
   const task = (activity: string): string => `${activity} (${base.name})`;
   const trajectories = sharedTrajectories(model, prompts, job);
+  // A candidate's `sampling` holds only its steps.
+  const asRun = (recipe: Recipe): Recipe => withGuidanceAndSize(recipe, base.sampling);
   const settingsFor = (recipe: Recipe, activity = 'Rounding at each precision'): QuantizeSettings => ({
-    trajectories: trajectories(recipe),
-    sampling: calibrationSampling(model, recipe),
+    trajectories: trajectories(asRun(recipe)),
+    sampling: calibrationSampling(model, asRun(recipe)),
     signal: job.options.signal,
     onProgress: ({ fraction }) => job.report(task(activity), fraction),
   });
@@ -102,20 +105,16 @@ async function openEvaluator(
   };
   const runOf = (set: keyof typeof counts, sampling: Sampling | undefined): Run => {
     const seed = base.calibration.seed + SEED_GAP * (1 + Object.keys(counts).indexOf(set));
-    const recipe = { ...calibration.recipe, sampling };
+    const recipe = asRun({ ...calibration.recipe, sampling });
     return budgetRun(model, { recipe, prompts }, { seed, count: counts[set], batch: undefined });
   };
   const timedRun = (sampling = base.sampling): Run =>
-    budgetRun(model, { recipe: { ...calibration.recipe, sampling }, prompts });
+    budgetRun(model, { recipe: asRun({ ...calibration.recipe, sampling }), prompts });
   const timed = timedRun();
-  const contexts = await encodePrompts(
-    model,
-    ['', ...prompts.slice(0, Math.max(counts['held-out'], timed.batch))],
-    job,
-  );
+  const encoded = await encodePrompts(model, ['', ...prompts.slice(0, Math.max(counts['held-out'], timed.batch))], job);
   const engineOf = (kernels: Kernels): Engine => ({
     model,
-    contexts,
+    encoded,
     predict: (...args) => withKernels(kernels, () => nativePredict(model)(...args)),
   });
   // Screening is many short runs, whose progress the planner reports as a whole.
@@ -141,7 +140,7 @@ async function openEvaluator(
     reference: timed.plan,
     floatWeightBytes: bytesOnDisk(model.files.denoiser) < 4 * weights ? 2 : 4,
     store: new ProgressStore(folder),
-    stopwatch: stopwatch ?? machineStopwatch(model, timedRun, contexts, job),
+    stopwatch: stopwatch ?? machineStopwatch(model, timedRun, encoded, job),
     settingsFor,
     quantize: (recipe) =>
       quantizeNetwork(network, recipe, {
@@ -205,7 +204,8 @@ export async function withPlan(
     recipe = await method.plan(base, await openEvaluator(model, calibration, base, job, stopwatch), options);
     store.write(piece, { tensors: new Map(), notes: recipe });
   }
-  return { ...calibration, recipe, folder: folderFor(calibration.folder, recipe) };
+  const folder = folderFor(calibration.folder, recipe);
+  return { ...calibration, recipe: withGuidanceAndSize(recipe, base.sampling), folder };
 }
 
 /** Leaves a planner's recipe beside the denoiser's folder, whose size it would otherwise add to. */

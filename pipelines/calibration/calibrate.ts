@@ -12,13 +12,20 @@ import { type Recipe, type RecipeInput, resolveRecipe, splitPlanner } from '../.
 import type { LoadedDenoiser } from '../../quant/saved-model.js';
 import { dropIdleMemory } from '../../tensor/memory.js';
 import type { Job } from '../job.js';
-import type { NativeModel } from '../loading/model.js';
-import { fileIdentities, type ModelFiles } from '../loading/model-files.js';
+import { fileIdentities } from '../loading/file-identity.js';
+import { conditioningFolders, type NativeModel, takesPrompts } from '../loading/model.js';
+import type { ModelFiles } from '../loading/model-files.js';
 import { readPrompts } from '../sampling/prompts.js';
 import { VERSION } from '../version.js';
 import { budgetRun, withPlan } from './budget-search.js';
-import { checkOptionsAreUsed, type RecipeOptions, recipeFlagGiven, withOptions } from './recipe-options.js';
-import { calibrationSampling, trajectorySource } from './trajectories.js';
+import {
+  checkOptionsAreUsed,
+  fittedToRun,
+  type RecipeOptions,
+  recipeFlagGiven,
+  withOptions,
+} from './recipe-options.js';
+import { calibrationSampling, calibrationShape, trajectorySource } from './trajectories.js';
 
 /** A name such as `w4a8` or `rtn:w8a8`, the path of a JSON file, or what such a file holds. */
 export type RecipeSource = string | RecipeInput;
@@ -42,10 +49,16 @@ export interface Calibration {
   readonly folder?: string;
 }
 
-export function cacheKey({ files }: Pick<NativeModel, 'files'>, recipe: Recipe, prompts: readonly string[]): string {
-  const parts = [files.denoiser, files.scheduler, files.textEncoder, files.tokenizer];
-  const identities = [...parts.flatMap((part) => (part === undefined ? [] : fileIdentities(part))), files.base?.digest];
-  return shortDigest([VERSION, identities, recipe, prompts]);
+/** `others` are the files besides the denoiser's that decide what it is calibrated on. */
+export function cacheKey(files: ModelFiles, others: readonly string[], ...settings: unknown[]): string {
+  const identities = fileIdentities([...files.denoiser.files(), ...others]);
+  return shortDigest([VERSION, identities, files.base?.digest, files.convention, settings]);
+}
+
+/** The schedule and the text encoders. */
+export function trajectoryFiles({ files, family }: NativeModel): string[] {
+  const encoders = conditioningFolders(family).flatMap((folder) => files.components[folder].files());
+  return files.scheduler ? [files.scheduler, ...encoders] : encoders;
 }
 
 export function usableFolder(key: string, job: Job): string | undefined {
@@ -70,12 +83,17 @@ function planOne(model: NativeModel, recipe: Recipe, options: CalibrationOptions
   if (baseFor(recipe, model.files.base) && base) {
     throw new UserError(`recipe ${recipe.name}: differences from a base cannot be planned`);
   }
-  planRecipe(base ?? recipe, network, calibrationSampling(model, recipe).plan);
-  const prompts = network.contextWidth ? readPrompts(options.prompts) : [];
+  const [{ plan, cfgScale }, shape] = [calibrationSampling(model, recipe), calibrationShape(model, recipe)];
+  planRecipe(base ?? recipe, network, plan);
+  const prompts = takesPrompts(model) ? readPrompts(options.prompts) : [];
   if (base) budgetRun(model, { recipe, prompts });
   // Plans for different budgets share the layers that they choose from.
   const cached = base ? { ...base, name: 'planning' } : recipe;
-  return { recipe, prompts, folder: usableFolder(cacheKey(model, cached, prompts), job) };
+  return {
+    recipe,
+    prompts,
+    folder: usableFolder(cacheKey(model.files, trajectoryFiles(model), cached, prompts, cfgScale, shape), job),
+  };
 }
 
 /** Makes every check that needs no weights. */
@@ -87,10 +105,12 @@ export function planCalibrations(
 ): Calibration[] {
   const { files, denoiser } = model;
   checkFloat(files, denoiser);
-  if (options.prompts !== undefined && !denoiser.network.contextWidth) {
+  if (options.prompts !== undefined && !takesPrompts(model)) {
     throw new UserError(`${files.name} takes no text, so it does not calibrate on prompts; leave out --prompts`);
   }
-  const recipes = sources.map((source) => withOptions(resolveRecipe(source), options));
+  const recipes = sources.map((source) =>
+    fittedToRun(withOptions(resolveRecipe(source), options), options, model.defaults.steps),
+  );
   if (recipes.length > 0) checkOptionsAreUsed(recipes, options, job);
   return recipes.map((recipe) => planOne(model, recipe, options, job));
 }

@@ -1,6 +1,7 @@
 // Times versions of a denoiser on this machine, as `generate` would run them.
 
 import { currentSettings } from '../../kernels/runtime.js';
+import { evaluateIn } from '../../models/evaluate.js';
 import { intercepting, type Layer, withKernels } from '../../models/layer.js';
 import type { Kernels, Stopwatch, Timing } from '../../quant/planning/evaluator.js';
 import type { Sampling } from '../../quant/recipes/recipe.js';
@@ -8,8 +9,7 @@ import { Tensor } from '../../tensor/tensor.js';
 import { medianOf, sumOf } from '../../tensor/values.js';
 import type { Job } from '../job.js';
 import type { NativeModel } from '../loading/model.js';
-import { evaluateIn } from '../sampling/non-finite.js';
-import type { Contexts } from '../sampling/prompts.js';
+import type { EncodedPrompts } from '../sampling/prompts.js';
 import type { Run } from '../sampling/run.js';
 import { denoise, nativePredict, type Predict, sampleImages } from '../sampling/sample-images.js';
 
@@ -30,7 +30,7 @@ export function timingConditions({ batch }: Pick<Run, 'batch'>): string {
 export function machineStopwatch(
   model: NativeModel,
   runOf: (sampling?: Sampling) => Run,
-  contexts: Contexts,
+  encoded: EncodedPrompts,
   job: Job,
 ): Stopwatch {
   const run = runOf();
@@ -52,7 +52,7 @@ export function machineStopwatch(
       );
     const predict: Predict = (...args) => withKernels(kernels, () => timed(...args));
     for (let began = now(); ; ) {
-      for await (const { calls } of denoise({ model, contexts, predict }, run, subjects)) {
+      for await (const { calls } of denoise({ model, encoded, predict }, run, subjects)) {
         await job.pause();
         const images = run.batch * calls.length;
         const each = new Map([...spent].map(([layer, seconds]) => [layer, seconds / images]));
@@ -83,12 +83,7 @@ export function machineStopwatch(
       const [batch, times] = [{ ...runOf(sampling), count: run.batch }, [] as number[]];
       while (times.length < BATCHES && times.every((seconds) => seconds < LONG_SECONDS))
         times.push(
-          await sampleImages(
-            { model, contexts, predict },
-            batch,
-            { task: 'Timing whole batches', job },
-            async () => {},
-          ),
+          await sampleImages({ model, encoded, predict }, batch, { task: 'Timing whole batches', job }, async () => {}),
         );
       return medianOf(times) / run.batch;
     },

@@ -9,8 +9,8 @@ import { calibrationSteps, resolveRecipe } from '../../quant/recipes/recipe.js';
 import { loadDenoiser } from '../../quant/saved-model.js';
 import { dropIdleMemory } from '../../tensor/memory.js';
 import type { Job } from '../job.js';
-import type { NativeModel } from '../loading/model.js';
-import { withDenoiser } from '../loading/model-variants.js';
+import { type NativeModel, takesPrompts } from '../loading/model.js';
+import { withDenoiser } from '../loading/variants.js';
 import { readPrompts } from '../sampling/prompts.js';
 import type { Calibration } from './calibrate.js';
 import { trajectorySource } from './trajectories.js';
@@ -72,10 +72,10 @@ export async function withLayerErrors(
 }
 
 /** A folder does not keep its calibration's prompts, so it gets the usual ones, and the usual steps unless it has its own. */
-function usualCalibration({ denoiser }: NativeModel, name: string): Calibration {
+function usualCalibration(model: NativeModel, name: string): Calibration {
   return {
     recipe: { ...resolveRecipe('rtn:w8a8'), name },
-    prompts: denoiser.network.contextWidth ? readPrompts() : [],
+    prompts: takesPrompts(model) ? readPrompts() : [],
   };
 }
 

@@ -2,7 +2,7 @@
 
 import { UserError } from '../../errors.js';
 import type { NetworkMethod } from '../../quant/method.js';
-import { methodOf, parseRecipe, type Recipe, splitPlanner } from '../../quant/recipes/recipe.js';
+import { calibrationSteps, methodOf, parseRecipe, type Recipe, splitPlanner } from '../../quant/recipes/recipe.js';
 import type { Job } from '../job.js';
 
 export interface RecipeOptions {
@@ -18,9 +18,24 @@ export interface RecipeOptions {
   readonly maxLatency?: number;
   /** Likewise, the least mean PSNR against the float model's images, in dB. */
   readonly minPsnr?: number;
-  /** Some methods learn or plan for one sampler and step count: these. */
+  /** What to calibrate, train or plan on. `quantize` saves them as the model's defaults. */
   readonly steps?: number;
   readonly sampler?: string;
+  readonly cfgScale?: number;
+  readonly width?: number;
+  readonly height?: number;
+  readonly frames?: number;
+}
+
+type GuidanceAndSize = Pick<RecipeOptions, (typeof GUIDANCE_AND_SIZE)[number]>;
+
+const GUIDANCE_AND_SIZE = ['cfgScale', 'width', 'height', 'frames'] as const;
+
+/** Those of them that are given. */
+export function guidanceAndSize(options: GuidanceAndSize = {}): GuidanceAndSize {
+  return Object.fromEntries(
+    GUIDANCE_AND_SIZE.flatMap((key) => (options[key] === undefined ? [] : [[key, options[key]]])),
+  );
 }
 
 const BUDGET_FLAGS = { maxSize: '--max-size', maxLatency: '--max-latency', minPsnr: '--min-psnr' } as const;
@@ -68,8 +83,32 @@ export function withSampling(recipe: Recipe, { steps, sampler }: RecipeOptions):
   const timesteps = steps === undefined || steps === own.timesteps?.length ? own.timesteps : undefined;
   const prunedFrom = steps === undefined || steps === own.steps ? own.prunedFrom : undefined;
   return changed(recipe, {
-    sampling: { sampler: sampler ?? own.sampler, steps: steps ?? own.steps, timesteps, prunedFrom },
+    sampling: { ...own, sampler: sampler ?? own.sampler, steps: steps ?? own.steps, timesteps, prunedFrom },
   });
+}
+
+/** Likewise for guidance and size. */
+export function withGuidanceAndSize(recipe: Recipe, options?: GuidanceAndSize): Recipe {
+  const given = guidanceAndSize(options);
+  return Object.keys(given).length === 0 ? recipe : changed(recipe, { sampling: { ...recipe.sampling, ...given } });
+}
+
+/**
+ * Fits a recipe that looks at activations to the run that it is for. A run of few steps visits timesteps of its own,
+ * while a long one visits none that calibration's usual steps do not stand for, at many times the cost.
+ */
+export function fittedToRun(recipe: Recipe, options: RecipeOptions, usualSteps: number): Recipe {
+  const looks = recipe.passes.map(methodOf).some((method) => !('calibrates' in method) || method.calibrates);
+  if (!looks) return recipe;
+  const fitted = withGuidanceAndSize(recipe, options);
+  const steps = options.steps ?? usualSteps;
+  const hasOwnSteps = (recipe.sampling?.steps ?? recipe.sampling?.timesteps) !== undefined;
+  if (hasOwnSteps || spacesItsOwnWay(options) || steps >= calibrationSteps(recipe)) return fitted;
+  return withSampling(fitted, { steps, sampler: options.sampler });
+}
+
+function spacesItsOwnWay(options: RecipeOptions): boolean {
+  return Object.entries(options).some(([key, value]) => ['spacing', 'karras'].includes(key) && value !== undefined);
 }
 
 function withGates(recipe: Recipe, ratio: number): Recipe {
@@ -101,10 +140,7 @@ export function withOptions(given: Recipe, options: RecipeOptions): Recipe {
   if (splitPlanner(gated)) return withBudget(gated, options);
   const trainers = trainersOf(gated);
   const binds = trainers.some(({ bindsSampling }) => bindsSampling);
-  if (
-    binds &&
-    Object.entries(options).some(([key, value]) => ['spacing', 'karras'].includes(key) && value !== undefined)
-  ) {
+  if (binds && spacesItsOwnWay(options)) {
     throw new UserError(
       `recipe ${gated.name} learns for the model's own spacing; leave out --spacing and --karras, or list its timesteps`,
     );

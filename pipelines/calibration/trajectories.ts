@@ -1,15 +1,18 @@
 import { UserError } from '../../errors.js';
+import { classConditioning } from '../../models/conditioning.js';
 import type { ImageShape, Network } from '../../models/network.js';
 import type { TrajectorySource } from '../../quant/calibration/replay.js';
 import type { Guided } from '../../quant/context.js';
 import { calibrationSteps, type Recipe, type Sampling } from '../../quant/recipes/recipe.js';
 import type { SchedulerConfig } from '../../samplers/config.js';
 import { planSampling, type SamplingPlan } from '../../samplers/plan.js';
+import { leavesSpeckle } from '../../samplers/speckle.js';
 import { roundUp } from '../../tensor/prologue.js';
-import { Tensor } from '../../tensor/tensor.js';
 import type { Job } from '../job.js';
-import type { NativeModel } from '../loading/model.js';
+import { latentShape } from '../loading/latent-shape.js';
+import { type NativeModel, takesPrompts } from '../loading/model.js';
 import { encodePrompts } from '../sampling/prompts.js';
+import { resolveGuidance } from '../sampling/run.js';
 import { denoise, nativePredict } from '../sampling/sample-images.js';
 
 /** One trajectory in this many has the null class, which guidance feeds to the model beside every real one. */
@@ -34,28 +37,31 @@ export function calibrationLabel(
   return spread(index - Math.floor(index / period), total - Math.floor(total / period), classes);
 }
 
-/** The recipe's sampler, else the model's own, or DDIM where we lack that one. */
+/** The recipe's sampler, else the model's own, or DDIM where we lack that one or it would leave speckle. */
 function calibrationPlan(config: SchedulerConfig, wanted: number, { sampler, timesteps }: Sampling = {}): SamplingPlan {
   const steps = Math.min(wanted, config.num_train_timesteps);
   const options = { steps, sampler, timesteps: timesteps?.length === wanted ? timesteps : undefined };
   try {
-    return planSampling(config, options);
+    const plan = planSampling(config, options);
+    return !sampler && leavesSpeckle(plan) ? planSampling(config, { ...options, sampler: 'ddim' }) : plan;
   } catch (error) {
     if (!(error instanceof UserError) || sampler) throw error;
     return planSampling(config, { ...options, sampler: 'ddim' });
   }
 }
 
-/** Text models are guided, since their unguided trajectories look nothing like those that people sample. */
-export function calibrationSampling({ denoiser, scheduler, defaults }: NativeModel, recipe: Recipe): Guided {
-  const plan = calibrationPlan(scheduler, calibrationSteps(recipe), recipe.sampling);
-  return { plan, cfgScale: denoiser.network.contextWidth ? defaults.cfgScale : 1 };
+/** Text models are guided unless told otherwise, since their unguided trajectories look nothing like the guided ones. */
+export function calibrationSampling(model: NativeModel, recipe: Recipe): Guided {
+  const plan = calibrationPlan(model.scheduler, calibrationSteps(recipe), recipe.sampling);
+  const cfgScale = recipe.sampling?.cfgScale ?? (takesPrompts(model) ? undefined : 1);
+  return { plan, cfgScale: resolveGuidance(model, { cfgScale }) };
 }
 
-function calibrationShape({ denoiser, defaults: { shape } }: NativeModel): ImageShape {
-  const [{ video }, { frames = 1, height, width }] = [denoiser.network, shape];
-  if (!video || frames * height * width <= LARGEST_CLIP) return shape;
-  return { ...shape, frames: Math.min(frames, roundUp(SHORT_CLIP_FRAMES, video.multiple.frames)) };
+export function calibrationShape(model: NativeModel, { sampling = {} }: Recipe): ImageShape {
+  const shape = latentShape(model, model.defaults.shape, sampling);
+  const { frames, height, width } = shape;
+  if (!frames || frames * height * width <= LARGEST_CLIP) return shape;
+  return { ...shape, frames: Math.min(frames, roundUp(SHORT_CLIP_FRAMES, model.layout.multiple.frames)) };
 }
 
 export function trajectorySource(
@@ -67,17 +73,21 @@ export function trajectorySource(
   const { network } = model.denoiser;
   const takesText = prompts.length > 0;
   const { cfgScale } = calibrationSampling(model, recipe);
-  const unconditional = { label: network.nullClass, prompt: '' };
+  const unconditional = { label: network.nullClass, prompt: takesText ? '' : undefined };
   return async function* ({ first, total, seeds, steps }) {
     const subjects = seeds.map((seed, at) => ({
       seed,
       label: network.classes ? calibrationLabel(network, first + at, total) : undefined,
       prompt: takesText ? prompts[spread(first + at, total, prompts.length)] : undefined,
     }));
-    const contexts = await encodePrompts(model, ['', ...subjects.flatMap(({ prompt }) => prompt ?? [])], job);
+    const encoded = await encodePrompts(
+      model,
+      [...(cfgScale === 1 ? [] : [unconditional]), ...subjects].flatMap(({ prompt }) => prompt ?? []),
+      job,
+    );
     const plan = calibrationPlan(model.scheduler, steps, recipe.sampling);
-    const engine = { model, predict: nativePredict(model), contexts };
-    const procedure = { plan, shape: calibrationShape(model), cfgScale, unconditional };
+    const engine = { model, predict: nativePredict(model), encoded };
+    const procedure = { plan, shape: calibrationShape(model, recipe), cfgScale, unconditional };
     const calls = plan.denoiserCalls;
     let call = 0;
     for await (const step of denoise(engine, procedure, subjects)) {
@@ -87,9 +97,12 @@ export function trajectorySource(
         const kept = Math.min(1, total - 1);
         const labelAt = (index: number): number =>
           calibrationLabel(network, index < kept ? 0 : (index - kept) * calls + call, (total - kept) * calls);
-        const relabel = network.classes > total;
-        yield relabel
-          ? { ...input, labels: Tensor.of(seeds.map((_, at) => labelAt(first + at))), output: undefined }
+        const labels = (): number[] => [
+          ...seeds.map((_, at) => labelAt(first + at)),
+          ...(cfgScale === 1 ? [] : seeds.map(() => unconditional.label as number)),
+        ];
+        yield network.classes > total
+          ? { ...input, conditioning: { ...input.conditioning, ...classConditioning(labels()) }, output: undefined }
           : input;
         call++;
       }

@@ -2,11 +2,13 @@
 // variants reads only that variant's own small file.
 import { UserError } from '../../errors.js';
 import { fileError } from '../../formats/file-errors.js';
+import type { WeightSource } from '../../formats/weight-source.js';
 import { type Base, baseOf } from '../../quant/layer/extensions/delta-base.js';
 import { isHashed } from '../../quant/layer/extensions/hashed-attention.js';
 import type { QuantizedLayer } from '../../quant/layer/quantized-layer.js';
 import { loadDenoiser } from '../../quant/saved-model.js';
 import { slicesFormat } from '../../quant/weights/slices.js';
+import { fileIdentities } from './file-identity.js';
 
 let held: { readonly identity: string; readonly base: Base } | undefined;
 
@@ -20,8 +22,8 @@ function isMoreThanProduct(layer: QuantizedLayer): boolean {
   return isHashed(layer) || keyValueBits !== undefined || format?.kind === slicesFormat.kind;
 }
 
-/** `identity` changes when the files do. */
-export function heldBase(name: string, denoiser: string, identity: string): Base {
+export function heldBase(name: string, denoiser: WeightSource): Base {
+  const identity = JSON.stringify(fileIdentities(denoiser.files()));
   if (held?.identity === identity) return held.base;
   const { network, quantization } = loadDenoiser(denoiser);
   if (quantization?.base) throw fileError(name, 'it holds only differences itself; give its own base with --base');

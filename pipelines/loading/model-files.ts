@@ -1,20 +1,33 @@
-import { existsSync, readdirSync, realpathSync, statSync } from 'node:fs';
+// Finds a model's parts, on disk or on the Hub.
+import { existsSync, readdirSync, statSync } from 'node:fs';
 import { basename, dirname, join, resolve } from 'node:path';
 import { UserError } from '../../errors.js';
 import { accessing, fileError, oneLine } from '../../formats/file-errors.js';
-import { findWeightSets, isComplete } from '../../formats/weight-files.js';
-import { companionOf } from '../../models/companions.js';
+import { CONFIG_FILE, folderSource, ONNX_FILE, type WeightSource } from '../../formats/weight-source.js';
+import { denoiserSource, joinedSource, withConvention } from '../../models/denoiser-source.js';
+import {
+  COMPANION_FOLDERS,
+  COMPONENT_FOLDERS,
+  DENOISER_FOLDERS,
+  FAMILIES,
+  TOKENIZER_FOLDERS,
+} from '../../models/families.js';
+import type { Companion, Components } from '../../models/family.js';
 import { packagePath } from '../../paths.js';
 import type { Base } from '../../quant/layer/extensions/delta-base.js';
 import type { Job, JobOptions } from '../job.js';
 import { checkBaseIsServed, heldBase } from './base-cache.js';
-import { besideAdapter } from './motion-adapter.js';
 
 export const BUNDLED_MODELS = ['fashion-dit', 'fashion-unet', 'fashion-video', 'fashion-sr'];
-export const ONNX_FILE = 'model.onnx';
 export const SCHEDULER_FILE = 'scheduler_config.json';
+export const INDEX_FILE = 'model_index.json';
 
-const DENOISER_FOLDERS = ['transformer', 'unet'];
+const ADAPTER_FOLDER = 'motion_adapter';
+const DOWNLOADED = {
+  denoisers: DENOISER_FOLDERS,
+  networks: [...COMPONENT_FOLDERS, ...COMPANION_FOLDERS].filter((folder) => !TOKENIZER_FOLDERS.includes(folder)),
+  settings: ['scheduler', ...TOKENIZER_FOLDERS],
+};
 const OWNER_AND_NAME = /^[^/\\.~][^/\\]*\/[^/\\]+$/;
 const FILE_ENDING = /\.(onnx|safetensors|bin|ckpt|pth?|json)$/i;
 
@@ -23,6 +36,8 @@ export interface PlainModelOptions extends JobOptions {
   readonly model?: string;
   /** For a Hub id: a branch, tag or commit. */
   readonly revision?: string;
+  /** `original` runs a DiT as its authors' code does, and not as diffusers does. A quantized copy keeps it. */
+  readonly convention?: 'original';
 }
 
 export interface ModelOptions extends PlainModelOptions {
@@ -32,17 +47,17 @@ export interface ModelOptions extends PlainModelOptions {
   readonly base?: string;
 }
 
-/** Where a model's parts are. Those that it lacks are undefined. */
+/** Where a model's parts are. Those that it lacks are absent. */
 export interface ModelFiles {
   /** As the user gave it. */
   readonly name: string;
-  /** A folder, an ONNX file or an EDSR checkpoint. */
-  readonly denoiser: string;
+  readonly denoiser: WeightSource;
+  readonly components: Components;
   readonly scheduler?: string;
+  /** Keys that replace those of the scheduler's file. */
+  readonly schedulerChanges?: Companion['scheduler'];
   readonly index?: string;
-  readonly vae?: string;
-  readonly textEncoder?: string;
-  readonly tokenizer?: string;
+  readonly convention?: PlainModelOptions['convention'];
   readonly base?: Base;
 }
 
@@ -52,40 +67,6 @@ function firstExisting(...paths: string[]): string | undefined {
 
 function isFolder(path: string): boolean {
   return accessing(path, 'read', () => statSync(path)).isDirectory();
-}
-
-/** The files directly in a folder, without hidden ones. Links are followed, since the Hub's cache is made of them. */
-export function filesIn(folder: string): string[] {
-  return accessing(folder, 'read', () => readdirSync(folder))
-    .filter((name) => !name.startsWith('.') && statSync(join(folder, name), { throwIfNoEntry: false })?.isFile())
-    .sort();
-}
-
-/** The files that loading a network reads. Other variants of its weights are left out. */
-export function networkFiles(path: string): string[] {
-  if (!isFolder(path)) {
-    return filesIn(dirname(path))
-      .filter((name) => name.startsWith(basename(path)))
-      .map((name) => join(dirname(path), name));
-  }
-  const names = filesIn(path);
-  const weights = findWeightSets(names).find((set) => set.standard && isComplete(set));
-  const used = weights && !names.includes(ONNX_FILE) ? ['config.json', ...weights.files] : names;
-  const own = names.filter((name) => used.includes(name)).map((name) => join(path, name));
-  const companion = companionOf(path);
-  return companion ? [...own, ...networkFiles(companion.folder)] : own;
-}
-
-/** Files are known by path, size and time, since hashing gigabytes would cost more than a cached run does. */
-export function fileIdentities(network: string): unknown[] {
-  return networkFiles(network).map((path) => {
-    const { size, mtimeMs, ctimeMs } = statSync(path);
-    return [realpathSync(path), size, mtimeMs, ctimeMs];
-  });
-}
-
-export function bytesOnDisk(network: string): number {
-  return networkFiles(network).reduce((bytes, path) => bytes + statSync(path).size, 0);
 }
 
 function findDenoiser(path: string): string {
@@ -98,9 +79,10 @@ function findDenoiser(path: string): string {
   }
   const inner = firstExisting(...DENOISER_FOLDERS.map((name) => join(path, name)));
   if (inner) return inner;
-  if (firstExisting(join(path, 'config.json'), join(path, ONNX_FILE))) return path;
+  if (firstExisting(join(path, CONFIG_FILE), join(path, ONNX_FILE))) return path;
   const found = accessing(path, 'read', () => readdirSync(path)).join(', ') || 'nothing';
-  throw fileError(path, `not a model: expected transformer/, unet/, config.json or ${ONNX_FILE}; found ${found}`);
+  const expected = `${DENOISER_FOLDERS.join('/, ')}/, ${CONFIG_FILE} or ${ONNX_FILE}`;
+  throw fileError(path, `not a model: expected ${expected}; found ${found}`);
 }
 
 function surveyModel(name: string, path: string): ModelFiles {
@@ -108,16 +90,17 @@ function surveyModel(name: string, path: string): ModelFiles {
   const home = isFolder(denoiser) ? denoiser : dirname(denoiser);
   // Someone who names unet/ or the file in it means the model around it.
   const root = DENOISER_FOLDERS.includes(basename(resolve(home))) ? join(home, '..') : home;
-  const part = (...segments: string[]): string | undefined => firstExisting(join(root, ...segments));
+  const present = COMPONENT_FOLDERS.filter((folder) => existsSync(join(root, folder)));
   return {
     name,
-    denoiser,
-    scheduler:
-      part('scheduler', SCHEDULER_FILE) ?? firstExisting(join(home, SCHEDULER_FILE), join(root, SCHEDULER_FILE)),
-    index: part('model_index.json'),
-    vae: part('vae'),
-    textEncoder: part('text_encoder'),
-    tokenizer: part('tokenizer'),
+    denoiser: denoiserSource(denoiser),
+    components: Object.fromEntries(present.map((folder) => [folder, folderSource(join(root, folder))])),
+    scheduler: firstExisting(
+      join(root, 'scheduler', SCHEDULER_FILE),
+      join(home, SCHEDULER_FILE),
+      join(root, SCHEDULER_FILE),
+    ),
+    index: firstExisting(join(root, INDEX_FILE)),
   };
 }
 
@@ -131,13 +114,10 @@ async function download(id: string, revision: string | undefined, job: Job): Pro
   const { resolveHubModel, selectDiffusersFiles } = await import('../../formats/hub.js');
   return resolveHubModel(id, {
     revision,
-    select: (files) =>
-      selectDiffusersFiles(files, {
-        denoisers: DENOISER_FOLDERS,
-        networks: ['vae', 'text_encoder', 'motion_adapter', 'conditioning'],
-        settings: ['scheduler', 'tokenizer'],
-      }),
+    select: (files) => selectDiffusersFiles(files, DOWNLOADED),
     signal: job.options.signal,
+    onWarning: (message) => job.warn(message),
+    onWait: (seconds) => job.report(`Waiting ${seconds} s for the Hub's rate limit`, 0),
     onProgress: ({ bytes, totalBytes }) => job.report(`Downloading ${id}`, totalBytes ? bytes / totalBytes : 1),
   });
 }
@@ -153,18 +133,34 @@ async function locatePlain({ model = BUNDLED_MODELS[0], revision }: PlainModelOp
   );
 }
 
-async function openBase(options: ModelOptions, job: Job): Promise<Pick<ModelFiles, 'base'>> {
-  if (options.base === undefined) return {};
+async function withBase(files: ModelFiles, options: ModelOptions, job: Job): Promise<ModelFiles> {
+  if (options.base === undefined) return files;
   checkBaseIsServed(options);
   const { name, denoiser } = await locatePlain({ model: options.base }, job);
-  return { base: heldBase(name, denoiser, JSON.stringify(fileIdentities(denoiser))) };
+  return { ...files, base: heldBase(name, denoiser) };
+}
+
+/** Adapters are published apart from the UNets that they move, alone or in a saved pipeline, and bring their schedule. */
+async function withAdapter(files: ModelFiles, adapter: string | undefined, job: Job): Promise<ModelFiles> {
+  if (adapter === undefined) return files;
+  const root = meansHub(adapter, undefined) ? await download(adapter, undefined, job) : adapter;
+  const folder = firstExisting(join(root, ADAPTER_FOLDER)) ?? root;
+  if (!existsSync(join(folder, CONFIG_FILE))) {
+    throw fileError(root, 'not a motion adapter: expected a folder with config.json and weights, or a Hub id');
+  }
+  const companion = FAMILIES.find((family) => family.companion?.folder === ADAPTER_FOLDER)?.companion as Companion;
+  const denoiser = joinedSource(files.denoiser.origin, companion, folder);
+  if (denoiser) return { ...files, denoiser, schedulerChanges: companion.scheduler };
+  throw fileError(
+    files.denoiser.origin,
+    'a motion adapter needs a Stable Diffusion UNet that has no motion modules of its own',
+  );
 }
 
 /** Finds a model, and downloads it if it is on the Hub. */
 export async function locateModel(options: ModelOptions, job: Job): Promise<ModelFiles> {
-  const files = { ...(await locatePlain(options, job)), ...(await openBase(options, job)) };
-  const { motionAdapter } = options;
-  if (motionAdapter === undefined) return files;
-  const adapter = meansHub(motionAdapter, undefined) ? await download(motionAdapter, undefined, job) : motionAdapter;
-  return { ...files, denoiser: besideAdapter(files.denoiser, adapter) };
+  const { motionAdapter, convention } = options;
+  const files = await withAdapter(await withBase(await locatePlain(options, job), options, job), motionAdapter, job);
+  if (convention === undefined) return files;
+  return { ...files, convention, denoiser: withConvention(files.denoiser, convention) };
 }

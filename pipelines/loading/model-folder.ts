@@ -1,10 +1,14 @@
 import { createReadStream, createWriteStream, mkdirSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
 import { pipeline } from 'node:stream/promises';
-import { writeFileAtomic, writeFolderAtomic } from '../../formats/files.js';
+import { readJson, writeFileAtomic, writeFolderAtomic } from '../../formats/files.js';
+import { isRecord } from '../../formats/text.js';
+import { DENOISER_FOLDERS } from '../../models/families.js';
 import type { Job } from '../job.js';
-import type { Model } from './model.js';
-import { bytesOnDisk, networkFiles, SCHEDULER_FILE } from './model-files.js';
+import { bytesOnDisk } from './file-identity.js';
+import type { NativeModel } from './model.js';
+import { INDEX_FILE, SCHEDULER_FILE } from './model-files.js';
+import { schedulerJson } from './scheduler-config.js';
 
 /** Streams the contents, so that the copy is no link into a cache and does not inherit a read-only mode. */
 async function copy(source: string, target: string, job: Job): Promise<void> {
@@ -13,28 +17,55 @@ async function copy(source: string, target: string, job: Job): Promise<void> {
   await pipeline(createReadStream(source, { highWaterMark: 2 ** 22 }), createWriteStream(target));
 }
 
+function writeJson(path: string, json: unknown): void {
+  writeFileAtomic(path, `${JSON.stringify(json, null, 2)}\n`);
+}
+
+async function writeScheduler(root: string, { files, scheduler }: NativeModel, job: Job): Promise<void> {
+  const path = join(root, 'scheduler', SCHEDULER_FILE);
+  if (files.scheduler && !files.schedulerChanges) await copy(files.scheduler, path, job);
+  else writeJson(path, schedulerJson(files) ?? scheduler);
+}
+
+/** Defaults that rest on the model's name, or on a manifest that an export lacks, go into the index. */
+async function writeIndex(root: string, model: NativeModel, more: object, job: Job): Promise<void> {
+  const { files, distilled, denoiser } = model;
+  const { steps, cfgScale, width, height, frames } = denoiser.quantization?.sampling ?? {};
+  const changes = [distilled ?? {}, { steps, cfgScale, width, height, frames }, more]
+    .flatMap(Object.entries)
+    .filter(([, value]) => value !== undefined);
+  const path = join(root, INDEX_FILE);
+  if (changes.length === 0) return files.index ? copy(files.index, path, job) : undefined;
+  const index = (files.index ? readJson(files.index) : {}) as Record<string, unknown>;
+  const own = isRecord(index._diffquant) ? index._diffquant : {};
+  writeJson(path, { ...index, _diffquant: { ...own, ...Object.fromEntries(changes) } });
+}
+
+function denoiserFolderOf({ family, files }: NativeModel): string {
+  const found = basename(files.denoiser.origin);
+  return family.denoiserFolder ?? (DENOISER_FOLDERS.includes(found) ? found : 'unet');
+}
+
 /**
  * Writes a model folder that is complete in itself, around the denoiser that `fill` writes, and gives that
- * denoiser's size. The folder appears whole or not at all.
+ * denoiser's size. The folder appears whole or not at all. `indexChanges` go into our own part of the index.
  */
 export function writeModelFolder(
   output: string,
-  { files, denoiser, scheduler }: Model,
+  model: NativeModel,
   job: Job,
   fill: (denoiserFolder: string) => Promise<void>,
+  indexChanges: object = {},
 ): Promise<number> {
-  const isTransformer = denoiser.network.family.includes('Transformer') || basename(files.denoiser) === 'transformer';
-  const parts = [files.vae, files.textEncoder, files.tokenizer].flatMap((part) => part ?? []);
   return writeFolderAtomic(output, async (root) => {
-    const denoiserFolder = join(root, isTransformer ? 'transformer' : 'unet');
+    const denoiserFolder = join(root, denoiserFolderOf(model));
     mkdirSync(denoiserFolder);
     await fill(denoiserFolder);
-    const schedulerPath = join(root, 'scheduler', SCHEDULER_FILE);
-    if (files.scheduler) await copy(files.scheduler, schedulerPath, job);
-    else writeFileAtomic(schedulerPath, `${JSON.stringify(scheduler, null, 2)}\n`);
-    if (files.index) await copy(files.index, join(root, basename(files.index)), job);
-    for (const part of parts) {
-      for (const path of networkFiles(part)) await copy(path, join(root, basename(part), basename(path)), job);
+    await writeScheduler(root, model, job);
+    await writeIndex(root, model, indexChanges, job);
+    for (const folder of Object.keys(model.family.components)) {
+      for (const path of model.files.components[folder]?.files() ?? [])
+        await copy(path, join(root, folder, basename(path)), job);
     }
     await job.pause();
     return bytesOnDisk(denoiserFolder);

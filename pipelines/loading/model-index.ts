@@ -2,8 +2,9 @@ import { z } from 'zod';
 import { BUNDLED_EXTRACTORS } from '../../eval/extractors/extractor.js';
 import { fileError } from '../../formats/file-errors.js';
 import { parseWith, readJson } from '../../formats/files.js';
+import { COMPANION_FOLDERS, COMPONENT_FOLDERS, DENOISER_FOLDERS } from '../../models/families.js';
 
-const RUN_PARTS = ['transformer', 'unet', 'scheduler', 'vae', 'text_encoder', 'tokenizer', 'motion_adapter'];
+const RUN_PARTS = [...DENOISER_FOLDERS, 'scheduler', ...COMPONENT_FOLDERS, ...COMPANION_FOLDERS];
 /** They screen finished images, and have no part in making them. */
 const UNUSED_PARTS = ['safety_checker', 'feature_extractor'];
 
@@ -22,6 +23,7 @@ const indexSchema = z.looseObject({
   _diffquant: z
     .object({
       steps: count,
+      cfgScale: z.number().optional(),
       dataset: z.enum(DATASETS).optional(),
       frames: count,
       height: count,
@@ -37,7 +39,10 @@ export interface ModelIndex {
   readonly classNames: ReadonlyMap<number, readonly string[]>;
   /** The parts that the index says the model has. */
   readonly parts: readonly string[];
+  /** The Hub id or the folder that diffusers loaded it from, before it saved it here. */
+  readonly savedFrom?: string;
   readonly steps?: number;
+  readonly cfgScale?: number;
   /** The bundled extractor and test-set statistics that suit the model. */
   readonly dataset?: string;
   /** The usual size, in pixels. */
@@ -63,5 +68,6 @@ export function readModelIndex(path: string | undefined): ModelIndex {
   const classNames = Object.entries(index.id2label ?? {}).map(
     ([id, names]) => [Number(id), names.split(',').map((name) => name.trim())] as const,
   );
-  return { classNames: new Map(classNames), parts, ...index._diffquant };
+  const savedFrom = typeof index._name_or_path === 'string' ? index._name_or_path : undefined;
+  return { classNames: new Map(classNames), parts, savedFrom, ...index._diffquant };
 }

@@ -1,28 +1,26 @@
-import { UserError } from '../../errors.js';
+import { basename, resolve } from 'node:path';
 import { fileError } from '../../formats/file-errors.js';
-import { readJson } from '../../formats/files.js';
+import { familyOf } from '../../models/families.js';
+import type { Family, SamplingDefaults } from '../../models/family.js';
 import type { Layer } from '../../models/layer.js';
-import type { ImageShape, Network } from '../../models/network.js';
+import type { DenoiserInfo, ImageShape } from '../../models/network.js';
 import { isSuperResolution } from '../../models/upscalers/super-resolution.js';
 import { loadVae, type Vae } from '../../models/vae/autoencoder-kl.js';
 import { type LoadedDenoiser, loadDenoiser } from '../../quant/saved-model.js';
-import { parseSchedulerConfig, type SchedulerConfig } from '../../samplers/config.js';
+import type { SchedulerConfig } from '../../samplers/config.js';
 import type { Job } from '../job.js';
-import { latentShape } from './latent-shape.js';
-import { type ModelFiles, SCHEDULER_FILE } from './model-files.js';
+import { type LatentSpace, latentShape } from './latent-shape.js';
+import type { ModelFiles } from './model-files.js';
 import { type ModelIndex, readModelIndex } from './model-index.js';
+import { readScheduler } from './scheduler-config.js';
 
-// The defaults of diffusers' StableDiffusionPipeline and DiTPipeline.
+/** What most of diffusers' pipelines take. */
 const USUAL_STEPS = 50;
-const TEXT_GUIDANCE = 7.5;
-const CLASS_GUIDANCE = 4;
-
-/** What sampling must know about a denoiser, whatever runs it. */
-export type DenoiserInfo = Omit<Network, 'forward'>;
 
 /** A model whose configs are checked. Its weights are read when they are first needed. */
-export interface Model {
+export interface Model extends LatentSpace {
   readonly files: ModelFiles;
+  readonly family: Family;
   readonly index: ModelIndex;
   readonly denoiser: { readonly network: DenoiserInfo };
   readonly scheduler: SchedulerConfig;
@@ -33,6 +31,8 @@ export interface Model {
     readonly shape: ImageShape;
     readonly fps?: number;
   };
+  /** Present if its name says that it is a few-step model. A copy under another name has to keep these. */
+  readonly distilled?: SamplingDefaults;
 }
 
 /** A model whose denoiser runs on our own kernels. */
@@ -40,35 +40,34 @@ export interface NativeModel extends Model {
   readonly denoiser: LoadedDenoiser;
 }
 
-function readScheduler({ name, scheduler }: ModelFiles, network: DenoiserInfo, job: Job): SchedulerConfig {
-  if (scheduler === undefined) {
-    const missing = `no scheduler/${SCHEDULER_FILE}`;
-    if (network.family !== 'onnx') throw fileError(name, `it has ${missing}, which says how the model was trained`);
-    job.warn(`${name} has ${missing} beside it; assuming noise prediction and 1000 linear betas from 0.0001 to 0.02`);
-    return parseSchedulerConfig({ _class_name: 'DDIMScheduler' });
-  }
-  const json = readJson(scheduler);
-  try {
-    const config = parseSchedulerConfig(json);
-    // StableDiffusionPipeline overrides these two, which early repositories got wrong.
-    return network.contextWidth && !network.video ? { ...config, steps_offset: 1, clip_sample: false } : config;
-  } catch (error) {
-    throw error instanceof UserError ? fileError(scheduler, error.message) : error;
-  }
+export function takesPrompts({ family }: Pick<Model, 'family'>): boolean {
+  return family.openPromptEncoder !== undefined;
+}
+
+/** The folders that the family turns prompts into conditioning with. */
+export function conditioningFolders({ components }: Family): string[] {
+  return Object.keys(components).filter((folder) => components[folder] !== 'decoder');
+}
+
+function openDecoder({ components }: ModelFiles, family: Family): Vae | undefined {
+  const folder = Object.keys(components).find((name) => family.components[name] === 'decoder');
+  return folder === undefined ? undefined : loadVae(components[folder]);
 }
 
 function checkParts(
   files: ModelFiles,
+  family: Family,
   index: ModelIndex,
-  { contextWidth, input, video }: DenoiserInfo,
+  { input, video }: DenoiserInfo,
   vae: Vae | undefined,
 ): void {
   if (!video && index.parts.includes('motion_adapter')) {
     throw fileError(files.name, 'its index names a motion adapter, so it needs motion_adapter/ or --motion-adapter');
   }
   if (!video && vae?.frameScale) throw fileError(files.name, 'its VAE decodes clips, but its denoiser makes images');
-  if (contextWidth && !(files.textEncoder && files.tokenizer)) {
-    throw fileError(files.name, 'its denoiser takes a prompt, so it needs text_encoder/ and tokenizer/');
+  const needed = conditioningFolders(family);
+  if (needed.some((folder) => !files.components[folder])) {
+    throw fileError(files.name, `its denoiser takes a prompt, so it needs ${needed.join('/ and ')}/`);
   }
   if (!vae && (index.parts.includes('vae') || ![1, 3].includes(input.channels))) {
     throw fileError(files.name, `its denoiser makes latents of ${input.channels} channels, so it needs vae/`);
@@ -81,25 +80,35 @@ function checkParts(
   }
 }
 
+/** A model's own name in a Hub id or a path. The folders above it say nothing, except in the Hub's cache. */
+function ownName(idOrPath: string): string {
+  return /models--[^\\/]*--([^\\/]+)[\\/]snapshots[\\/]/.exec(idOrPath)?.[1] ?? basename(resolve(idOrPath));
+}
+
+function distilledDefaults(files: ModelFiles, index: ModelIndex, family: Family): SamplingDefaults | undefined {
+  const names = [files.name, ...(index.savedFrom ? [index.savedFrom] : [])].map(ownName);
+  const known = family.distilled?.find(({ name }) => names.some((own) => name.test(own)));
+  return known && { steps: index.steps ?? known.steps, cfgScale: index.cfgScale ?? known.cfgScale };
+}
+
 /** Opens the other parts of a model, around its denoiser. */
 export function assembleModel(files: ModelFiles, index: ModelIndex, network: DenoiserInfo, job: Job): Model {
   if (isSuperResolution(network) || index.upscale)
     throw fileError(files.name, 'it enlarges pictures; run it with "diffquant upscale"');
-  const scheduler = readScheduler(files, network, job);
-  const vae = files.vae === undefined ? undefined : loadVae(files.vae);
-  checkParts(files, index, network, vae);
-  if (network.family === 'UNetMotionModel' && scheduler.beta_schedule === 'scaled_linear') {
-    job.warn(`The published motion adapters expect "beta_schedule": "linear"; ${files.scheduler} has scaled_linear`);
-  }
-  const textGuidance = network.video?.textGuidance ?? TEXT_GUIDANCE;
-  const parts = { files, denoiser: { network }, vae };
+  const family = familyOf(network);
+  const scheduler = readScheduler(files, family, job);
+  const vae = openDecoder(files, family);
+  checkParts(files, family, index, network, vae);
+  const distilled = distilledDefaults(files, index, family);
+  const usual = { ...family.defaults(network, files.components), ...distilled };
+  const parts = { files, vae, layout: family.latents(network) };
   const defaults = {
-    steps: Math.min(index.steps ?? USUAL_STEPS, scheduler.num_train_timesteps),
-    cfgScale: network.contextWidth ? textGuidance : vae && network.nullClass !== undefined ? CLASS_GUIDANCE : 1,
+    steps: Math.min(index.steps ?? usual.steps ?? USUAL_STEPS, scheduler.num_train_timesteps),
+    cfgScale: index.cfgScale ?? usual.cfgScale ?? 1,
     shape: latentShape(parts, network.input, index),
-    fps: network.video && (index.fps ?? network.video.fps),
+    fps: usual.fps && (index.fps ?? usual.fps),
   };
-  return { ...parts, index, scheduler, defaults };
+  return { ...parts, family, index, denoiser: { network }, scheduler, defaults, distilled };
 }
 
 export function openModel(files: ModelFiles, job: Job): NativeModel {

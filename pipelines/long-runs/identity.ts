@@ -9,9 +9,10 @@ import { isRecipeName } from '../../quant/recipes/recipe.js';
 import type { CalibrationOptions, RecipeSource } from '../calibration/calibrate.js';
 import { recipeOptionsGiven } from '../calibration/recipe-options.js';
 import type { Job } from '../job.js';
-import { type ModelFiles, networkFiles } from '../loading/model-files.js';
+import type { ModelFiles } from '../loading/model-files.js';
 import { readPrompts } from '../sampling/prompts.js';
 import type { CountedOptions } from '../sampling/run.js';
+import { seedsFrom } from '../sampling/seed.js';
 
 /** A sampling option that is left out here does not compile, since runs that differ in it would be mixed. */
 export const settingsSchema = z.strictObject({
@@ -36,7 +37,7 @@ export type Settings = z.output<typeof settingsSchema>;
 
 /** As given, not as resolved: each denoiser fills in defaults of its own. */
 export function settingsGiven(options: CountedOptions): Settings {
-  const { seed = 0, prompt } = options;
+  const [{ seed }, { prompt }] = [seedsFrom(options.seed)(0), options];
   const uniform = { seed, class: options.class?.toString(), prompt: typeof prompt === 'string' ? [prompt] : prompt };
   return settingsSchema.strip().parse({ ...options, ...uniform });
 }
@@ -65,8 +66,9 @@ export async function digestOfFiles(paths: readonly string[], job: Job): Promise
 }
 
 export async function digestOfModel(files: ModelFiles, job: Job): Promise<string> {
-  const networks = [files.denoiser, files.vae, files.textEncoder, files.tokenizer].flatMap((part) => part ?? []);
+  const sources = [files.denoiser, ...Object.values(files.components)];
   const configs = [files.scheduler, files.index].flatMap((path) => path ?? []);
-  const own = await digestOfFiles([...networks.flatMap(networkFiles), ...configs], job);
-  return files.base ? sha256Of(own + files.base.digest) : own;
+  const own = await digestOfFiles([...sources.flatMap((source) => source.files()), ...configs], job);
+  const more = (files.base?.digest ?? '') + (files.convention ?? '');
+  return more ? sha256Of(own + more) : own;
 }

@@ -1,12 +1,13 @@
 import { join } from 'node:path';
 import { UserError } from '../../errors.js';
 import { shortDigest } from '../../formats/digests.js';
+import { folderSource } from '../../formats/weight-source.js';
 import { cacheFolder } from '../../paths.js';
 import type { Calibration } from '../calibration/calibrate.js';
+import { guidanceAndSize } from '../calibration/recipe-options.js';
 import type { Job } from '../job.js';
 import type { Model, NativeModel } from '../loading/model.js';
-import { networkFiles } from '../loading/model-files.js';
-import type { CountedOptions, Run } from '../sampling/run.js';
+import { type CountedOptions, type Run, settingsOf } from '../sampling/run.js';
 import { type Engine, imagesIn, type Range } from '../sampling/sample-images.js';
 import { VERSION } from '../version.js';
 import { drawOnWorkers } from './coordinator.js';
@@ -58,6 +59,13 @@ export interface Row {
   readonly denoiser?: string;
   /** Called only if this process has something to sample. */
   engine(): Promise<Engine>;
+}
+
+/** What a worker could not work out from the options: a plan may have pruned the steps, and a default may rest on a name. */
+function settledBy(model: Model, run: Run): Partial<Settings> {
+  const { steps, sampler, ...rest } = settingsOf(model, run);
+  // DDIM may stand in for the model's own sampler. Naming any other would change how the model's config is read.
+  return { steps, ...guidanceAndSize(rest), ...(sampler === 'ddim' && { sampler }) };
 }
 
 /** A run whose images collect in a folder, range by range, whoever samples them. */
@@ -114,7 +122,7 @@ export class LongRun {
     const digest = await digestOfModel(model.files, this.job);
     const folder = this.options.state ?? join(runs, `${prefix}-${digest.slice(0, 16)}`);
     try {
-      const release = claimStateFolder(folder, { model: digest, ...what, ...settings });
+      const release = claimStateFolder(folder, { model: digest, ...what, ...model.distilled, ...settings });
       if (release !== VERSION) this.job.warn(`diffquant ${release} began this run; its images and weights are kept`);
     } catch (error) {
       if (this.isAskedFor || !(error instanceof UserError)) throw error;
@@ -139,7 +147,7 @@ export class LongRun {
     const { job, queue } = this;
     const { folder, model, settings, digest } = this.place;
     // Shards that quantized apart may hold different weights. Only the images of those in use are ever read.
-    const weights = denoiser === undefined ? undefined : await digestOfFiles(networkFiles(denoiser), job);
+    const weights = denoiser === undefined ? undefined : await digestOfFiles(folderSource(denoiser).files(), job);
     const images = join(folder, `row-${index}`, weights ? `images-${weights.slice(0, 32)}` : 'images');
     const store = new RangeStore(images, run.fps);
     const share = shareOf(run.count, this.shard);
@@ -156,8 +164,7 @@ export class LongRun {
     };
     if (queue && digest) {
       const source = { ...modelReference(model.files), revision: this.options.revision, digest };
-      // A plan may have pruned the steps that were asked for.
-      const order = { release: VERSION, model: source, weights, settings: { ...settings, steps: run.plan.steps } };
+      const order = { release: VERSION, model: source, weights, settings: { ...settings, ...settledBy(model, run) } };
       await drawOnWorkers(queue, { order, model, run, denoiser }, work, keep);
     } else await drawRanges(await engine(), run, work, keep);
     return { store, seconds };

@@ -25,7 +25,12 @@ const digestSchema = z.string().regex(/^[\da-f]{64}$/);
 /** How to sample one row. Every task of that row refers to it. */
 export const orderSchema = z.strictObject({
   release: z.string(),
-  model: z.strictObject({ name: z.string().min(1), revision: z.string().optional(), digest: digestSchema }),
+  model: z.strictObject({
+    name: z.string().min(1),
+    revision: z.string().optional(),
+    convention: z.literal('original').optional(),
+    digest: digestSchema,
+  }),
   /** The digest of a quantized denoiser that the queue holds, to run in place of the model's own. */
   weights: digestSchema.optional(),
   settings: settingsSchema,
@@ -50,6 +55,6 @@ export function parseMessage<Schema extends z.ZodType>(schema: Schema, text: str
 }
 
 /** A name that finds the model from another working folder. */
-export function modelReference({ name }: ModelFiles): { name: string } {
-  return { name: BUNDLED_MODELS.includes(name) || !existsSync(name) ? name : resolve(name) };
+export function modelReference({ name, convention }: ModelFiles): Pick<ModelFiles, 'name' | 'convention'> {
+  return { name: BUNDLED_MODELS.includes(name) || !existsSync(name) ? name : resolve(name), convention };
 }

@@ -5,8 +5,8 @@ import { z } from 'zod';
 import { UserError } from '../../errors.js';
 import { accessing } from '../../formats/file-errors.js';
 import { InputFile } from '../../formats/input-file.js';
+import { folderSource } from '../../formats/weight-source.js';
 import type { Job } from '../job.js';
-import { networkFiles } from '../loading/model-files.js';
 import { digestOfFiles } from './identity.js';
 import type { QueueConnection } from './queue-connection.js';
 import { KEPT_SECONDS, keyOf, parseMessage } from './queue-protocol.js';
@@ -24,7 +24,7 @@ export async function offerWeights(queue: QueueConnection, digest: string, folde
   await queue.ask(redis.expire(key, KEPT_SECONDS));
   if (await queue.ask(redis.hexists(key, CONTENTS))) return;
   const contents: string[] = [];
-  for (const path of networkFiles(folder)) {
+  for (const path of folderSource(folder).files()) {
     const file = new InputFile(path);
     for (let at = 0; at === 0 || at < file.size; at += CHUNK_BYTES) {
       await queue.ask(redis.hset(key, String(contents.length), file.read(at, Math.min(CHUNK_BYTES, file.size - at))));
@@ -48,6 +48,6 @@ export async function fetchWeights(queue: QueueConnection, digest: string, folde
     accessing(folder, 'write', () => appendFileSync(join(folder, name), chunk));
     await job.advance('Fetching weights', (index + 1) / contents.length);
   }
-  if ((await digestOfFiles(networkFiles(folder), job)) === digest) return true;
+  if ((await digestOfFiles(folderSource(folder).files(), job)) === digest) return true;
   throw new UserError(`The weights in the queue at ${queue.address} are damaged; restart the command that sent them`);
 }

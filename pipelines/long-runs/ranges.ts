@@ -1,8 +1,8 @@
 // An image depends only on its seed, so a run can be cut anywhere. Ranges are the unit of resuming, sharding and queueing.
 import { UserError } from '../../errors.js';
 import { oneLine } from '../../formats/file-errors.js';
+import { bytesOnDisk } from '../loading/file-identity.js';
 import type { Model } from '../loading/model.js';
-import { bytesOnDisk } from '../loading/model-files.js';
 import type { Run } from '../sampling/run.js';
 import type { Range } from '../sampling/sample-images.js';
 

@@ -9,7 +9,7 @@ import { type Calibration, calibrate } from '../calibration/calibrate.js';
 import { withLayerErrors } from '../calibration/layer-errors.js';
 import type { Job } from '../job.js';
 import type { NativeModel } from '../loading/model.js';
-import { withDenoiser } from '../loading/model-variants.js';
+import { withDenoiser } from '../loading/variants.js';
 
 const DENOISER = 'denoiser';
 const RECORD = 'calibration.json';

@@ -3,10 +3,13 @@ import { weightsIn } from '../../models/layer.js';
 import type { ImageShape } from '../../models/network.js';
 import type { Quantization } from '../../quant/quantization.js';
 import { planSampling, type SamplingPlan } from '../../samplers/plan.js';
+import { leavesSpeckle } from '../../samplers/speckle.js';
+import { guidanceAndSize } from '../calibration/recipe-options.js';
 import { checkWhole } from '../job.js';
 import { latentShape, pixelSize } from '../loading/latent-shape.js';
-import type { Model } from '../loading/model.js';
+import { type Model, takesPrompts } from '../loading/model.js';
 import { resolveClass } from './classes.js';
+import { type Seed, type SeedRecord, seedsFrom } from './seed.js';
 import { resolveWeightBits, type WidthOptions } from './weight-bits.js';
 
 const MOST_IMAGES = 100_000_000;
@@ -42,8 +45,8 @@ export interface SamplingOptions {
   readonly karras?: boolean;
   /** w in uncond + w·(cond − uncond); 1 turns guidance off. */
   readonly cfgScale?: number;
-  /** Image `i` starts from PyTorch's noise for `seed + i`. The default is 0. */
-  readonly seed?: number;
+  /** Image `i` starts from PyTorch's noise for `seed + i`. The default is 0, and −1 draws one. From 2^53 up, give a bigint or digits. */
+  readonly seed?: Seed;
   /** Images sampled together. It changes speed and memory, never the images. */
   readonly batch?: number;
 }
@@ -58,9 +61,7 @@ export interface Condition {
   readonly prompt?: string;
 }
 
-export interface SampleSpec extends Condition {
-  readonly seed: number;
-}
+export type SampleSpec = Condition & SeedRecord;
 
 /** How images are sampled, whatever they are of. */
 export interface Procedure extends WidthOptions {
@@ -79,6 +80,8 @@ export interface Run extends Procedure {
   readonly fps?: number;
   /** Every prompt that the run needs. */
   readonly prompts: readonly string[];
+  /** What is allowed, but probably not what was meant. */
+  readonly warnings: readonly string[];
   subject(index: number): SampleSpec;
 }
 
@@ -91,12 +94,10 @@ function resolveFps({ files, defaults }: Model, { fps = defaults.fps }: Sampling
   return fps;
 }
 
-function resolvePrompts(
-  { files, denoiser }: Model,
-  { prompt = [], negativePrompt }: SamplingOptions,
-): readonly string[] {
+function resolvePrompts(model: Model, { prompt = [], negativePrompt }: SamplingOptions): readonly string[] {
+  const { files, denoiser } = model;
   const prompts = typeof prompt === 'string' ? [prompt] : prompt;
-  if (denoiser.network.contextWidth) {
+  if (takesPrompts(model)) {
     if (prompts.length === 0) throw new UserError(`${files.name} draws from text; give a prompt with -p`);
   } else if (prompts.length > 0 || negativePrompt !== undefined) {
     throw new UserError(
@@ -106,10 +107,11 @@ function resolvePrompts(
   return prompts;
 }
 
-function resolveGuidance({ files, denoiser: { network }, defaults }: Model, options: SamplingOptions): number {
+export function resolveGuidance(model: Model, options: SamplingOptions): number {
+  const { files, denoiser, defaults } = model;
   const { cfgScale = defaults.cfgScale, negativePrompt } = options;
   if (!Number.isFinite(cfgScale)) throw new UserError(`The guidance scale must be a finite number, not ${cfgScale}`);
-  if (cfgScale !== 1 && !network.contextWidth && network.nullClass === undefined) {
+  if (cfgScale !== 1 && !takesPrompts(model) && denoiser.network.nullClass === undefined) {
     throw new UserError(`${files.name} has no null class or prompt to guide with; leave out --cfg-scale`);
   }
   if (cfgScale === 1 && negativePrompt)
@@ -140,7 +142,13 @@ function resolvePlan(
   const quantizesNow = ('recipe' in options && options.recipe !== undefined) || 'recipes' in options;
   const steps = quantizesNow && options.steps === sampling.prunedFrom ? usual : (options.steps ?? usual);
   const timesteps = steps === usual && !spacing && !karras ? sampling.timesteps : undefined;
-  const plan = planSampling(scheduler, { sampler, steps, timesteps, eta, spacing, karras });
+  let plan = planSampling(scheduler, { sampler, steps, timesteps, eta, spacing, karras });
+  // Steps that are asked for give diffusers' picture, with a warning. Steps that are not must give a clean one.
+  if (options.steps === undefined && leavesSpeckle(plan)) {
+    const clean = sampler ? { sampler, steps: scheduler.num_train_timesteps } : { sampler: 'ddim', steps, timesteps };
+    if (!(sampler && steps === (sampling.timesteps?.length ?? sampling.steps)))
+      plan = planSampling(scheduler, { ...clean, spacing });
+  }
   if (gates && String(gates.timesteps) !== String(plan.timesteps)) {
     throw new UserError(
       `The lazy gates work only on the timesteps that they were trained for (${usual} steps of ${sampling.sampler}); train others with --steps and --sampler`,
@@ -149,30 +157,48 @@ function resolvePlan(
   return plan;
 }
 
-export function planRun(model: Model, options: CountedOptions, madeFor: MadeFor = {}): Run {
-  const { classes, nullClass, contextWidth } = model.denoiser.network;
+function warningsAbout(model: Model, plan: SamplingPlan, cfgScale: number): string[] {
+  const warnings: string[] = [];
+  if (cfgScale < 1 && takesPrompts(model)) {
+    warnings.push(
+      `--cfg-scale ${cfgScale} ${cfgScale === 0 ? 'drops' : 'weakens'} the prompt; for no guidance, which diffusers and model cards write as 0, give --cfg-scale 1`,
+    );
+  }
+  if (leavesSpeckle(plan)) {
+    warnings.push(
+      `${plan.steps} ddpm steps with this model's fixed_large variance leave speckle; give --sampler ddim, or --steps ${plan.config.num_train_timesteps}`,
+    );
+  }
+  return warnings;
+}
+
+export function planRun(model: Model, given: CountedOptions, madeFor: MadeFor = {}): Run {
+  const [{ classes, nullClass }, takesText] = [model.denoiser.network, takesPrompts(model)];
+  const options = { ...given, ...guidanceAndSize(madeFor.sampling), ...guidanceAndSize(given) };
   const { negativePrompt = '' } = options;
   const count = checkCount(options.count);
-  const seed = checkWhole('The seed', options.seed ?? 0, 0, Number.MAX_SAFE_INTEGER - MOST_IMAGES);
+  const seedAt = seedsFrom(options.seed);
   const label = options.class === undefined ? undefined : resolveClass(model, options.class);
   const prompts = resolvePrompts(model, options);
   const cfgScale = resolveGuidance(model, options);
   const shape = latentShape(model, model.defaults.shape, options);
   const batch = options.batch ?? Math.min(LARGEST_BATCH, defaultBatch(model, shape, cfgScale));
+  const plan = resolvePlan(model, options, madeFor);
   return {
-    plan: resolvePlan(model, options, madeFor),
+    plan,
+    warnings: warningsAbout(model, plan, cfgScale),
     shape,
     cfgScale,
     weightBits: resolveWeightBits(options, madeFor.layers),
-    unconditional: { label: nullClass, prompt: contextWidth ? negativePrompt : undefined },
+    unconditional: { label: nullClass, prompt: takesText ? negativePrompt : undefined },
     count,
     fps: resolveFps(model, options),
     batch: Math.min(count, checkWhole('The batch size', batch, 1, LARGEST_BATCH)),
-    prompts: contextWidth ? [...prompts.slice(0, count), ...(cfgScale === 1 ? [] : [negativePrompt])] : [],
+    prompts: takesText ? [...prompts.slice(0, count), ...(cfgScale === 1 ? [] : [negativePrompt])] : [],
     subject: (index) => ({
-      seed: seed + index,
+      ...seedAt(index),
       label: classes ? (label ?? index % classes) : undefined,
-      prompt: contextWidth ? prompts[index % prompts.length] : undefined,
+      prompt: takesText ? prompts[index % prompts.length] : undefined,
     }),
   };
 }

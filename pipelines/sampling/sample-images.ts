@@ -1,15 +1,16 @@
 import type { ImageBatch } from '../../formats/image-batch.js';
+import { type Conditioning, classConditioning, concatConditioning } from '../../models/conditioning.js';
+import { evaluateIn } from '../../models/evaluate.js';
 import { axesOf, type DenoiserInput, type ImageShape } from '../../models/network.js';
 import type { RecordedCall } from '../../quant/calibration/replay.js';
 import { withGuidance } from '../../samplers/guidance.js';
 import { type Denoiser, sample } from '../../samplers/sample.js';
-import { concat, toArray } from '../../tensor/layout.js';
+import { toArray } from '../../tensor/layout.js';
 import { sizeOf, Tensor } from '../../tensor/tensor.js';
 import type { Job } from '../job.js';
 import { pixelSize } from '../loading/latent-shape.js';
 import { type Model, type NativeModel, prepareLayers } from '../loading/model.js';
-import { evaluateIn } from './non-finite.js';
-import type { Contexts } from './prompts.js';
+import type { EncodedPrompts } from './prompts.js';
 import type { Condition, Procedure, Run, SampleSpec } from './run.js';
 
 const WARM_UP_MILLISECONDS = 500;
@@ -21,7 +22,7 @@ export type Predict = (input: DenoiserInput, activity: string) => Float32Array |
 export interface Engine {
   readonly model: Model;
   readonly predict: Predict;
-  readonly contexts: Contexts;
+  readonly encoded: EncodedPrompts;
 }
 
 /** The images of a run from `first` to just before `end`. */
@@ -42,30 +43,26 @@ export function nativePredict({ denoiser: { network } }: NativeModel): Predict {
   return (input, activity) => evaluateIn(activity, network.layers, () => network.forward(input));
 }
 
-export async function nativeEngine(model: NativeModel, contexts: Contexts, job: Job): Promise<Engine> {
+export async function nativeEngine(model: NativeModel, encoded: EncodedPrompts, job: Job): Promise<Engine> {
   await prepareLayers(model.denoiser.network.layers, 'Loading weights', job);
-  return { model, predict: nativePredict(model), contexts };
+  return { model, predict: nativePredict(model), encoded };
 }
 
-function conditioning(conditions: readonly Condition[], contexts: Contexts): Pick<DenoiserInput, 'labels' | 'context'> {
-  const labels = conditions.flatMap(({ label }) => label ?? []);
-  const encoded = conditions.flatMap(({ prompt }) => (prompt === undefined ? [] : (contexts.get(prompt) as Tensor)));
-  return {
-    labels: labels.length > 0 ? Tensor.of(labels) : undefined,
-    context: encoded.length > 0 ? concat(encoded, 0) : undefined,
-  };
+function conditioningOf({ label, prompt }: Condition, encoded: EncodedPrompts): Conditioning {
+  return { ...(label !== undefined && classConditioning([label])), ...(prompt !== undefined && encoded.get(prompt)) };
 }
 
 /** Takes one batch from noise to its last step. */
 export async function* denoise(
-  { predict, contexts }: Engine,
+  { model, predict, encoded }: Engine,
   { plan, shape, cfgScale, unconditional, weightBits }: Procedure,
   subjects: readonly SampleSpec[],
 ): AsyncGenerator<Step> {
   const axes = axesOf(shape);
   const imageSize = sizeOf(axes);
   const rows: readonly Condition[] = cfgScale === 1 ? subjects : [...subjects, ...subjects.map(() => unconditional)];
-  const fixed = { ...conditioning(rows, contexts), history: {}, weightBits };
+  const conditioning = concatConditioning(rows.map((row) => conditioningOf(row, encoded)));
+  const fixed = { conditioning, history: {}, weightBits };
   const calls: RecordedCall[] = [];
   let done = 0;
   const call: Denoiser = async (x, timestep) => {
@@ -78,7 +75,9 @@ export async function* denoise(
     });
     return output;
   };
-  const denoiser = cfgScale === 1 ? call : withGuidance(call, { scale: cfgScale, imageSize });
+  const guidedChannels = Math.min(shape.channels, model.denoiser.network.guidedChannels ?? Infinity);
+  const guidedSize = (imageSize / shape.channels) * guidedChannels;
+  const denoiser = cfgScale === 1 ? call : withGuidance(call, { scale: cfgScale, imageSize, guidedSize });
   for await (const { step, x } of sample(denoiser, plan, { seeds: subjects.map(({ seed }) => seed), imageSize })) {
     done = step;
     yield { fraction: step / plan.steps, x, calls: calls.splice(0) };

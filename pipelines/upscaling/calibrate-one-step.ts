@@ -4,7 +4,7 @@ import { existsSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { UserError } from '../../errors.js';
 import { withKernels } from '../../models/layer.js';
-import { assembleNetwork, readParts } from '../../models/load.js';
+import { loadNetwork } from '../../models/load.js';
 import { QuantizationContext, type QuantizeSettings } from '../../quant/context.js';
 import { fixedSimulation, simulatedKernel } from '../../quant/layer/simulated-kernel.js';
 import { type QartsrOptions, qartsr, stageTraining } from '../../quant/methods/qartsr.js';
@@ -27,6 +27,7 @@ import {
   cacheKey,
   checkFloat,
   type RecipeSource,
+  trajectoryFiles,
   usableFolder,
 } from '../calibration/calibrate.js';
 import { withOptions } from '../calibration/recipe-options.js';
@@ -112,11 +113,10 @@ export async function planOneStepCalibration(
   const own = join(dirname(files.index as string), OWN_PICTURES);
   const pictures = options.calibration ?? (count > 0 && existsSync(own) ? own : undefined);
   const crops = await takeCrops(pictures, shape, recipe, count, job);
-  // The key covers a denoiser's files, but neither a VAE's nor the index.
-  const vae = files.vae && cacheKey({ files: { name: '', denoiser: files.vae } }, {} as Recipe, []);
-  const digest = digestOf({ scale, timestep, prompt, vae }, crops);
+  const others = [...trajectoryFiles(model), ...(files.components.vae?.files() ?? [])];
+  const digest = digestOf({ scale, timestep, prompt }, crops);
   const folderOf = (key: Partial<Recipe>): string | undefined =>
-    usableFolder(cacheKey(model, key as Recipe, [digest]), job);
+    usableFolder(cacheKey(files, others, key, digest), job);
   const latents: Tensor[] = [];
   return {
     recipe,
@@ -194,8 +194,8 @@ async function retrained(
       `Retraining left ${Math.round(100 * leftover)}% of the error that a plain enlargement has; train for longer, or set qartsr's "retrain" to false`,
     );
   }
-  const { config, stored } = readParts(model.files.denoiser, false);
-  const denoiser = assembleNetwork(model.files.denoiser, { config, stored: layers.writtenInto(stored) });
+  const source = model.files.denoiser;
+  const denoiser = loadNetwork({ ...source, tensors: () => layers.writtenInto(source.tensors()) });
   dropIdleMemory();
   return { model: { ...model, denoiser, timestep }, records: [record] };
 }

@@ -76,8 +76,10 @@ export async function takeCrops(
 
 /** `options` are those of a job, less any that this kind of upscaler takes. */
 export function checkUpscalerOptions({ name }: ModelFiles, options: CalibrationOptions): void {
-  const given = (['steps', 'sampler', 'prompts'] as const).find((key) => options[key] !== undefined);
-  const flag = given ? `--${given}` : recipeFlagGiven(options);
+  const given = (['steps', 'sampler', 'prompts', 'cfgScale', 'width', 'height', 'frames'] as const).find(
+    (key) => options[key] !== undefined,
+  );
+  const flag = given ? `--${given.replace('cfgScale', 'cfg-scale')}` : recipeFlagGiven(options);
   if (flag) throw new UserError(`${name} is an upscaler, so ${flag} does not apply`);
 }
 
@@ -109,7 +111,7 @@ export async function planCropCalibration(
   const count = looksAtActivations(planRecipe(recipe, network)) ? recipe.calibration.trajectories : 0;
   const crops = await takeCrops(pictures, network.input, recipe, count, job);
   // A config.json beside a single file is not among the files that the key covers.
-  const key = cacheKey(model, recipe, [digestOf(network.settings, crops)]);
+  const key = cacheKey(files, [], recipe, digestOf(network.settings, crops));
   return { recipe, crops, prompts: [], folder: usableFolder(key, job) };
 }
 

@@ -1,4 +1,5 @@
 import { UserError } from '../../errors.js';
+import { evaluateIn } from '../../models/evaluate.js';
 import { isSuperResolution, type SuperResolutionNetwork } from '../../models/upscalers/super-resolution.js';
 import { type LoadedDenoiser, loadDenoiser } from '../../quant/saved-model.js';
 import { binary } from '../../tensor/elementwise.js';
@@ -7,7 +8,6 @@ import { resizeBicubic } from '../../tensor/spatial/image-resize.js';
 import { Tensor } from '../../tensor/tensor.js';
 import { checkWhole } from '../job.js';
 import type { ModelFiles } from '../loading/model-files.js';
-import { evaluateIn } from '../sampling/non-finite.js';
 import { lumaOf, type Upscaler } from './picture.js';
 
 export const SMALLEST_TILE = 32;

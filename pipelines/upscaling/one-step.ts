@@ -1,8 +1,7 @@
 // A diffusion model that enlarges a picture in one step, in pixels or through a VAE.
 
-import { dirname, join } from 'node:path';
 import { fileError } from '../../formats/file-errors.js';
-import { readJson, writeFileAtomic } from '../../formats/files.js';
+import { type Conditioning, mapConditioning } from '../../models/conditioning.js';
 import type { DenoiserInput, ImageShape } from '../../models/network.js';
 import type { SuperResolutionNetwork } from '../../models/upscalers/super-resolution.js';
 import { loadDenoiser } from '../../quant/saved-model.js';
@@ -14,14 +13,13 @@ import { roundUp } from '../../tensor/prologue.js';
 import { mirroredTo, resizeBicubic } from '../../tensor/spatial/image-resize.js';
 import { Tensor } from '../../tensor/tensor.js';
 import type { Job } from '../job.js';
-import { assembleModel, type NativeModel } from '../loading/model.js';
+import { assembleModel, type NativeModel, takesPrompts } from '../loading/model.js';
 import type { ModelFiles } from '../loading/model-files.js';
 import { writeModelFolder } from '../loading/model-folder.js';
 import { readModelIndex } from '../loading/model-index.js';
 import { encodePrompts } from '../sampling/prompts.js';
 import { SMALLEST_TILE } from './model.js';
 
-const UNETS = ['UNet2DModel', 'UNet2DConditionModel'];
 /** The longest side of an enlarged crop. Gradients go through the decoder only while it does not tile. */
 const LARGEST_CROP = 512;
 
@@ -30,8 +28,8 @@ export interface OneStepModel extends NativeModel {
   /** An index into the schedule, from 0. */
   readonly timestep: number;
   readonly prompt: string;
-  /** [1, tokens, width], for a denoiser that takes text. */
-  readonly context?: Tensor;
+  /** The prompt's, as a batch of one, for a denoiser that takes text. */
+  readonly conditioning?: Conditioning;
 }
 
 /** Why the model cannot take its step at this timestep, if it cannot. */
@@ -49,14 +47,15 @@ function coloursOf({ vae, denoiser }: NativeModel): number {
 }
 
 function problemOf(model: NativeModel, timestep: number, prompt: string | undefined): string | undefined {
-  const { family, video, classes, contextWidth, input, layers } = model.denoiser.network;
-  if (!UNETS.includes(family) || video || classes)
-    return `a one-step upscaler needs a ${UNETS.join(' or ')} for still pictures, without classes`;
+  const { classes, input, layers } = model.denoiser.network;
+  if (!model.family.upscales || classes)
+    return 'a one-step upscaler needs a UNet2DModel or UNet2DConditionModel for still pictures, without classes';
   if (![input.channels, 2 * input.channels].includes(layers[layers.length - 1].definition.outputs))
     return 'its UNet gives other channels than it takes; a one-step upscaler gets the enlarged picture alone';
   if (![1, 3].includes(coloursOf(model))) return 'its VAE takes neither grey nor RGB pictures';
   if (isFlow(model.scheduler)) return 'a one-step upscaler needs a schedule of betas, not flow matching';
-  if (prompt !== undefined && !contextWidth) return 'its model_index.json has a prompt, but its UNet takes no text';
+  if (prompt !== undefined && !takesPrompts(model))
+    return 'its model_index.json has a prompt, but its UNet takes no text';
   return timestepProblem(model, timestep);
 }
 
@@ -69,28 +68,24 @@ export async function openOneStep(files: ModelFiles, job: Job): Promise<OneStepM
   const { scale, timestep, prompt = '' } = upscale;
   const problem = problemOf(model, timestep, upscale.prompt);
   if (problem) throw fileError(files.name, problem);
-  return { ...model, scale, timestep, prompt, context: (await encodePrompts(model, [prompt], job)).get(prompt) };
-}
-
-/** Stable Diffusion's UNet takes any size. The other must halve evenly at every level. */
-function sideMultiple({ vae, denoiser: { network } }: OneStepModel): number {
-  const halvings = network.layers.filter(({ definition }) => definition.window.stride[0] > 1).length;
-  return (vae?.scale ?? 1) * (network.contextWidth ? 1 : 2 ** halvings);
+  return { ...model, scale, timestep, prompt, conditioning: (await encodePrompts(model, [prompt], job)).get(prompt) };
 }
 
 /** Z_L for channels-first pictures in 0..1: enlarged, mirrored out to a size that fits, and encoded. */
 export function latentsOf(model: OneStepModel, pictures: Tensor): Tensor {
   const [height, width] = pictures.shape.slice(2).map((side) => side * model.scale);
   const large = resizeBicubic(channelsLast(pictures), height, width);
-  const fitted = mirroredTo(large, roundUp(height, sideMultiple(model)), roundUp(width, sideMultiple(model)));
+  const [scale, { multiple }] = [model.vae?.scale ?? 1, model.layout];
+  const fitted = mirroredTo(large, roundUp(height, scale * multiple.height), roundUp(width, scale * multiple.width));
   const signed = channelsFirst(binary('sub', binary('mul', fitted, 2), 1));
   return model.vae?.encode(signed) ?? signed;
 }
 
-export function callOf({ timestep, context }: OneStepModel, sample: Tensor): DenoiserInput {
+export function callOf({ timestep, conditioning }: OneStepModel, sample: Tensor): DenoiserInput {
   const batch = sample.length(0);
   const timesteps = Tensor.of(Array(batch).fill(timestep));
-  return { sample, timesteps, context: context && dense(context.expand(context.shape.with(0, batch))) };
+  const repeated = mapConditioning(conditioning, (tensor) => dense(tensor.expand(tensor.shape.with(0, batch))));
+  return { sample, timesteps, conditioning: repeated };
 }
 
 /** The input pictures that the UNet's usual size stands for. */
@@ -110,7 +105,8 @@ export function pictureNetwork(model: OneStepModel): SuperResolutionNetwork {
   const { network } = denoiser;
   const [step, [height, width]] = [stepAt(model.scheduler, timestep), usualSides(model)];
   return {
-    family: network.family,
+    className: network.className,
+    conditioning: {},
     layers: [...network.layers, ...(vae?.layers ?? [])],
     input: cropShape(model),
     classes: 0,
@@ -136,10 +132,6 @@ export function writeOneStep(
   job: Job,
   fill: (denoiserFolder: string) => Promise<void>,
 ): Promise<number> {
-  const index = readJson(model.files.index as string) as { _diffquant: { upscale: { timestep: number } } };
-  index._diffquant.upscale.timestep = model.timestep;
-  return writeModelFolder(output, { ...model, files: { ...model.files, index: undefined } }, job, (folder) => {
-    writeFileAtomic(join(dirname(folder), 'model_index.json'), `${JSON.stringify(index, null, 2)}\n`);
-    return fill(folder);
-  });
+  const { upscale } = readModelIndex(model.files.index);
+  return writeModelFolder(output, model, job, fill, { upscale: { ...upscale, timestep: model.timestep } });
 }

@@ -56,11 +56,9 @@ export function trajectoryRequests(recipe: Recipe, macs: number): TrajectoryRequ
 }
 
 export function storeInputs(inputs: readonly DenoiserInput[]): Map<string, StoredTensor> {
-  const entries = inputs.flatMap((input, index) =>
-    Object.entries(input).flatMap(([field, tensor]) =>
-      tensor instanceof Tensor && field !== 'output'
-        ? [[`${index}.${field}`, storedFloats(toArray(tensor), tensor.shape)] as const]
-        : [],
+  const entries = inputs.flatMap(({ sample, timesteps, conditioning }, index) =>
+    Object.entries({ sample, timesteps, ...conditioning }).map(
+      ([name, tensor]) => [`${index}.${name}`, storedFloats(toArray(tensor), tensor.shape)] as const,
     ),
   );
   return new Map(entries);
@@ -72,7 +70,7 @@ export function restoreInputs(tensors: ReadonlyMap<string, StoredTensor>): Denoi
     const [index, field] = key.split('.');
     inputs[Number(index)] = { ...inputs[Number(index)], [field]: Tensor.of(toFloat32(stored), stored.shape) };
   }
-  return inputs as unknown as DenoiserInput[];
+  return inputs.map(({ sample, timesteps, ...conditioning }) => ({ sample, timesteps, conditioning }));
 }
 
 function show(

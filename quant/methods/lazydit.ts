@@ -160,7 +160,7 @@ export const lazydit: NetworkMethod<z.output<typeof options>> = {
   options,
   bindsSampling: true,
   whyUnsupported({ network, plan }) {
-    if (!network.branches) return `skips the modules of a DiT, and this model is ${network.family}`;
+    if (!network.branches) return `skips the modules of a DiT, and this model is ${network.className}`;
     return plan?.steps === 1 ? 'reuses the step before, so it needs at least 2 steps' : undefined;
   },
   async learn(training, { ratio, turns, rate }) {

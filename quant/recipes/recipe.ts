@@ -33,6 +33,11 @@ export const samplingSchema = z
     timesteps: z.array(z.int().min(0)).min(1).optional(),
     /** In a plan: how many steps these stand for. */
     prunedFrom: z.int().min(1).optional(),
+    cfgScale: z.number().optional(),
+    /** In pixels. */
+    width: z.int().min(1).optional(),
+    height: z.int().min(1).optional(),
+    frames: z.int().min(1).optional(),
   })
   .refine(
     ({ steps, timesteps }) => !steps || !timesteps || steps === timesteps.length,

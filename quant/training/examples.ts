@@ -1,4 +1,6 @@
 // What a student is trained on: the teacher's calls along its own trajectories, cut into samples and shuffled.
+
+import { mapConditioning } from '../../models/conditioning.js';
 import { evaluate } from '../../models/evaluate.js';
 import type { DenoiserInput } from '../../models/network.js';
 import { concat, toArray } from '../../tensor/layout.js';
@@ -31,8 +33,8 @@ export interface Examples {
   readonly validation: readonly Example[];
 }
 
-export function inputOf({ sample, timesteps, labels, context }: DenoiserInput): DenoiserInput {
-  return { sample, timesteps, labels, context };
+export function inputOf({ sample, timesteps, conditioning }: DenoiserInput): DenoiserInput {
+  return { sample, timesteps, conditioning };
 }
 
 /** The float network's output. */
@@ -81,10 +83,18 @@ export function gather(samples: readonly Sample[]): Example {
     );
   };
   const input = (pick: (example: Example) => DenoiserInput | undefined): DenoiserInput | undefined => {
-    const [sample, timesteps, labels, context] = (['sample', 'timesteps', 'labels', 'context'] as const).map((field) =>
-      rows((example) => pick(example)?.[field]),
+    const first = pick(samples[0][0]);
+    const field = (of: (input: DenoiserInput) => Tensor | undefined): Tensor =>
+      rows((example) => of(pick(example) as DenoiserInput)) as Tensor;
+    return (
+      first && {
+        sample: field(({ sample }) => sample),
+        timesteps: field(({ timesteps }) => timesteps),
+        conditioning: mapConditioning(first.conditioning, (_, name) =>
+          field(({ conditioning }) => conditioning?.[name]),
+        ),
+      }
     );
-    return sample && timesteps && { sample, timesteps, labels, context };
   };
   return {
     input: input((example) => example.input) as DenoiserInput,

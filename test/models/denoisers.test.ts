@@ -1,4 +1,5 @@
 import test from 'ava';
+import { textInputs } from '../../models/conditioning.js';
 import { intercepting } from '../../models/layer.js';
 import { loadNetwork } from '../../models/load.js';
 import { packagePath } from '../../paths.js';
@@ -57,13 +58,13 @@ test('a DiT keeps one embedder only if the blocks hold copies of it', (t) => {
 
 test("a DiT's null class comes from its config", (t) => {
   t.like(loadNetwork(folderOf(t, modelOf('dit-separate-embedders'))).network, { classes: 7, nullClass: 7 });
-  t.like(loadNetwork(folderOf(t, modelOf('dit-xl'))).network, { family: 'DiTTransformer2DModel', nullClass: 1000 });
+  t.like(loadNetwork(folderOf(t, modelOf('dit-xl'))).network, { className: 'DiTTransformer2DModel', nullClass: 1000 });
 });
 
 test('a conditional UNet states its context and default size', (t) => {
   const { network } = loadNetwork(folderOf(t, modelOf('sd2')));
-  t.like(network, { classes: 0, contextWidth: 12, input: { channels: 4, height: 96, width: 96 } });
-  t.throws(() => scope(() => network.forward({ ...denoiserInput('sd2'), context: undefined })), {
+  t.like(network, { classes: 0, conditioning: textInputs(12), input: { channels: 4, height: 96, width: 96 } });
+  t.throws(() => scope(() => network.forward({ ...denoiserInput('sd2'), conditioning: {} })), {
     message: /needs a text context/,
   });
 });

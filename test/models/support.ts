@@ -44,7 +44,7 @@ export function recorded(name: string): Record<string, Tensor> {
 
 export function denoiserInput(name: string): DenoiserInput {
   const { sample, timesteps, labels, context } = recorded(name);
-  return { sample, timesteps, labels, context };
+  return { sample, timesteps, conditioning: { ...(labels && { labels }), ...(context && { context }) } };
 }
 
 /** A case's config and weights. `changes` go into the config. */

@@ -64,10 +64,10 @@ for (const name of ['wan', 'unet-motion']) {
       );
       return rows;
     };
-    const [sample, timesteps, context] = [input.sample, input.timesteps, input.context as Tensor].map((both) =>
+    const [sample, timesteps, context] = [input.sample, input.timesteps, input.conditioning.context].map((both) =>
       both.narrow(0, 1, 1),
     );
-    const [together, alone] = [input, { sample, timesteps, context }].map(rowsAtSecondTimestep);
+    const [together, alone] = [input, { sample, timesteps, conditioning: { context } }].map(rowsAtSecondTimestep);
     t.is(together.length, network.layers.length);
     t.is(relativeError(concatenated(together), concatenated(alone)), 0);
   });

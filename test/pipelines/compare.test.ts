@@ -31,7 +31,7 @@ test.serial("compare's figures are those of quantize, generate and fid", async (
 });
 
 test.serial('another model gets FID only with a reference, and by default from Inception', async (t) => {
-  const options = { ...SMALL, model: tinyPipeline('ddpm'), recipes: ['rtn:w8a8'], reference: GREY };
+  const options = { ...SMALL, model: tinyPipeline('ddpm'), sampler: 'ddim', recipes: ['rtn:w8a8'], reference: GREY };
   const without = await compare({ ...options, reference: undefined });
   t.like(without, { extractor: null, results: [{ fid: null }, { fid: null }] });
   t.deepEqual(without.warnings, ['FID and sFID are left out; to measure them, give --reference IMAGES']);

@@ -64,7 +64,15 @@ for (const family of FAMILIES) {
     const recipe = { ...QUICK_GPTQ, weightBits: 8, calibration: { trajectories: 2, steps: 2 } };
     const unsaved = await draw({ ...options, model, recipe });
     const output = join(tempFolder(t), 'quantized');
-    await quantize({ model, revision: commitOf(repository), recipe, output, threads: 1 });
+    await quantize({
+      model,
+      revision: commitOf(repository),
+      recipe,
+      output,
+      cfgScale: options.cfgScale,
+      steps: 2,
+      threads: 1,
+    });
     rmSync(cache, { recursive: true });
     const saved = await draw({ ...options, model: output, batch: 1, threads: 2 });
     t.deepEqual(saved, unsaved);

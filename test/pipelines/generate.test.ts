@@ -52,7 +52,7 @@ const MISTAKES: [GenerateOptions, RegExp][] = [
   [{ width: 32 }, /only at a width of 28/],
   [{ count: 0 }, /number of images must be/],
   [{ batch: 1.5 }, /batch size must be/],
-  [{ seed: -1 }, /seed must be/],
+  [{ seed: -2 }, /seed must be/],
   [{ threads: 0 }, /thread count/],
   [{ steps: 1001 }, /steps must be/],
   [{ sampler: 'heun' }, /Unknown sampler "heun"/],

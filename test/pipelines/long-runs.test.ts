@@ -147,6 +147,6 @@ test.serial("an earlier release's comparison goes on with the weights that it sa
 });
 
 test.serial('a training flag that no recipe uses gets a warning', async (t) => {
-  const options = { model: tinyPipeline('ddpm'), recipe: 'rtn:w8a8', steps: 1, iterations: 5 };
+  const options = { model: tinyPipeline('ddpm'), recipe: 'rtn:w8a8', steps: 1, sampler: 'ddim', iterations: 5 };
   t.deepEqual((await generate(options)).warnings, ['rtn:w8a8 does not train, so --iterations is not used']);
 });

@@ -31,7 +31,13 @@ for (const [name, options] of Object.entries({
     assertPsnr(t, await draw({ ...SMALL, ...options, model }), await draw({ ...SMALL, ...options }), 50);
     const recipe = { ...QUICK_GPTQ, calibration: { trajectories: 2, steps: 2 } };
     const unsaved = await draw({ ...SMALL, ...options, model, recipe });
-    const { output } = await quantize({ model, recipe, output: join(tempFolder(t), 'quantized'), threads: 1 });
+    const { output } = await quantize({
+      model,
+      recipe,
+      cfgScale: options.cfgScale,
+      output: join(tempFolder(t), 'quantized'),
+      threads: 1,
+    });
     t.deepEqual(await draw({ ...SMALL, ...options, model: output, batch: 2 }), unsaved);
     t.like(await inspect({ model: output }), { family: 'onnx', recipe: 'quick', floatLayers: [] });
   });

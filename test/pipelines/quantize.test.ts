@@ -110,7 +110,7 @@ test.serial('with more classes than trajectories, the first keeps its class and 
   const source = trajectorySource(openModel(await locateModel({}, job), job), resolveRecipe('w4a8'), [], job);
   const [first, others] = [new Set(), new Set()];
   for await (const input of source({ first: 0, total: 3, seeds: [1, 2, 3], steps: 6 })) {
-    for (const [at, label] of input.labels.data.entries()) (at === 0 ? first : others).add(label);
+    for (const [at, label] of input.conditioning.labels.data.entries()) (at === 0 ? first : others).add(label);
   }
   t.deepEqual([first.size, others.size], [1, 11]);
 });

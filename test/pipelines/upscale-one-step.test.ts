@@ -123,7 +123,8 @@ test('on a denoiser of many steps, training changes the quantized layers and lea
   const training = await trainingAfter(MODELS.DiT, quick(['rtn'], { training: { iterations: 8, batch: 2 } }));
   const weights = () => training.network.layers.map(({ definition }) => [...definition.readWeight()]);
   const [before, call] = [weights(), callAt(randomTensor([1, 4, 8, 8], 1), 500)];
-  const output = () => evaluate([], () => training.network.forward({ ...call, labels: Tensor.of([1]) }));
+  const output = () =>
+    evaluate([], () => training.network.forward({ ...call, conditioning: { labels: Tensor.of([1]) } }));
   const exact = output();
   const learned = await qartsr.learn(training, qartsr.options.parse({ retrain: false }));
   t.false(bytesOf(learned).equals(bytesOf(training.quantization)));

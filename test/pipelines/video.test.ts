@@ -39,8 +39,9 @@ async function assertDiffusers(
   t: ExecutionContext,
   name: keyof typeof CASES,
   changes: GenerateOptions = {},
+  clip: string = name,
 ): Promise<void> {
-  const stored = readNpz(fixture('clips.npz')).get(name);
+  const stored = readNpz(fixture('clips.npz')).get(clip);
   const [count, frames, height, width, channels] = stored?.shape ?? [];
   const expected = { count, frames, height, width, channels, pixels: stored?.bytes() as Uint8Array };
   const clips = await draw({ count, steps: 4, ...CASES[name], ...changes });
@@ -59,13 +60,23 @@ test.serial('an adapter works from inside the folder, and so does a saved UNetMo
   cpSync(join(fixture('saved'), 'model_index.json'), join(model, 'model_index.json'));
   await t.throwsAsync(draw({ model, prompt: FOX }), refusal(/needs motion_adapter\/ or --motion-adapter/));
   cpSync(ANIMATEDIFF.motionAdapter, join(model, 'motion_adapter'), { recursive: true });
-  await assertDiffusers(t, 'animatediff', { model, motionAdapter: undefined, count: 1 });
+  await assertDiffusers(t, 'animatediff', { model, motionAdapter: undefined, count: 1 }, 'animatediff-saved');
 
   const merged = [ANIMATEDIFF.motionAdapter, join(ANIMATEDIFF.model, 'unet')].flatMap((part) => [...openWeights(part)]);
   writeSafetensors(join(model, 'unet', 'diffusion_pytorch_model.safetensors'), new Map(merged));
   cpSync(fixture('saved'), model, { recursive: true });
-  await assertDiffusers(t, 'animatediff', { model, motionAdapter: undefined, count: 1 });
+  await assertDiffusers(t, 'animatediff', { model, motionAdapter: undefined, count: 1 }, 'animatediff-saved');
   await t.throwsAsync(draw({ ...CASES.animatediff, model }), refusal(/no motion modules of its own/));
+});
+
+test.serial('an adapter brings its linear schedule, which a quantized copy keeps', async (t) => {
+  const output = join(tempFolder(t), 'quantized');
+  const recipe = { weightBits: 8, activationBits: 8, passes: [{ method: 'rtn' }], include: ['role:last'] };
+  const { warnings } = await quantize({ ...ANIMATEDIFF, recipe, output, frames: 2, width: 16, height: 16, threads: 1 });
+  t.deepEqual(warnings, []);
+  const sampling = { prompt: FOX, steps: 2 };
+  const joined = await draw({ ...ANIMATEDIFF, ...sampling, recipe, frames: 2, width: 16, height: 16 });
+  t.deepEqual(await draw({ model: output, ...sampling }), joined);
 });
 
 test.serial('an adapter comes from the Hub', async (t) => {

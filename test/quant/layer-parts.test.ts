@@ -122,7 +122,14 @@ function toyOf(definition, stored) {
   const layer = new Layer(definition);
   const forward = ({ sample }) => channelsFirst(layer.forward(channelsLast(sample)));
   return {
-    network: { family: 'toy', layers: [layer], classes: 0, input: { channels: 32, height: 3, width: 4 }, forward },
+    network: {
+      className: 'toy',
+      conditioning: {},
+      layers: [layer],
+      classes: 0,
+      input: { channels: 32, height: 3, width: 4 },
+      forward,
+    },
     quantization: { recipe: { name: 'toy' }, layers: new Map([['only', stored]]) },
   };
 }

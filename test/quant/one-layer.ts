@@ -45,7 +45,14 @@ export async function quantizeOne(definition, calls, passes, { before = undefine
   const layer = new Layer(definition);
   const forward = (call) => duringCall(call, () => layer.forward(call.sample, { before }));
   const { layers } = await quantizeNetwork(
-    { family: 'toy', layers: [layer], classes: 0, input: { channels: 1, height: 1, width: 1 }, forward },
+    {
+      className: 'toy',
+      conditioning: {},
+      layers: [layer],
+      classes: 0,
+      input: { channels: 1, height: 1, width: 1 },
+      forward,
+    },
     resolveRecipe({
       weightBits: 4,
       activationBits: 4,

@@ -19,7 +19,7 @@ const [DIT, UNET] = ['assets/fashion-dit/transformer', 'assets/fashion-unet/unet
 const inputOf = (seed, timestep) => ({
   sample: randomTensor([2, 1, 28, 28], seed),
   timesteps: Tensor.of([timestep, timestep]),
-  labels: Tensor.of([3, 10]),
+  conditioning: { labels: Tensor.of([3, 10]) },
 });
 const outputOf = (network) => evaluate(network.layers, () => network.forward(inputOf(1, 500)));
 

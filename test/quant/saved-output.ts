@@ -6,6 +6,10 @@ import { randomTensor } from '../numbers.js';
 export function outputOf(network) {
   const { channels, height, width } = network.input;
   const sample = randomTensor([1, channels, height, width], 7);
-  const input = { sample, timesteps: Tensor.of([400]), labels: network.classes ? Tensor.of([1]) : undefined };
+  const input = {
+    sample,
+    timesteps: Tensor.of([400]),
+    conditioning: network.classes ? { labels: Tensor.of([1]) } : {},
+  };
   return evaluate(network.layers, () => network.forward(input));
 }

@@ -33,7 +33,7 @@ export function inputFor({ input: { channels, height, width }, classes }, timest
   return {
     sample: randomTensor([timesteps.length, channels, height, width], seed),
     timesteps: Tensor.of(timesteps),
-    labels: classes ? Tensor.of(timesteps.map((_, at) => at % classes)) : undefined,
+    conditioning: classes ? { labels: Tensor.of(timesteps.map((_, at) => at % classes)) } : {},
   };
 }
 

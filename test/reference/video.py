@@ -136,7 +136,9 @@ def animatediff_clips() -> dict[str, np.ndarray]:
         for name in ("model_index.json", "unet/config.json"):
             config = json.loads((Path(scratch) / name).read_text())
             write_json(OUT / "saved" / name, {key: config[key] for key in config if key != "_name_or_path"})
-    return {"animatediff": draw(pipeline.to(torch.float32), 30, 3, prompt=FOX, height=24, width=40)}
+    saved = draw(pipeline.to(torch.float32), 30, 3, prompt=FOX, height=24, width=40)
+    pipeline.scheduler = type(pipeline.scheduler).from_config(pipeline.scheduler.config, beta_schedule="linear")
+    return {"animatediff-saved": saved, "animatediff": draw(pipeline, 30, 3, prompt=FOX, height=24, width=40)}
 
 
 def class_clips() -> dict[str, np.ndarray]:

@@ -2,6 +2,7 @@ import { writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import test, { type ExecutionContext } from 'ava';
 import { type OnnxValue, readOnnx } from '../../../formats/onnx.js';
+import { textInputs } from '../../../models/conditioning.js';
 import { loadNetwork } from '../../../models/load.js';
 import { openRuntimeDenoiser } from '../../../models/onnx/runtime-session.js';
 import { loadDenoiser, saveQuantized } from '../../../quant/saved-model.js';
@@ -27,7 +28,7 @@ const FAMILIES = {
     calls: { fp32: 38, norm: 19, stage: 3, attention: 2, 'element-wise': 15 },
   },
   'conditional-unet': {
-    facts: { classes: 0, contextWidth: 12 },
+    facts: { classes: 0, conditioning: textInputs(12) },
     calls: { fp32: 43, norm: 21, stage: 3, attention: 2, 'element-wise': 17 },
   },
 };
@@ -40,7 +41,7 @@ for (const [family, { facts, calls }] of Object.entries(FAMILIES)) {
       const { network } = loadNetwork(path);
       const input = denoiserInput(network, 3);
       const out = denoise(network, input);
-      t.like(network, { family: 'onnx', input: { channels: 2, height: 8, width: 8 }, ...facts });
+      t.like(network, { className: 'onnx', input: { channels: 2, height: 8, width: 8 }, ...facts });
       t.deepEqual(
         kernelCalls(() => denoise(network, input)),
         calls,

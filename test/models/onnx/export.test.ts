@@ -13,7 +13,6 @@ import { POINTWISE, squareWindow } from '../../../tensor/spatial/window.js';
 import { Tensor } from '../../../tensor/tensor.js';
 import { refusal, tempFolder } from '../../formats/support.js';
 import { denoise, denoiserInput, fixture, quantized, relativeError, saved } from './support.js';
-import { oneLayer, toy } from './toys.js';
 
 const EXACT = 1e-5;
 const NETWORKS = {
@@ -36,8 +35,8 @@ async function checkExport(
     t.true(error < tolerance, `off by ${error}`);
   }
   await session.close();
-  const { classes, nullClass, contextWidth } = model.network;
-  t.like(network, { input: model.network.input, classes, nullClass, contextWidth });
+  const { classes, nullClass, conditioning } = model.network;
+  t.like(network, { input: model.network.input, classes, nullClass, conditioning });
   return [
     ...exported.graph.nodes.map(({ opType }) => opType),
     ...[...exported.graph.initializers.values()].map(({ dtype }) => dtype),

@@ -4,6 +4,7 @@ import * as ort from 'onnxruntime-node';
 import { type OnnxModel, type OnnxValue, readOnnx, writeOnnx } from '../../../formats/onnx.js';
 import { startProfile } from '../../../kernels/profile.js';
 import { configure } from '../../../kernels/runtime.js';
+import { mapConditioning } from '../../../models/conditioning.js';
 import { evaluate } from '../../../models/evaluate.js';
 import type { DenoiserInput, LoadedNetwork, Network } from '../../../models/network.js';
 import { compileGraph, type Graph } from '../../../models/onnx/graph.js';
@@ -30,29 +31,30 @@ export function random(shape: Shape, seed = 0): Tensor {
   return Tensor.of(new Generator(seed).normal(sizeOf(shape)), shape);
 }
 
-export function denoiserInput({ input, classes, contextWidth }: Network, batch: number): DenoiserInput {
+export function denoiserInput({ input, classes, conditioning: { context } }: Network, batch: number): DenoiserInput {
   const each = (value: (index: number) => number): Tensor =>
     Tensor.of(Array.from({ length: batch }, (_, index) => value(index)));
   return {
     sample: random([batch, input.channels, input.height, input.width]),
     timesteps: each((index) => 7 + 90 * index),
-    labels: classes ? each((index) => (index + 1) % classes) : undefined,
-    context: contextWidth ? random([batch, 5, contextWidth], 1) : undefined,
+    conditioning: {
+      ...(classes && { labels: each((index) => (index + 1) % classes) }),
+      ...(context && { context: random([batch, 5, context.axes[1]], 1) }),
+    },
   };
 }
 
 export function sampleOf(input: DenoiserInput, index: number): DenoiserInput {
-  const { sample, timesteps, labels, context } = input;
+  const { sample, timesteps, conditioning } = input;
   const one = (tensor: Tensor): Tensor => tensor.narrow(0, index, 1);
   return {
     sample: one(sample),
     timesteps: one(timesteps),
-    labels: labels && one(labels),
-    context: context && one(context),
+    conditioning: mapConditioning(conditioning, one),
   };
 }
 
-export function feedsOf({ sample, timesteps, labels, context }: DenoiserInput): Feeds {
+export function feedsOf({ sample, timesteps, conditioning: { labels, context } = {} }: DenoiserInput): Feeds {
   return {
     sample,
     timestep: timesteps,

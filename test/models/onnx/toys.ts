@@ -12,7 +12,8 @@ const CHANNELS = 42;
 
 export function toy(layers: Layer[], forward: (pixels: Tensor) => Tensor, [height, width] = [3, 4]): LoadedNetwork {
   const network: Network = {
-    family: 'toy',
+    className: 'toy',
+    conditioning: {},
     layers,
     input: { channels: CHANNELS, height, width },
     classes: 0,

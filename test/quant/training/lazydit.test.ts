@@ -2,6 +2,7 @@
 import { join } from 'node:path';
 import test from 'ava';
 import { exportOnnx, generate, quantize } from '../../../index.js';
+import { mapConditioning } from '../../../models/conditioning.js';
 import { evaluate } from '../../../models/evaluate.js';
 import { intercepting } from '../../../models/layer.js';
 import { applyGates, gateLogits, tokenSums } from '../../../quant/layer/extensions/lazy-gates.js';
@@ -31,11 +32,14 @@ function run(network, first = 0, count = 6) {
   const history = {};
   let computed = 0;
   const step = (timestep, index) => {
-    const rows = Object.entries(inputFor(network, Array(6).fill(timestep), index)).map(([key, x]) => [
-      key,
-      x.narrow(0, first, count),
-    ]);
-    return evaluate([], () => network.forward({ ...Object.fromEntries(rows), history }));
+    const { sample, timesteps, conditioning } = inputFor(network, Array(6).fill(timestep), index);
+    const rows = (x) => x.narrow(0, first, count);
+    const input = {
+      sample: rows(sample),
+      timesteps: rows(timesteps),
+      conditioning: mapConditioning(conditioning, rows),
+    };
+    return evaluate([], () => network.forward({ ...input, history }));
   };
   const counting = (_, kernel, x, fusion) => {
     computed += x.length(0) / 2;

@@ -3,6 +3,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import test from 'ava';
 import { exportOnnx } from '../../../index.js';
+import { concatConditioning } from '../../../models/conditioning.js';
 import { evaluate } from '../../../models/evaluate.js';
 import { intercepting } from '../../../models/layer.js';
 import { integerKernels } from '../../../quant/layer/integer-kernel.js';
@@ -21,7 +22,7 @@ import { adapterForm, latentForm } from '../../../quant/training/trainable/weigh
 import { withGuidance } from '../../../samplers/guidance.js';
 import { planSampling, sample } from '../../../samplers/sample.js';
 import { gradientsOf } from '../../../tensor/gradients/tape.js';
-import { concat, toArray } from '../../../tensor/layout.js';
+import { toArray } from '../../../tensor/layout.js';
 import { Tensor } from '../../../tensor/tensor.js';
 import { refusal, tempFolder } from '../../formats/support.js';
 import { relativeError } from '../../numbers.js';
@@ -218,7 +219,7 @@ for (const family of ['UNet', 'DiT', 'guided UNet']) {
       const rows = partner ? 2 : 1;
       const given = {
         ...input,
-        context: partner && concat([input.context, partner.context], 0),
+        conditioning: partner ? concatConditioning([input.conditioning, partner.conditioning]) : input.conditioning,
         timesteps: Tensor.of(Array(rows).fill(timestep)),
       };
       return evaluate([], () =>

@@ -45,7 +45,7 @@ export async function trained(path, recipe, { folder = undefined, ...control } =
 export async function trainingAfter(path, given) {
   const [{ model, job }, recipe] = [await openTiny(path), resolveRecipe(given)];
   const { network } = model.denoiser;
-  const prompts = network.contextWidth ? ['a fox'] : [];
+  const prompts = network.conditioning.context ? ['a fox'] : [];
   const settings = {
     trajectories: trajectorySource(model, recipe, prompts, job),
     sampling: calibrationSampling(model, recipe),

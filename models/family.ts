@@ -1,0 +1,87 @@
+// What a model family declares. To add one, write this in the family's folder and list it in `families.ts`.
+import type { WeightSource } from '../formats/weight-source.js';
+import type { Conditioning } from './conditioning.js';
+import type { ClipSize, DenoiserInfo, Network } from './network.js';
+import type { Checkpoint } from './parameters.js';
+
+/** A model's folders besides its denoiser's and its scheduler's, by name. */
+export type Components = Readonly<Record<string, WeightSource>>;
+
+/** A `decoder` turns latents into pixels, and may be absent. The other two make conditioning, and are needed. */
+export type ComponentRole = 'decoder' | 'encoder' | 'tokenizer';
+
+/** Weights in a folder beside a denoiser's, which turn it into this family's as it is opened. */
+export interface Companion {
+  readonly folder: string;
+  /** The diffusers class of the denoiser that it joins. */
+  readonly joins: string;
+  merge(denoiser: WeightSource, companion: WeightSource): Pick<WeightSource, 'config' | 'tensors'>;
+  /** Scheduler keys that it was trained with, for when it joins a model that was not. */
+  readonly scheduler?: Readonly<Record<string, unknown>>;
+}
+
+export interface EncodingControl {
+  warn(message: string): void;
+  /** Lets an abort arrive. */
+  pause(): Promise<void>;
+}
+
+/** Gives each prompt's conditioning, as a batch of one. */
+export type PromptEncoder = (prompts: readonly string[], control: EncodingControl) => Promise<Conditioning[]>;
+
+/** The sizes that a denoiser takes, in latents. */
+export interface LatentLayout {
+  /** False if it draws only at the height and width of its `input`. */
+  readonly isResizable: boolean;
+  readonly multiple: ClipSize;
+  readonly largest: ClipSize;
+}
+
+export interface SamplingDefaults {
+  readonly steps?: number;
+  readonly cfgScale?: number;
+  readonly fps?: number;
+}
+
+/** A few-step model. Its files do not differ from its teacher's in anything but weights, so it is known by its name. */
+export interface DistilledModel extends SamplingDefaults {
+  readonly name: RegExp;
+}
+
+export interface Family {
+  readonly name: string;
+  /** Where a pipeline keeps the denoiser, unless that may be anywhere. */
+  readonly denoiserFolder?: string;
+  /** What builds the denoiser, by the `_class_name` in its config. */
+  readonly networks: Readonly<Record<string, new (config: object, checkpoint: Checkpoint) => Network>>;
+  /** Whether a denoiser is this family's. No two families serve the same one. */
+  serves(denoiser: DenoiserInfo): boolean;
+  readonly components: Readonly<Record<string, ComponentRole>>;
+  readonly companion?: Companion;
+  /** Present if it draws from text. */
+  openPromptEncoder?(components: Components, denoiser: DenoiserInfo): Promise<PromptEncoder>;
+  latents(denoiser: DenoiserInfo): LatentLayout;
+  /** Those of diffusers' pipeline, where they are not 50 steps without guidance. */
+  defaults(denoiser: DenoiserInfo, components: Components): SamplingDefaults;
+  readonly distilled?: readonly DistilledModel[];
+  /** Scheduler keys that diffusers' pipeline sets, whatever the config says. */
+  readonly schedulerOverrides?: Readonly<Record<string, unknown>>;
+  /** For a model without a scheduler config, which is otherwise refused. */
+  readonly assumedScheduler?: { readonly config: object; readonly description: string };
+  /** Other implementations' ways to run the same weights, each as a change to the denoiser's config. */
+  readonly conventions?: Readonly<Record<string, (config: object) => object>>;
+  /** Whether it can be the network of a one-step upscaler. */
+  readonly upscales?: boolean;
+}
+
+const ANY_MULTIPLE = { frames: 1, height: 1, width: 1 };
+const UNLIMITED = { frames: Infinity, height: Infinity, width: Infinity };
+
+/** Any size that the network's own limits allow. */
+export function resizable({ video }: DenoiserInfo): LatentLayout {
+  return { isResizable: true, multiple: ANY_MULTIPLE, largest: UNLIMITED, ...video };
+}
+
+export function fixedSize(denoiser: DenoiserInfo): LatentLayout {
+  return { ...resizable(denoiser), isResizable: false };
+}

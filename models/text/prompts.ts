@@ -1,0 +1,21 @@
+// What the text encoders share on the way from a prompt to a denoiser's context.
+import type { Tokenizer } from '../../formats/clip-tokenizer.js';
+import { fileError } from '../../formats/file-errors.js';
+import type { WeightSource } from '../../formats/weight-source.js';
+import type { EncodingControl } from '../family.js';
+import type { DenoiserInfo } from '../network.js';
+
+export const ENCODING = 'The text encoder';
+
+export function tokenize(tokenizer: Tokenizer, prompt: string, control: EncodingControl): number[] {
+  const { ids, truncated } = tokenizer.encode(prompt);
+  if (truncated)
+    control.warn(`The prompt "${prompt.slice(0, 40)}…" is too long; only its first ${ids.length} tokens count`);
+  return ids;
+}
+
+export function checkContextWidth(encoder: WeightSource, width: number, { conditioning }: DenoiserInfo): void {
+  const wanted = conditioning.context.axes.at(-1);
+  if (width !== wanted)
+    throw fileError(encoder.origin, `this text encoder has width ${width}, but its denoiser takes ${wanted}`);
+}
