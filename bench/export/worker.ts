@@ -9,12 +9,12 @@ const REPLIES = 3;
 
 const [folder, batch, threads] = [process.argv[2], Number(process.argv[3]), Number(process.argv[4])];
 const denoise = await openRuntimeDenoiser(folder, { threads });
-const shape = [batch, denoise.input.channels, denoise.input.height, denoise.input.width];
+const shape = [batch, denoise.denoiser.input.channels, denoise.denoiser.input.height, denoise.denoiser.input.width];
 const each = (value: number): Tensor => Tensor.of(Array(batch).fill(value));
 const input = {
   sample: Tensor.of(new Generator(0).normal(sizeOf(shape)), shape),
   timesteps: each(200),
-  labels: denoise.classes ? each(0) : undefined,
+  labels: denoise.denoiser.classes ? each(0) : undefined,
 };
 for await (const _ of createInterface({ input: process.stdin })) {
   const began = performance.now();

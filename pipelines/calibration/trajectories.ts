@@ -4,7 +4,7 @@ import type { ImageShape, Network } from '../../models/network.js';
 import type { TrajectorySource } from '../../quant/calibration/replay.js';
 import type { Guided } from '../../quant/context.js';
 import { calibrationSteps, type Recipe, type Sampling } from '../../quant/recipes/recipe.js';
-import type { SchedulerConfig } from '../../samplers/config.js';
+import { isFlow, type SchedulerConfig } from '../../samplers/config.js';
 import { planSampling, type SamplingPlan } from '../../samplers/plan.js';
 import { leavesSpeckle } from '../../samplers/speckle.js';
 import { roundUp } from '../../tensor/prologue.js';
@@ -37,7 +37,7 @@ export function calibrationLabel(
   return spread(index - Math.floor(index / period), total - Math.floor(total / period), classes);
 }
 
-/** The recipe's sampler, else the model's own, or DDIM where we lack that one or it would leave speckle. */
+/** The recipe's sampler, else the model's own, or the plainest where we lack that one or it would leave speckle. */
 function calibrationPlan(config: SchedulerConfig, wanted: number, { sampler, timesteps }: Sampling = {}): SamplingPlan {
   const steps = Math.min(wanted, config.num_train_timesteps);
   const options = { steps, sampler, timesteps: timesteps?.length === wanted ? timesteps : undefined };
@@ -46,7 +46,7 @@ function calibrationPlan(config: SchedulerConfig, wanted: number, { sampler, tim
     return !sampler && leavesSpeckle(plan) ? planSampling(config, { ...options, sampler: 'ddim' }) : plan;
   } catch (error) {
     if (!(error instanceof UserError) || sampler) throw error;
-    return planSampling(config, { ...options, sampler: 'ddim' });
+    return planSampling(config, { ...options, sampler: isFlow(config) ? 'euler' : 'ddim' });
   }
 }
 

@@ -41,6 +41,10 @@ export interface ModelIndex {
   readonly parts: readonly string[];
   /** The Hub id or the folder that diffusers loaded it from, before it saved it here. */
   readonly savedFrom?: string;
+  /** The scheduler class that diffusers would load, whatever the scheduler's own file says. */
+  readonly schedulerClass?: string;
+  /** Whether the pipeline makes a DDIM scheduler of any that it is given. */
+  readonly forcesDdim?: boolean;
   readonly steps?: number;
   readonly cfgScale?: number;
   /** The bundled extractor and test-set statistics that suit the model. */
@@ -68,6 +72,8 @@ export function readModelIndex(path: string | undefined): ModelIndex {
   const classNames = Object.entries(index.id2label ?? {}).map(
     ([id, names]) => [Number(id), names.split(',').map((name) => name.trim())] as const,
   );
+  const schedulerClass = parts.includes('scheduler') ? (index.scheduler as string[])[1] : undefined;
+  const forcesDdim = index._class_name === 'DDIMPipeline';
   const savedFrom = typeof index._name_or_path === 'string' ? index._name_or_path : undefined;
-  return { classNames: new Map(classNames), parts, savedFrom, ...index._diffquant };
+  return { classNames: new Map(classNames), parts, savedFrom, schedulerClass, forcesDdim, ...index._diffquant };
 }

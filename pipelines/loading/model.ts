@@ -96,7 +96,7 @@ export function assembleModel(files: ModelFiles, index: ModelIndex, network: Den
   if (isSuperResolution(network) || index.upscale)
     throw fileError(files.name, 'it enlarges pictures; run it with "diffquant upscale"');
   const family = familyOf(network);
-  const scheduler = readScheduler(files, family, job);
+  const scheduler = readScheduler(files, index, family, job);
   const vae = openDecoder(files, family);
   checkParts(files, family, index, network, vae);
   const distilled = distilledDefaults(files, index, family);

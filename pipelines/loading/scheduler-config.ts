@@ -7,6 +7,7 @@ import type { Family } from '../../models/family.js';
 import { parseSchedulerConfig, type SchedulerConfig } from '../../samplers/config.js';
 import type { Job } from '../job.js';
 import { type ModelFiles, SCHEDULER_FILE } from './model-files.js';
+import type { ModelIndex } from './model-index.js';
 
 function changed(json: unknown, changes: object = {}): unknown {
   if (!isRecord(json)) return json;
@@ -21,7 +22,7 @@ export function schedulerJson({ scheduler, schedulerChanges }: ModelFiles): unkn
   return scheduler && changed(readJson(scheduler), schedulerChanges);
 }
 
-export function readScheduler(files: ModelFiles, family: Family, job: Job): SchedulerConfig {
+export function readScheduler(files: ModelFiles, index: ModelIndex, family: Family, job: Job): SchedulerConfig {
   const [{ name, scheduler }, { assumedScheduler: assumed, companion }] = [files, family];
   if (scheduler === undefined) {
     const missing = `no scheduler/${SCHEDULER_FILE}`;
@@ -29,12 +30,19 @@ export function readScheduler(files: ModelFiles, family: Family, job: Job): Sche
     job.warn(`${name} has ${missing} beside it; assuming ${assumed.description}`);
     return parseSchedulerConfig(assumed.config);
   }
-  const json = changed(schedulerJson(files), family.schedulerOverrides);
+  const forced = index.forcesDdim && { _class_name: 'DDIMScheduler' };
+  const json = changed(schedulerJson(files), { ...family.schedulerOverrides, ...forced });
   let config: SchedulerConfig;
   try {
     config = parseSchedulerConfig(json);
   } catch (error) {
     throw error instanceof UserError ? fileError(scheduler, error.message) : error;
+  }
+  // People swap the scheduler's file to choose a sampler, so that file counts.
+  if (!forced && index.schedulerClass && index.schedulerClass !== config._class_name) {
+    job.warn(
+      `${scheduler} is for ${config._class_name}, which is followed; diffusers would take ${index.schedulerClass} from the index`,
+    );
   }
   // A saved pipeline keeps its own schedule, as in diffusers.
   const trained = companion?.scheduler?.beta_schedule;

@@ -93,6 +93,17 @@ test.serial('a recipe file’s guidance holds for the run that it quantizes', as
   t.like(await generate({ ...FOX, model: tinyPipeline('sd-turbo'), recipe }), { cfgScale: 3, width: 16, steps: 1 });
 });
 
+test.serial(
+  'DDIMPipeline runs DDIM, and an index that names another scheduler than its file gets a warning',
+  async (t) => {
+    const [ddpm, turbo] = ['ddpm', 'sd-turbo'].map((name) => copyFolder(t, tinyPipeline(name)));
+    editJson(join(ddpm, 'model_index.json'), { _class_name: 'DDIMPipeline' });
+    t.like(await generate({ model: ddpm, steps: 2, threads: 1 }), { sampler: 'ddim', warnings: [] });
+    editJson(join(turbo, 'model_index.json'), { scheduler: ['diffusers', 'EulerAncestralDiscreteScheduler'] });
+    t.regex((await generate({ ...FOX, model: turbo })).warnings.join(), /diffusers would take EulerAncestral/);
+  },
+);
+
 /** The mean level of the pixels in the four corners, which are black in Fashion-MNIST. */
 function cornerLevel({ pixels, count, width, height }) {
   const corners = [0, width - 1, width * (height - 1), width * height - 1];
