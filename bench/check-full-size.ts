@@ -4,7 +4,7 @@ import { readSafetensors } from '../formats/safetensors.js';
 import { toFloat32 } from '../formats/stored-tensor.js';
 import { loadNetwork } from '../models/load.js';
 import { loadTextEncoder } from '../models/text/clip.js';
-import { loadVae } from '../models/vae/autoencoder-kl.js';
+import { loadVae } from '../models/vae/load.js';
 import { toArray } from '../tensor/layout.js';
 import { dropIdleMemory, scope } from '../tensor/memory.js';
 import { Tensor } from '../tensor/tensor.js';

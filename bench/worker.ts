@@ -8,7 +8,7 @@ import { generate } from '../index.js';
 import { startProfile } from '../kernels/profile.js';
 import { configure } from '../kernels/runtime.js';
 import { evaluate } from '../models/evaluate.js';
-import { loadVae } from '../models/vae/autoencoder-kl.js';
+import { loadVae } from '../models/vae/load.js';
 import { loadDenoiser } from '../quant/saved-model.js';
 import { Tensor } from '../tensor/tensor.js';
 import { relativeError } from './timing.js';

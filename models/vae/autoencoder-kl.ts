@@ -1,25 +1,10 @@
 // The autoencoder of latent diffusion (Rombach et al., 2022), as diffusers' AutoencoderKL.
 import { z } from 'zod';
-import { UserError } from '../../errors.js';
-import { parseWith } from '../../formats/files.js';
-import { configName, sourceOf, type WeightSource } from '../../formats/weight-source.js';
+import { configName } from '../../formats/weight-source.js';
 import { binary } from '../../tensor/elementwise.js';
-import { channelsFirst, channelsLast, concat } from '../../tensor/layout.js';
-import { scope } from '../../tensor/memory.js';
-import type { Tensor } from '../../tensor/tensor.js';
-import {
-  activationOption,
-  blockCount,
-  flag,
-  oneEntryPerLevel,
-  only,
-  parseConfig,
-  sampleSize,
-  width,
-} from '../config.js';
-import { withCurrentKeys } from '../key-renaming.js';
+import { activationOption, blockCount, flag, oneEntryPerLevel, parseConfig, sampleSize, width } from '../config.js';
 import type { Layer } from '../layer.js';
-import { Checkpoint, type Parameters } from '../parameters.js';
+import type { Checkpoint, Parameters } from '../parameters.js';
 import {
   AttentionBlock,
   type BlockStyle,
@@ -27,17 +12,13 @@ import {
   type ImageBlock,
   middleBlocks,
   ResnetBlock,
-  runBlocks,
   SAME_3X3,
   upsampler,
 } from '../unet/blocks.js';
-import { mapTiled, OVERLAP_DIVISOR, type Tiling } from './tiling.js';
-import { buildWanVae } from './wan.js';
+import { OVERLAP_DIVISOR } from './tiling.js';
+import { checkEncodable, LARGEST_UNTILED_SIDE, runEach, type Vae, type VaeOptions } from './vae.js';
 
 const EPSILON = 1e-6;
-const LARGEST_UNTILED_SIDE = 1024;
-
-const classSchema = z.looseObject({ _class_name: only('AutoencoderKL', 'AutoencoderKLWan') });
 
 // Of diffusers' pipelines for the families here, none reads `latents_mean` or `latents_std`.
 const configSchema = z
@@ -61,27 +42,6 @@ const configSchema = z
   .superRefine(oneEntryPerLevel('down_block_types', 'up_block_types'));
 
 type Config = z.output<typeof configSchema>;
-
-export interface Vae {
-  /** Pixels to a latent, along each side. */
-  readonly scale: number;
-  /** Frames to a latent after the first, for an autoencoder that compresses time. */
-  readonly frameScale?: number;
-  readonly latentChannels: number;
-  /** The encoder's, then the decoder's. */
-  readonly layers: readonly Layer[];
-  /** The denoiser's latents to images in about [-1, 1]. Channels first; call it in a scope. */
-  decode(latents: Tensor): Tensor;
-  /** Where frames depend on earlier ones: gives a `decode` for one clip's latents in turn, each to its frames. */
-  beginClip?(): (latent: Tensor) => Tensor;
-  /** Images in [-1, 1] to the mean of their latents, scaled for the denoiser. Channels first; call it in a scope. */
-  encode(images: Tensor): Tensor;
-}
-
-export interface VaeOptions {
-  /** Images with a longer side than this, in pixels, go through in tiles of the config's `sample_size`. */
-  readonly tileAbove?: number;
-}
 
 function styleOf(config: Config): BlockStyle {
   return { groups: config.norm_num_groups, epsilon: EPSILON, activation: config.act_fn };
@@ -141,24 +101,12 @@ function buildDecoder(root: Parameters, config: Config): ImageBlock[] {
   return [...blocks, head(own, widths[finest], config.out_channels, config)];
 }
 
-/** One image at a time, so that memory does not grow with the batch. Channels first, in and out. */
-function runEach(images: Tensor, blocks: readonly ImageBlock[], tiling?: Tiling): Tensor {
-  const run = (x: Tensor): Tensor => runBlocks(x, blocks);
-  const results = Array.from({ length: images.length(0) }, (_, index) => {
-    const image = channelsLast(images.narrow(0, index, 1));
-    return scope(() => (tiling ? mapTiled(image, tiling, run) : run(image)));
-  });
-  return channelsFirst(results.length === 1 ? results[0] : concat(results, 0));
-}
-
-/** Opens a pipeline's `vae` folder. Weights are read when a layer is first used. */
-export function loadVae(weights: WeightSource | string, { tileAbove = LARGEST_UNTILED_SIDE }: VaeOptions = {}): Vae {
-  const source = sourceOf(weights);
-  const [folder, path] = [source.origin, configName(source)];
-  const json = parseWith(classSchema, source.config(), path);
-  if (json._class_name === 'AutoencoderKLWan') return buildWanVae(json, new Checkpoint(folder, source.tensors()));
-  const config = parseConfig(configSchema, json, path);
-  const checkpoint = new Checkpoint(folder, withCurrentKeys(source.tensors()));
+export function buildAutoencoderKl(
+  json: object,
+  checkpoint: Checkpoint,
+  { tileAbove = LARGEST_UNTILED_SIDE }: VaeOptions,
+): Vae {
+  const config = parseConfig(configSchema, json, configName(checkpoint));
   const [encoder, decoder] = [buildEncoder(checkpoint.root, config), buildDecoder(checkpoint.root, config)];
   checkpoint.finish();
 
@@ -179,9 +127,7 @@ export function loadVae(weights: WeightSource | string, { tileAbove = LARGEST_UN
     },
     encode(images) {
       const sides = images.shape.slice(2);
-      if (sides.some((side) => side % scale !== 0)) {
-        throw new UserError(`cannot encode a ${sides[1]}x${sides[0]} image: both sides must be multiples of ${scale}`);
-      }
+      checkEncodable(sides, scale);
       const tiling = { inputSide: pixelSide, outputSide: latentSide, outputChannels: 2 * latentChannels };
       const mean = runEach(images, encoder, isLarge(sides) ? tiling : undefined).narrow(1, 0, latentChannels);
       return binary('mul', binary('sub', mean, shift), factor);

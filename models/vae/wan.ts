@@ -14,7 +14,7 @@ import { blockCount, only, parseConfig, switchedOff, width } from '../config.js'
 import { Layer } from '../layer.js';
 import type { Checkpoint, Parameters } from '../parameters.js';
 import { SAME_3X3 } from '../unet/blocks.js';
-import type { Vae } from './autoencoder-kl.js';
+import type { Vae } from './vae.js';
 
 const TIME_TAPS = 3;
 /** It only keeps a pixel of zeros from becoming NaN. */

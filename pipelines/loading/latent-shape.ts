@@ -2,7 +2,7 @@
 import { UserError } from '../../errors.js';
 import type { LatentLayout } from '../../models/family.js';
 import type { ImageShape } from '../../models/network.js';
-import type { Vae } from '../../models/vae/autoencoder-kl.js';
+import type { Vae } from '../../models/vae/vae.js';
 import { checkWhole } from '../job.js';
 
 const LARGEST_SIDE = 8192;

@@ -6,7 +6,7 @@ import { readJson } from '../../formats/text.js';
 import { loadNetwork } from '../../models/load.js';
 import { loadTextEncoder } from '../../models/text/clip.js';
 import { loadUmt5 } from '../../models/text/umt5.js';
-import { loadVae } from '../../models/vae/autoencoder-kl.js';
+import { loadVae } from '../../models/vae/load.js';
 import { packagePath } from '../../paths.js';
 import { toArray } from '../../tensor/layout.js';
 import { scope } from '../../tensor/memory.js';

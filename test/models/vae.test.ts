@@ -1,5 +1,5 @@
 import test from 'ava';
-import { loadVae } from '../../models/vae/autoencoder-kl.js';
+import { loadVae } from '../../models/vae/load.js';
 import { scope } from '../../tensor/memory.js';
 import { Tensor } from '../../tensor/tensor.js';
 import { refusal } from '../formats/support.js';

@@ -1,0 +1,24 @@
+import { z } from 'zod';
+import { parseWith } from '../../formats/schema.js';
+import { configName, sourceOf, type WeightSource } from '../../formats/weight-source.js';
+import { withCurrentKeys } from '../key-renaming.js';
+import { Checkpoint } from '../parameters.js';
+import { buildAutoencoderKl } from './autoencoder-kl.js';
+import type { Vae, VaeOptions } from './vae.js';
+import { buildWanVae } from './wan.js';
+
+/** By the `_class_name` in a config. */
+const AUTOENCODERS: Readonly<Record<string, (config: object, checkpoint: Checkpoint, options: VaeOptions) => Vae>> = {
+  AutoencoderKL: buildAutoencoderKl,
+  AutoencoderKLWan: buildWanVae,
+};
+
+const classSchema = z.looseObject({ _class_name: z.enum(Object.keys(AUTOENCODERS)).default('AutoencoderKL') });
+
+/** Opens a pipeline's `vae` folder. Weights are read when a layer is first used. */
+export function loadVae(weights: WeightSource | string, options: VaeOptions = {}): Vae {
+  const source = sourceOf(weights);
+  const config = parseWith(classSchema, source.config(), configName(source));
+  const checkpoint = new Checkpoint(source.origin, withCurrentKeys(source.tensors()));
+  return AUTOENCODERS[config._class_name](config, checkpoint, options);
+}

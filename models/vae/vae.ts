@@ -1,0 +1,47 @@
+// What every autoencoder offers, and the parts that those for still images share.
+import { UserError } from '../../errors.js';
+import { channelsFirst, channelsLast, concat } from '../../tensor/layout.js';
+import { scope } from '../../tensor/memory.js';
+import type { Tensor } from '../../tensor/tensor.js';
+import type { Layer } from '../layer.js';
+import { type ImageBlock, runBlocks } from '../unet/blocks.js';
+import { mapTiled, type Tiling } from './tiling.js';
+
+export const LARGEST_UNTILED_SIDE = 1024;
+
+export interface Vae {
+  /** Pixels to a latent, along each side. */
+  readonly scale: number;
+  /** Frames to a latent after the first, for an autoencoder that compresses time. */
+  readonly frameScale?: number;
+  readonly latentChannels: number;
+  /** The encoder's, then the decoder's. */
+  readonly layers: readonly Layer[];
+  /** The denoiser's latents to images in about [-1, 1]. Channels first; call it in a scope. */
+  decode(latents: Tensor): Tensor;
+  /** Where frames depend on earlier ones: gives a `decode` for one clip's latents in turn, each to its frames. */
+  beginClip?(): (latent: Tensor) => Tensor;
+  /** Images in [-1, 1] to the mean of their latents, scaled for the denoiser. Channels first; call it in a scope. */
+  encode(images: Tensor): Tensor;
+}
+
+export interface VaeOptions {
+  /** Images with a longer side than this, in pixels, go through in tiles of the config's `sample_size`. */
+  readonly tileAbove?: number;
+}
+
+/** One image at a time, so that memory does not grow with the batch. Channels first, in and out. */
+export function runEach(images: Tensor, blocks: readonly ImageBlock[], tiling?: Tiling): Tensor {
+  const run = (x: Tensor): Tensor => runBlocks(x, blocks);
+  const results = Array.from({ length: images.length(0) }, (_, index) => {
+    const image = channelsLast(images.narrow(0, index, 1));
+    return scope(() => (tiling ? mapTiled(image, tiling, run) : run(image)));
+  });
+  return channelsFirst(results.length === 1 ? results[0] : concat(results, 0));
+}
+
+export function checkEncodable([height, width]: readonly number[], scale: number): void {
+  if (height % scale !== 0 || width % scale !== 0) {
+    throw new UserError(`cannot encode a ${width}x${height} image: both sides must be multiples of ${scale}`);
+  }
+}
