@@ -9,8 +9,8 @@ import { lumaQuality } from '../eval/luma-quality.js';
 import type { Picture } from '../formats/picture.js';
 import { quantize, type RecipeSource, upscale } from '../index.js';
 import { withScratchFolder } from '../pipelines/scratch.js';
-import { resolveUpscalerRecipe } from '../pipelines/upscaling/recipe.js';
 import type { Recipe } from '../quant/recipes/recipe.js';
+import { resolveRecipe } from '../quant/recipes/recipe.js';
 import { sumOf } from '../tensor/values.js';
 import { FASHION_FOLDER, openFashion, resized, SCALE, SIDE, SMALL_SIDE, writePictures } from './fashion-pairs.js';
 import { markdownTable } from './timing.js';
@@ -23,7 +23,7 @@ const WIDTHS = ['w4a4', 'w2a2'];
 type Stage = 'retrain' | 'reversed' | 'extended';
 
 function recipeOf(source: RecipeSource): Recipe {
-  return resolveUpscalerRecipe(source, 'one-step');
+  return resolveRecipe(source, 'one-step');
 }
 
 /** The layer passes of the recipe `base`, and then only these stages. */

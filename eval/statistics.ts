@@ -2,7 +2,7 @@ import { UserError } from '../errors.js';
 import { framesOf, type ImageBatch } from '../formats/image-batch.js';
 import { concatenated } from '../tensor/values.js';
 import { frechetInterval, type Interval } from './confidence.js';
-import type { Extractor, ExtractorIdentity, Features } from './extractors/extractor.js';
+import type { Extractor, ExtractorIdentity, Features } from './extractors/features.js';
 import { INCEPTION } from './extractors/inception.js';
 import { STANDARD_WEIGHTS } from './extractors/inception-weights.js';
 import type { VideoExtractor } from './extractors/video.js';
@@ -10,7 +10,7 @@ import { frechetDistance } from './frechet.js';
 import { addLogits, type ClassSums, type InceptionScore, inceptionScore } from './inception-score.js';
 import { type Gaussian, Moments, mergeGaussians } from './moments.js';
 
-export type { Features } from './extractors/extractor.js';
+export type { Features } from './extractors/features.js';
 
 /** The number of samples behind published scores. */
 export const PAPER_COUNT = 50_000;

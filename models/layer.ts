@@ -6,6 +6,12 @@ import { Tensor } from '../tensor/tensor.js';
 import { listener, record } from '../tensor/trace.js';
 import { sumOf } from '../tensor/values.js';
 
+declare module '../tensor/trace.js' {
+  interface Operations {
+    layer: { x: Tensor; name: string; before?: Prologue; after?: Epilogue };
+  }
+}
+
 export const LAYER_ROLES = [
   'first',
   'last',

@@ -6,13 +6,13 @@ import { resolveRecipe } from '../quant/recipes/recipe.js';
 import { saveQuantized } from '../quant/saved-model.js';
 import { savePlan } from './calibration/budget-search.js';
 import {
-  type Calibration,
   type CalibrationOptions,
   calibrate,
   forgetCalibration,
   planCalibration,
   type RecipeSource,
 } from './calibration/calibrate.js';
+import type { Calibration } from './calibration/driver.js';
 import { withLayerErrors } from './calibration/layer-errors.js';
 import { withGuidanceAndSize, withSampling } from './calibration/recipe-options.js';
 import { Job } from './job.js';

@@ -3,9 +3,9 @@ import type { Network } from '../models/network.js';
 import type { SamplingPlan } from '../samplers/plan.js';
 import { countMacs, type LayerCosts } from './calibration/layer-costs.js';
 import type { TrajectorySource } from './calibration/replay.js';
-import type { Base } from './layer/extensions/delta-base.js';
+import type { Base } from './layer/extensions/registry.js';
 import { ProgressStore } from './progress-store.js';
-import type { Recipe } from './recipes/recipe.js';
+import type { Recipe } from './recipes/schema.js';
 
 export interface QuantizeProgress {
   readonly stage: 'sampling' | 'observing' | 'rounding' | 'training';

@@ -1,15 +1,10 @@
 import type { z } from 'zod';
 import type { LayerDefinition } from '../models/layer.js';
-import type { SamplingPlan } from '../samplers/plan.js';
 import type { Prologue } from '../tensor/prologue.js';
 import type { Tensor } from '../tensor/tensor.js';
 import type { LayerState } from './layer/layer-state.js';
 import type { LayerParts } from './layer/quantized-layer.js';
-import type { CandidateEvaluator } from './planning/evaluator.js';
-import type { Quantization } from './quantization.js';
-import type { Recipe } from './recipes/recipe.js';
-import type { TrainingContext } from './training/context.js';
-import type { TrainableWeights, WeightRates } from './training/trainable/weights.js';
+import type { TrainableWeights, WeightRates } from './training/trainable/form.js';
 
 /** One call of a float layer during calibration. Its tensors are channels last, and valid only during the call. */
 export interface Observation {
@@ -71,35 +66,3 @@ export interface RoundingPass {
   readonly method: LayerMethod;
   readonly options: unknown;
 }
-
-export interface NetworkInfo extends Pick<TrainingContext, 'network' | 'chosen' | 'roundingOf'> {
-  /** The methods of the passes before this one. */
-  readonly earlier: readonly string[];
-  /** Absent for a network that is not a denoiser. */
-  readonly plan?: SamplingPlan;
-}
-
-/** A method that trains the whole network, once its layers are quantized. */
-export interface NetworkMethod<Options = unknown> {
-  readonly kind: 'network';
-  readonly options: z.ZodType<Options>;
-  /** Whether what it learns holds only for the sampler and the steps that it was trained with. */
-  readonly bindsSampling?: boolean;
-  /** Whether it can train layers that hold only their differences from a base. */
-  readonly onDifferences?: boolean;
-  /** Whether it changes the network so that no other method can follow. */
-  readonly comesLast?: boolean;
-  /** Says why it cannot work on these layers, before any work starts. */
-  whyUnsupported?(subject: NetworkInfo, options: Options): string | undefined;
-  learn(training: TrainingContext, options: Options): Promise<Quantization>;
-}
-
-/** A method that makes an ordinary recipe from the rest of its own, by trying candidates. */
-export interface PlannerMethod<Options = unknown> {
-  readonly kind: 'planner';
-  readonly options: z.ZodType<Options>;
-  plan(base: Recipe, evaluator: CandidateEvaluator, options: Options): Promise<Recipe>;
-}
-
-/** To add a method, write it in `methods/` and list it in `methods/registry.ts`. */
-export type Method = LayerMethod | NetworkMethod | PlannerMethod;

@@ -14,7 +14,7 @@ import { Tensor } from '../tensor/tensor.js';
 import { hasChannelMap } from './layer/channel-map.js';
 import { isHashed } from './layer/extensions/hashed-attention.js';
 import { forInputs } from './layer/input-transform.js';
-import type { LowRank } from './layer/low-rank.js';
+import type { LowRank } from './layer/pooled-low-rank.js';
 import { type LayerParts, type QuantizedLayer, readLayer } from './layer/quantized-layer.js';
 import { integerProduct } from './onnx-forms/integer.js';
 import { qdqProduct } from './onnx-forms/qdq.js';

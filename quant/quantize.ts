@@ -6,7 +6,7 @@ import { QuantizationContext, type QuantizeSettings } from './context.js';
 import { type Base, differenceOf } from './layer/extensions/delta-base.js';
 import type { Quantization } from './quantization.js';
 import { type LayerPlan, planRecipe, storesDifferences } from './recipes/apply-recipe.js';
-import type { Recipe } from './recipes/recipe.js';
+import type { Recipe } from './recipes/schema.js';
 import { beginTraining } from './training/context.js';
 
 /** The base that a recipe's layers will differ from, if it is such a recipe. */

@@ -3,6 +3,7 @@ import { Generator } from '../tensor/random.js';
 import { allFinite } from '../tensor/values.js';
 import { type Denoiser, outputStride } from './denoiser.js';
 import type { SamplingPlan, SolverName } from './plan.js';
+import { toImage, toNoise } from './prediction.js';
 import { ddim } from './solvers/ddim.js';
 import { ddpm } from './solvers/ddpm.js';
 import { multistep, singlestep } from './solvers/dpm-solver.js';
@@ -67,7 +68,12 @@ export async function* sample(
     if (!allFinite(output)) {
       throw new UserError(`The model gave NaN or infinity at step ${step} of ${steps} (timestep ${plan.timesteps[i]})`);
     }
-    return splitVariance(output, batch);
+    const [split, type, level] = [splitVariance(output, batch), plan.config.prediction_type, plan.levels[i]];
+    return {
+      ...split,
+      image: () => toImage(type, split.output, x, level),
+      epsilon: () => toNoise(type, split.output, x, level),
+    };
   };
 
   for await (const x of SOLVERS[plan.solver]({ plan, imageSize, predict, noise })) {
@@ -81,7 +87,7 @@ export async function* sample(
   }
 }
 
-function splitVariance(both: Float32Array, { seeds, imageSize }: Batch): Prediction {
+function splitVariance(both: Float32Array, { seeds, imageSize }: Batch): Pick<Prediction, 'output' | 'variance'> {
   if (outputStride(both, seeds.length, imageSize) === imageSize) return { output: both };
   const output = new Float32Array(both.length / 2);
   const variance = new Float32Array(both.length / 2);

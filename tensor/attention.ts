@@ -4,6 +4,12 @@ import { rowsOf } from './layout.js';
 import { sameShape, Tensor } from './tensor.js';
 import { listener, record } from './trace.js';
 
+declare module './trace.js' {
+  interface Operations {
+    attention: { q: Tensor; k: Tensor; v: Tensor; settings: AttentionSettings };
+  }
+}
+
 export interface AttentionSettings {
   readonly heads: number;
   /** Multiplies the scores; one over the square root of the head size by default. */

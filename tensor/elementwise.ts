@@ -3,6 +3,15 @@ import { native } from '../kernels/runtime.js';
 import { type Shape, Tensor } from './tensor.js';
 import { listener, record } from './trace.js';
 
+declare module './trace.js' {
+  interface Operations {
+    activate: { x: Tensor; activation: Activation };
+    unary: { x: Tensor; kind: UnaryOp };
+    binary: { a: Tensor; b: Tensor; kind: BinaryOp };
+    map: { inputs: readonly Tensor[]; map: ScalarFunction };
+  }
+}
+
 export type Activation = (typeof ACTIVATIONS)[number];
 export type UnaryOp = 'sigmoid' | 'tanh' | 'erf' | 'exp' | 'sqrt' | 'round';
 export type BinaryOp = 'add' | 'sub' | 'mul' | 'div' | 'min' | 'max';

@@ -2,6 +2,13 @@ import { dense } from './layout.js';
 import { Tensor } from './tensor.js';
 import { listener, record } from './trace.js';
 
+declare module './trace.js' {
+  interface Operations {
+    sinusoids: { x: Tensor; waves: Sinusoids };
+    lookup: { table: Tensor; ids: Tensor };
+  }
+}
+
 export interface Sinusoids {
   readonly frequencies: Float32Array;
   readonly cosineFirst: boolean;

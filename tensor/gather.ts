@@ -3,6 +3,12 @@ import { dense } from './layout.js';
 import { Tensor } from './tensor.js';
 import { listener, record } from './trace.js';
 
+declare module './trace.js' {
+  interface Operations {
+    gather: { x: Tensor; terms: Terms };
+  }
+}
+
 /** A term is a factor times a source channel. The output's channels come first, in order; the rest are added to theirs. */
 export interface Terms {
   readonly sources: Int32Array;

@@ -2,6 +2,13 @@ import { copy, copyInto, emptyLike } from './elementwise.js';
 import { type Shape, sameShape, sizeOf, Tensor } from './tensor.js';
 import { listener, record } from './trace.js';
 
+declare module './trace.js' {
+  interface Operations {
+    concat: { parts: readonly Tensor[]; axis: number };
+    pad: { x: Tensor; before: Shape; after: Shape; fill: number; spacing: Shape };
+  }
+}
+
 /** Equally spaced rows with contiguous elements, as the kernels read a tensor's last axis. */
 export interface Rows {
   readonly data: Float32Array;

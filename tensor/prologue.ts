@@ -7,6 +7,12 @@ import { isPointwise, NO_PADDING, type Padding, type Window } from './spatial/wi
 import { type Shape, sizeOf, Tensor } from './tensor.js';
 import { listener, record } from './trace.js';
 
+declare module './trace.js' {
+  interface Operations {
+    stage: { x: Tensor; prologue: Prologue; padding: Padding };
+  }
+}
+
 type Staging = (typeof STAGINGS)[number];
 
 export interface Norm {

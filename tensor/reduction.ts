@@ -1,8 +1,15 @@
 import { REDUCTIONS } from '../kernels/binding.js';
 import { native } from '../kernels/runtime.js';
 import { dense, reshape } from './layout.js';
-import { sizeOf, Tensor } from './tensor.js';
+import { type Shape, sizeOf, Tensor } from './tensor.js';
 import { listener, record } from './trace.js';
+
+declare module './trace.js' {
+  interface Operations {
+    reduce: { x: Tensor; kind: 'sum' | 'max'; axes: Shape };
+    softmax: { x: Tensor };
+  }
+}
 
 /** Sums or takes the maximum over `axes`, which stay with length 1. */
 export function reduce(op: 'sum' | 'max', x: Tensor, axes: readonly number[]): Tensor {

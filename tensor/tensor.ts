@@ -1,6 +1,15 @@
 import { allocate } from './memory.js';
 import { listener, record } from './trace.js';
 
+declare module './trace.js' {
+  interface Operations {
+    reshape: { x: Tensor };
+    expand: { x: Tensor };
+    permute: { x: Tensor; order: Shape };
+    narrow: { x: Tensor; axis: number; start: number };
+  }
+}
+
 export type Shape = readonly number[];
 
 export function sizeOf(shape: Shape): number {

@@ -1,39 +1,13 @@
 // Lets a listener follow the operators of a forward pass. An operator that is built from others is reported once.
-import type { AttentionSettings } from './attention.js';
-import type { Activation, BinaryOp, ScalarFunction, UnaryOp } from './elementwise.js';
-import type { Sinusoids } from './embedding.js';
-import type { Terms } from './gather.js';
-import type { Epilogue } from './product.js';
-import type { Prologue } from './prologue.js';
-import type { Grids } from './quantized/rounding.js';
-import type { Taps } from './spatial/resample.js';
-import type { Padding, Window } from './spatial/window.js';
-import type { Shape, Tensor } from './tensor.js';
 
-export type Operation =
-  | { op: 'reshape'; x: Tensor }
-  | { op: 'expand'; x: Tensor }
-  | { op: 'permute'; x: Tensor; order: Shape }
-  | { op: 'narrow'; x: Tensor; axis: number; start: number }
-  | { op: 'concat'; parts: readonly Tensor[]; axis: number }
-  | { op: 'activate'; x: Tensor; activation: Activation }
-  | { op: 'unary'; x: Tensor; kind: UnaryOp }
-  | { op: 'binary'; a: Tensor; b: Tensor; kind: BinaryOp }
-  | { op: 'attention'; q: Tensor; k: Tensor; v: Tensor; settings: AttentionSettings }
-  | { op: 'sinusoids'; x: Tensor; waves: Sinusoids }
-  | { op: 'lookup'; table: Tensor; ids: Tensor }
-  | { op: 'gather'; x: Tensor; terms: Terms }
-  | { op: 'stage'; x: Tensor; prologue: Prologue; padding: Padding }
-  | { op: 'map'; inputs: readonly Tensor[]; map: ScalarFunction }
-  | { op: 'reduce'; x: Tensor; kind: 'sum' | 'max'; axes: Shape }
-  | { op: 'softmax'; x: Tensor }
-  | { op: 'resample'; x: Tensor; axis: number; positions: readonly Taps[] }
-  | { op: 'pad'; x: Tensor; before: Shape; after: Shape; fill: number; spacing: Shape }
-  | { op: 'convolve'; x: Tensor; weight: Tensor; window: Window; after: Epilogue }
-  | { op: 'gate'; x: Tensor; gate: Tensor; residual?: Tensor }
-  | { op: 'matmul'; a: Tensor; b: Tensor }
-  | { op: 'round'; x: Tensor; grids: Grids }
-  | { op: 'layer'; x: Tensor; name: string; before?: Prologue; after?: Epilogue };
+/** Each operator adds its own name and arguments here, from its own file. */
+// biome-ignore lint/suspicious/noEmptyInterface: it is filled by declaration merging
+export interface Operations {}
+
+export type Operation = { [Op in keyof Operations]: { op: Op } & Operations[Op] }[keyof Operations];
+
+/** The class reports its own views, so this file learns of it as it does of any operator. */
+type Tensor = Operations['reshape']['x'];
 
 export type OperationOf<Op> = Extract<Operation, { op: Op }>;
 

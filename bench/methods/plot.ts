@@ -2,7 +2,8 @@
 import { existsSync } from 'node:fs';
 import { basename } from 'node:path';
 import { readJson } from '../../formats/files.js';
-import { FLOAT_BITS, methodOf, resolveRecipe } from '../../quant/recipes/recipe.js';
+import { methodOf, resolveRecipe } from '../../quant/recipes/recipe.js';
+import { FLOAT_BITS } from '../../quant/recipes/schema.js';
 import { type BitsPoint, bitsPlot, type Panel } from './bits-plot.js';
 import { closenessOf } from './closeness.js';
 import type { Row, Table } from './table.js';

@@ -4,9 +4,8 @@ import { createHash } from 'node:crypto';
 import { existsSync } from 'node:fs';
 import { basename } from 'node:path';
 import { UserError } from '../../errors.js';
-import type { DownloadControl } from '../../formats/download.js';
 import { fileError, oneLine } from '../../formats/file-errors.js';
-import { type ImageBatch, imageAt } from '../../formats/image-batch.js';
+import { imageAt } from '../../formats/image-batch.js';
 import { InputFile } from '../../formats/input-file.js';
 import { type OnnxModel, type OnnxValue, readOnnx } from '../../formats/onnx.js';
 import { describeInput } from '../../models/onnx/graph.js';
@@ -15,8 +14,9 @@ import { channelsFirst, toArray } from '../../tensor/layout.js';
 import { Tensor } from '../../tensor/tensor.js';
 import { allFinite } from '../../tensor/values.js';
 import { featureGraph } from './feature-graph.js';
+import type { Extractor, ExtractorIdentity, ExtractorOptions } from './features.js';
 import { INCEPTION, openInception } from './inception.js';
-import { preprocess, type ResizeName, resizeNamed } from './preprocess.js';
+import { preprocess, resizeNamed } from './preprocess.js';
 
 export const DEFAULT_EXTRACTOR = INCEPTION;
 export const BUNDLED_EXTRACTORS = ['fashion'] as const;
@@ -27,33 +27,6 @@ export const DATASET_EXTRACTOR = 'fashion';
 const PIXELS_PER_CALL = 2 ** 19;
 /** A covariance of this side takes half a gigabyte. */
 export const MOST_FEATURES = 8192;
-
-/** Statistics compare only where the hash and the resize agree. The name is for people. */
-export interface ExtractorIdentity {
-  readonly name: string;
-  readonly sha256: string;
-  readonly resize: string;
-}
-
-/** Each image's features, back to back. */
-export interface Features {
-  readonly count: number;
-  readonly pool: Float32Array;
-  readonly spatial?: Float32Array;
-  /** Class logits, for the Inception Score. */
-  readonly logits?: Float32Array;
-}
-
-export interface Extractor {
-  readonly identity: ExtractorIdentity;
-  /** Gives the features of consecutive parts of the batch. */
-  extract(batch: ImageBatch): AsyncIterable<Features>;
-}
-
-export interface ExtractorOptions extends DownloadControl {
-  readonly resize?: ResizeName;
-  readonly inceptionWeights?: string;
-}
 
 function bundledFile(name: string): string {
   return packagePath('assets', `${name}-features.onnx`);

@@ -4,7 +4,7 @@ import { INCEPTION_INPUT, loadInception } from '../../models/inception.js';
 import { scope } from '../../tensor/memory.js';
 import { Tensor } from '../../tensor/tensor.js';
 import { allFinite } from '../../tensor/values.js';
-import type { Extractor, ExtractorOptions } from './extractor.js';
+import type { Extractor, ExtractorOptions } from './features.js';
 import { STANDARD_WEIGHTS, sha256OfFile, standardWeights } from './inception-weights.js';
 import { preprocess, resizeNamed } from './preprocess.js';
 

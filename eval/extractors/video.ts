@@ -7,8 +7,9 @@ import { type OnnxModel, readOnnx } from '../../formats/onnx.js';
 import { describeInput } from '../../models/onnx/graph.js';
 import { toArray } from '../../tensor/layout.js';
 import { Tensor } from '../../tensor/tensor.js';
-import { type Extractor, firstRows, fixedLengths, hashOf, readOutputs } from './extractor.js';
+import { firstRows, fixedLengths, hashOf, readOutputs } from './extractor.js';
 import { featureGraph } from './feature-graph.js';
+import type { Extractor } from './features.js';
 import { preprocess, resizeNamed } from './preprocess.js';
 
 /** Its `extract` takes clips, and gives a row for each. */

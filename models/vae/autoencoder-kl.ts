@@ -5,6 +5,7 @@ import { binary } from '../../tensor/elementwise.js';
 import { activationOption, blockCount, flag, oneEntryPerLevel, parseConfig, sampleSize, width } from '../config.js';
 import type { Layer } from '../layer.js';
 import type { Checkpoint, Parameters } from '../parameters.js';
+import { OVERLAP_DIVISOR } from '../tiling.js';
 import {
   AttentionBlock,
   type BlockStyle,
@@ -15,7 +16,6 @@ import {
   SAME_3X3,
   upsampler,
 } from '../unet/blocks.js';
-import { OVERLAP_DIVISOR } from './tiling.js';
 import { checkEncodable, LARGEST_UNTILED_SIDE, runEach, type Vae, type VaeOptions } from './vae.js';
 
 const EPSILON = 1e-6;

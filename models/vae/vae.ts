@@ -4,8 +4,8 @@ import { channelsFirst, channelsLast, concat } from '../../tensor/layout.js';
 import { scope } from '../../tensor/memory.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import type { Layer } from '../layer.js';
+import { mapTiled, type Tiling } from '../tiling.js';
 import { type ImageBlock, runBlocks } from '../unet/blocks.js';
-import { mapTiled, type Tiling } from './tiling.js';
 
 export const LARGEST_UNTILED_SIDE = 1024;
 

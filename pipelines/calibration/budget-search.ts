@@ -10,6 +10,7 @@ import { weightsIn, withKernels } from '../../models/layer.js';
 import { type RecordedCall, type TrajectorySource, trajectoryRequests } from '../../quant/calibration/replay.js';
 import { QuantizationContext, type QuantizeSettings } from '../../quant/context.js';
 import type { CandidateEvaluator, Kernels, Stopwatch } from '../../quant/planning/evaluator.js';
+import { PLANNERS } from '../../quant/planning/planners.js';
 import { ProgressStore } from '../../quant/progress-store.js';
 import type { Quantization } from '../../quant/quantization.js';
 import { quantizeNetwork } from '../../quant/quantize.js';
@@ -23,7 +24,7 @@ import { encodePrompts } from '../sampling/prompts.js';
 import { planRun, type Run, type SamplingOptions } from '../sampling/run.js';
 import { denoise, type Engine, nativePredict, sampleImages } from '../sampling/sample-images.js';
 import { withScratchFolder } from '../scratch.js';
-import type { Calibration } from './calibrate.js';
+import type { Calibration } from './driver.js';
 import { machineStopwatch, timingConditions } from './latency.js';
 import { withGuidanceAndSize } from './recipe-options.js';
 import { calibrationSampling, trajectorySource } from './trajectories.js';
@@ -201,7 +202,7 @@ export async function withPlan(
   const [store, piece] = [new ProgressStore(calibration.folder), `plan-${shortDigest([calibration.recipe, machine])}`];
   let recipe = storedPlan(store, piece);
   if (!recipe) {
-    recipe = await method.plan(base, await openEvaluator(model, calibration, base, job, stopwatch), options);
+    recipe = await PLANNERS[method].plan(base, await openEvaluator(model, calibration, base, job, stopwatch), options);
     store.write(piece, { tensors: new Map(), notes: recipe });
   }
   const folder = folderFor(calibration.folder, recipe);

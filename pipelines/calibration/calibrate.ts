@@ -6,11 +6,10 @@ import { messageOf } from '../../formats/file-errors.js';
 import { checkOutputFile } from '../../formats/files.js';
 import { cacheFolder } from '../../paths.js';
 import { applyQuantization, type Quantization } from '../../quant/quantization.js';
-import { baseFor, quantizeNetwork } from '../../quant/quantize.js';
+import { baseFor } from '../../quant/quantize.js';
 import { planRecipe, storesDifferences } from '../../quant/recipes/apply-recipe.js';
 import { type Recipe, type RecipeInput, resolveRecipe, splitPlanner } from '../../quant/recipes/recipe.js';
 import type { LoadedDenoiser } from '../../quant/saved-model.js';
-import { dropIdleMemory } from '../../tensor/memory.js';
 import type { Job } from '../job.js';
 import { fileIdentities } from '../loading/file-identity.js';
 import { conditioningFolders, type NativeModel, takesPrompts } from '../loading/model.js';
@@ -18,6 +17,7 @@ import type { ModelFiles } from '../loading/model-files.js';
 import { readPrompts } from '../sampling/prompts.js';
 import { VERSION } from '../version.js';
 import { budgetRun, withPlan } from './budget-search.js';
+import { type Calibration, type Quantizable, runRecipe } from './driver.js';
 import {
   checkOptionsAreUsed,
   fittedToRun,
@@ -40,14 +40,7 @@ export interface OptionalRecipe extends CalibrationOptions {
   readonly recipe?: RecipeSource;
 }
 
-/** A recipe that is known to fit its model. */
-export interface Calibration {
-  readonly recipe: Recipe;
-  /** Empty unless the model takes text. */
-  readonly prompts: readonly string[];
-  /** Where finished work is kept. Undefined if the cache cannot be written. */
-  readonly folder?: string;
-}
+export type { Calibration };
 
 /** `others` are the files besides the denoiser's that decide what it is calibrated on. */
 export function cacheKey(files: ModelFiles, others: readonly string[], ...settings: unknown[]): string {
@@ -149,21 +142,15 @@ export function planOptionalCalibration(
   return undefined;
 }
 
-/** Takes up whatever an earlier run left in the cache. The result may still read from there. */
 export async function calibrate(model: NativeModel, calibration: Calibration, job: Job): Promise<Quantization> {
-  const { recipe, prompts, folder } = await withPlan(model, calibration, job);
-  const task = `Quantizing ${recipe.name}`;
-  await job.advance(task, 0);
-  const quantization = await quantizeNetwork(model.denoiser.network, recipe, {
-    trajectories: trajectorySource(model, recipe, prompts, job),
-    sampling: calibrationSampling(model, recipe),
+  const planned = await withPlan(model, calibration, job);
+  const denoiser: Quantizable = {
+    network: model.denoiser.network,
+    trajectories: trajectorySource(model, planned.recipe, planned.prompts, job),
+    sampling: calibrationSampling(model, planned.recipe),
     base: model.files.base,
-    progressFolder: folder,
-    signal: job.options.signal,
-    onProgress: ({ stage, fraction }) => job.report(stage === 'training' ? `Training ${recipe.name}` : task, fraction),
-  });
-  dropIdleMemory();
-  return quantization;
+  };
+  return runRecipe(denoiser, planned, job);
 }
 
 /** Replaces the model's float kernels, which frees their weights. */

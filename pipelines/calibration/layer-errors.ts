@@ -5,14 +5,15 @@ import { weightsIn } from '../../models/layer.js';
 import type { Network } from '../../models/network.js';
 import { type LayerErrors, measureLayerErrors } from '../../quant/calibration/layer-errors.js';
 import { type Quantization, standInKernels } from '../../quant/quantization.js';
-import { calibrationSteps, resolveRecipe } from '../../quant/recipes/recipe.js';
+import { resolveRecipe } from '../../quant/recipes/recipe.js';
+import { calibrationSteps } from '../../quant/recipes/schema.js';
 import { loadDenoiser } from '../../quant/saved-model.js';
 import { dropIdleMemory } from '../../tensor/memory.js';
 import type { Job } from '../job.js';
 import { type NativeModel, takesPrompts } from '../loading/model.js';
 import { withDenoiser } from '../loading/variants.js';
 import { readPrompts } from '../sampling/prompts.js';
-import type { Calibration } from './calibrate.js';
+import type { Calibration } from './driver.js';
 import { trajectorySource } from './trajectories.js';
 
 /** Far past the seeds that calibration and training count through. */

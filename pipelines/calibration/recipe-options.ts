@@ -1,8 +1,9 @@
 // The options of a job that change its recipe.
 
 import { UserError } from '../../errors.js';
-import type { NetworkMethod } from '../../quant/method.js';
-import { calibrationSteps, methodOf, parseRecipe, type Recipe, splitPlanner } from '../../quant/recipes/recipe.js';
+import { methodOf, parseRecipe, type Recipe, splitPlanner } from '../../quant/recipes/recipe.js';
+import { calibrationSteps } from '../../quant/recipes/schema.js';
+import type { NetworkMethod } from '../../quant/training/method.js';
 import type { Job } from '../job.js';
 
 export interface RecipeOptions {

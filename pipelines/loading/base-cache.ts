@@ -3,7 +3,8 @@
 import { UserError } from '../../errors.js';
 import { fileError } from '../../formats/file-errors.js';
 import type { WeightSource } from '../../formats/weight-source.js';
-import { type Base, baseOf } from '../../quant/layer/extensions/delta-base.js';
+import { baseOf } from '../../quant/layer/base-layers.js';
+import type { Base } from '../../quant/layer/extensions/delta-base.js';
 import { isHashed } from '../../quant/layer/extensions/hashed-attention.js';
 import type { QuantizedLayer } from '../../quant/layer/quantized-layer.js';
 import { loadDenoiser } from '../../quant/saved-model.js';

@@ -1,12 +1,8 @@
 // What fid, stats and compare share: opening a sample, choosing its extractor, and collecting its statistics.
 import { basename } from 'node:path';
 import type { UserError } from '../../errors.js';
-import {
-  bundledExtractorFor,
-  DEFAULT_EXTRACTOR,
-  type Extractor,
-  openExtractor,
-} from '../../eval/extractors/extractor.js';
+import { bundledExtractorFor, DEFAULT_EXTRACTOR, openExtractor } from '../../eval/extractors/extractor.js';
+import type { Extractor } from '../../eval/extractors/features.js';
 import { INCEPTION } from '../../eval/extractors/inception.js';
 import { type ResizeName, resizeRecordedAs } from '../../eval/extractors/preprocess.js';
 import { openVideoExtractor, type VideoExtractor } from '../../eval/extractors/video.js';

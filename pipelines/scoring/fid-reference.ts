@@ -1,7 +1,8 @@
 // What a comparison measures FID and FVD against.
 
 import { UserError } from '../../errors.js';
-import { bundledStatistics, DATASET_EXTRACTOR, type Extractor } from '../../eval/extractors/extractor.js';
+import { bundledStatistics, DATASET_EXTRACTOR } from '../../eval/extractors/extractor.js';
+import type { Extractor } from '../../eval/extractors/features.js';
 import type { VideoExtractor } from '../../eval/extractors/video.js';
 import { checkFrames, extractFeatures, PAPER_COUNT, type Statistics } from '../../eval/statistics.js';
 import type { Job } from '../job.js';

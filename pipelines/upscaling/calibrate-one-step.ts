@@ -5,13 +5,13 @@ import { dirname, join } from 'node:path';
 import { UserError } from '../../errors.js';
 import { withKernels } from '../../models/layer.js';
 import { loadNetwork } from '../../models/load.js';
-import { QuantizationContext, type QuantizeSettings } from '../../quant/context.js';
+import { QuantizationContext } from '../../quant/context.js';
 import { fixedSimulation, simulatedKernel } from '../../quant/layer/simulated-kernel.js';
-import { type QartsrOptions, qartsr, stageTraining } from '../../quant/methods/qartsr.js';
+import { type QartsrOptions, stageTraining } from '../../quant/methods/qartsr.js';
 import type { Quantization } from '../../quant/quantization.js';
-import { quantizeNetwork } from '../../quant/quantize.js';
 import { planRecipe } from '../../quant/recipes/apply-recipe.js';
 import type { Recipe } from '../../quant/recipes/recipe.js';
+import { resolveRecipe } from '../../quant/recipes/recipe.js';
 import { beginTraining } from '../../quant/training/context.js';
 import { retrainAt } from '../../quant/training/one-step/retraining.js';
 import type { OneStepTask } from '../../quant/training/one-step/task.js';
@@ -22,7 +22,6 @@ import { concat, lasting } from '../../tensor/layout.js';
 import { dropIdleMemory, scope } from '../../tensor/memory.js';
 import { Tensor } from '../../tensor/tensor.js';
 import {
-  type Calibration,
   type CalibrationOptions,
   cacheKey,
   checkFloat,
@@ -30,11 +29,11 @@ import {
   trajectoryFiles,
   usableFolder,
 } from '../calibration/calibrate.js';
+import { type Calibration, type Quantizable, runRecipe } from '../calibration/driver.js';
 import { withOptions } from '../calibration/recipe-options.js';
 import type { Job } from '../job.js';
 import { checkUpscalerOptions, digestOf, looksAtActivations, takeCrops, withCropCalibration } from './calibrate.js';
 import { callOf, cropShape, latentsOf, type OneStepModel, timestepProblem } from './one-step.js';
-import { resolveUpscalerRecipe } from './recipe.js';
 
 /** Beside the index: pictures like the model's inputs, for when the user gives none. */
 const OWN_PICTURES = 'calibration.npz';
@@ -105,7 +104,7 @@ export async function planOneStepCalibration(
   const { files, denoiser, scale, timestep, prompt } = model;
   checkUpscalerOptions(files, { ...options, iterations: undefined, timeBudget: undefined });
   checkFloat(files, denoiser);
-  const recipe = withCropCalibration(withOptions(resolveUpscalerRecipe(options.recipe, 'one-step'), options));
+  const recipe = withCropCalibration(withOptions(resolveRecipe(options.recipe, 'one-step'), options));
   const [{ first, rest }, training] = [splitRetraining(model, recipe, job), qartsrOptionsOf(recipe)];
   const calibrates = looksAtActivations(planRecipe(rest, denoiser.network));
   const count = Math.max(training?.crops ?? 0, calibrates ? recipe.calibration.trajectories : 0);
@@ -155,19 +154,15 @@ function taskOf(model: OneStepModel, { crops, latentsAt }: OneStepCalibration): 
 }
 
 /** The passes on single layers see a few of the crops, spread evenly. */
-function settingsOf(
-  model: OneStepModel,
-  calibration: OneStepCalibration,
-  job: Job,
-): QuantizeSettings & { sampling: OneStepTask } {
+function quantizableOf(model: OneStepModel, calibration: OneStepCalibration): Quantizable & { sampling: OneStepTask } {
   const { crops, latentsAt } = calibration;
   return {
+    network: model.denoiser.network,
     async *trajectories({ first, total, seeds }) {
       const chosen = seeds.map((_, at) => latentsAt(Math.floor(((first + at) * crops) / total)));
       yield callOf(model, concat(chosen, 0));
     },
     sampling: taskOf(model, calibration),
-    signal: job.options.signal,
   };
 }
 
@@ -178,14 +173,15 @@ async function retrained(
   job: Job,
 ): Promise<{ model: OneStepModel; records: TrainingRecord[] }> {
   const { timestep, retrainRate: rate, retrainRank: rank } = options;
-  const [task, settings] = [`Retraining at timestep ${timestep}`, settingsOf(model, calibration, job)];
+  const [task, settings] = [`Retraining at timestep ${timestep}`, quantizableOf(model, calibration)];
   await job.advance(task, 0);
   const context = new QuantizationContext(model.denoiser.network, recipe, {
     ...settings,
     progressFolder: folder,
+    signal: job.options.signal,
     onProgress: ({ fraction }) => job.report(task, fraction),
   });
-  const pass = { name: 'qartsr', method: qartsr, options, chosen: [] };
+  const pass = { name: 'qartsr', chosen: [], roundingOf: () => undefined };
   const training = stageTraining(await beginTraining(context, pass, 0, { recipe, layers: new Map() }), 'retraining');
   const { layers, record } = await retrainAt(training, settings.sampling, { timestep, rate, rank });
   const leftover = Math.min(...record.curve.map(({ validation }) => validation)) / record.curve[0].validation;
@@ -210,14 +206,7 @@ export async function calibrateOneStep(
   const { model, records } = retraining
     ? await retrained(given, calibration, retraining, job)
     : { model: given, records: [] };
-  await job.advance(`Quantizing ${recipe.name}`, 0);
-  const quantization = await quantizeNetwork(model.denoiser.network, rest, {
-    ...settingsOf(model, calibration, job),
-    progressFolder: folder,
-    onProgress: ({ stage, fraction }) =>
-      job.report(`${stage === 'training' ? 'Training' : 'Quantizing'} ${recipe.name}`, fraction),
-  });
-  dropIdleMemory();
+  const quantization = await runRecipe(quantizableOf(model, calibration), { recipe: rest, folder }, job);
   const training = [...records, ...(quantization.training ?? [])];
   return { model, quantization: { ...quantization, recipe, ...(training.length > 0 && { training }) } };
 }

@@ -4,32 +4,31 @@ import { createHash } from 'node:crypto';
 import { UserError } from '../../errors.js';
 import { openPictures, type Picture } from '../../formats/picture.js';
 import type { ImageShape } from '../../models/network.js';
-import type { Span } from '../../models/upscalers/tiling.js';
+import type { Span } from '../../models/tiling.js';
 import type { TrajectorySource } from '../../quant/calibration/replay.js';
 import type { Quantization } from '../../quant/quantization.js';
-import { quantizeNetwork } from '../../quant/quantize.js';
 import { planRecipe, type RecipePlan } from '../../quant/recipes/apply-recipe.js';
 import type { Recipe } from '../../quant/recipes/recipe.js';
+import { resolveRecipe } from '../../quant/recipes/recipe.js';
 import { channelsFirst, toArray } from '../../tensor/layout.js';
-import { dropIdleMemory, scope } from '../../tensor/memory.js';
+import { scope } from '../../tensor/memory.js';
 import { Generator } from '../../tensor/random.js';
 import { mirroredTo } from '../../tensor/spatial/image-resize.js';
 import { Tensor } from '../../tensor/tensor.js';
 import {
-  type Calibration,
   type CalibrationOptions,
   cacheKey,
   checkFloat,
   type RecipeSource,
   usableFolder,
 } from '../calibration/calibrate.js';
+import { type Calibration, runRecipe } from '../calibration/driver.js';
 import { recipeFlagGiven } from '../calibration/recipe-options.js';
 import type { Job } from '../job.js';
 import type { ModelFiles } from '../loading/model-files.js';
 import { deadLeaves } from './dead-leaves.js';
 import type { SuperResolutionModel } from './model.js';
 import { lumaOf, rgbCrop } from './picture.js';
-import { resolveUpscalerRecipe } from './recipe.js';
 
 const USUAL_CROPS = 32;
 
@@ -107,7 +106,7 @@ export async function planCropCalibration(
 ): Promise<CropCalibration> {
   const { files, network, loaded } = model;
   checkFloat(files, loaded);
-  const recipe = withCropCalibration(resolveUpscalerRecipe(source));
+  const recipe = withCropCalibration(resolveRecipe(source, 'upscaler'));
   const count = looksAtActivations(planRecipe(recipe, network)) ? recipe.calibration.trajectories : 0;
   const crops = await takeCrops(pictures, network.input, recipe, count, job);
   // A config.json beside a single file is not among the files that the key covers.
@@ -115,7 +114,7 @@ export async function planCropCalibration(
   return { recipe, crops, prompts: [], folder: usableFolder(key, job) };
 }
 
-export async function calibrateOnCrops(
+export function calibrateOnCrops(
   { network }: SuperResolutionModel,
   { recipe, crops, folder }: CropCalibration,
   job: Job,
@@ -125,14 +124,5 @@ export async function calibrateOnCrops(
     for (const crop of crops.slice(first, first + seeds.length))
       yield { sample: Tensor.of(crop, [1, channels, height, width]), timesteps: Tensor.of([0]) };
   };
-  const task = `Quantizing ${recipe.name}`;
-  await job.advance(task, 0);
-  const quantization = await quantizeNetwork(network, recipe, {
-    trajectories,
-    progressFolder: folder,
-    signal: job.options.signal,
-    onProgress: ({ fraction }) => job.report(task, fraction),
-  });
-  dropIdleMemory();
-  return quantization;
+  return runRecipe({ network, trajectories }, { recipe, folder }, job);
 }

@@ -7,12 +7,26 @@ import type { Prologue } from '../../tensor/prologue.js';
 import type { IntegerMatrix } from '../../tensor/quantized/integer-matrix.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import { listener } from '../../tensor/trace.js';
-import type { ActivationSettings } from './registry.js';
-import type { GridTable } from './static.js';
 
 export interface ActivationSite {
   readonly definition: LayerDefinition;
   readonly bits: number;
+}
+
+/** value = step * (code - zero) */
+export interface StaticGrid {
+  readonly step: number;
+  readonly zero: number;
+}
+
+export interface GridTable {
+  /** Rising. */
+  readonly timesteps: readonly number[];
+  /** For each timestep, an index into `grids`. */
+  readonly groups: readonly number[];
+  readonly grids: readonly StaticGrid[];
+  /** Whether a timestep between two entries blends their grids, or takes the nearer's. */
+  readonly interpolate: boolean;
 }
 
 export type IntegerForward = (x: Tensor, before: Prologue, after: Epilogue) => Tensor;
@@ -20,7 +34,7 @@ export type IntegerForward = (x: Tensor, before: Prologue, after: Epilogue) => T
 /** A way to round a layer's input. To add one, write it here and list it in `registry.ts`. */
 export interface ActivationQuantizer {
   /** What is saved. The default quantizer has neither. */
-  readonly settings?: ActivationSettings;
+  readonly settings?: { readonly kind: string; readonly [option: string]: unknown };
   readonly tensors?: Readonly<Record<string, StoredTensor>>;
   /** Of a static quantizer, for the methods that go on to learn it. */
   readonly table?: GridTable;

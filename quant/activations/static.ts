@@ -1,4 +1,5 @@
 // One grid for the whole input, looked up by the value of the timestep, so that any sampler and step count can use it.
+
 import { z } from 'zod';
 import { storedArray, storedFloats } from '../../formats/stored-tensor.js';
 import { timestepsFor } from '../../models/call.js';
@@ -9,25 +10,9 @@ import { roundValues } from '../../tensor/quantized/rounding.js';
 import { Tensor } from '../../tensor/tensor.js';
 import { roundHalfEven } from '../../tensor/values.js';
 import { ANY, type StoredParts } from '../layer/stored-parts.js';
-import type { ActivationQuantizer, ActivationSite } from './quantizer.js';
+import type { ActivationQuantizer, ActivationSite, GridTable, StaticGrid } from './quantizer.js';
 
 export const staticSchema = z.strictObject({ kind: z.literal('static'), interpolate: z.boolean() });
-
-/** value = step * (code - zero) */
-export interface StaticGrid {
-  readonly step: number;
-  readonly zero: number;
-}
-
-export interface GridTable {
-  /** Rising. */
-  readonly timesteps: readonly number[];
-  /** For each timestep, an index into `grids`. */
-  readonly groups: readonly number[];
-  readonly grids: readonly StaticGrid[];
-  /** Whether a timestep between two entries blends their grids, or takes the nearer's. */
-  readonly interpolate: boolean;
-}
 
 /** The entries on both sides of a timestep, and how far it lies towards the second. */
 export function locate(timesteps: readonly number[], timestep: number): [below: number, above: number, share: number] {

@@ -9,7 +9,7 @@ import { applyPrologue, type ChannelTransform, type Prologue } from '../../tenso
 import { Tensor } from '../../tensor/tensor.js';
 import { mapChannels } from '../layer/channel-map.js';
 import type { Observation } from '../method.js';
-import { calibrationSteps, type Recipe } from '../recipes/recipe.js';
+import { calibrationSteps, type Recipe } from '../recipes/schema.js';
 import type { LayerCosts } from './layer-costs.js';
 
 export interface TrajectoryRequest {

@@ -1,7 +1,7 @@
 // The values of a layer's input, counted in bins of equal relative width, and the static grids that suit them.
 import { dense } from '../../tensor/layout.js';
 import type { Tensor } from '../../tensor/tensor.js';
-import type { StaticGrid } from '../activations/static.js';
+import type { StaticGrid } from '../activations/quantizer.js';
 
 /** A float's sign, its exponent and five bits of its fraction name its bin, so no range has to be known beforehand. */
 const DROPPED_BITS = 18;

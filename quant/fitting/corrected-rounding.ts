@@ -5,7 +5,7 @@ import { fitGrid, roundToGrid } from '../../tensor/quantized/integer-matrix.js';
 import { tapsOf } from '../../tensor/spatial/window.js';
 import { BLOCK_SIZE, type MomentBlock, usualMoments } from '../calibration/hessian.js';
 import { finiteWeight, type LayerState, weightToRound } from '../layer/layer-state.js';
-import type { LowRank } from '../layer/low-rank.js';
+import type { LowRank } from '../layer/pooled-low-rank.js';
 import type { LayerInfo, LayerPass, PassCost } from '../method.js';
 import { gptq } from '../methods/gptq.js';
 import type { LayerWeights } from '../weights/format.js';

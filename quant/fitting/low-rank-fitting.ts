@@ -12,7 +12,7 @@ import { tapsOf } from '../../tensor/spatial/window.js';
 import { Tensor } from '../../tensor/tensor.js';
 import { restoreWeight } from '../layer/input-transform.js';
 import type { LayerState } from '../layer/layer-state.js';
-import type { LowRank } from '../layer/low-rank.js';
+import type { LowRank } from '../layer/pooled-low-rank.js';
 import type { LayerWeights } from '../weights/format.js';
 import { squaredNorm, type Whitener } from './output-metric.js';
 

@@ -3,14 +3,16 @@ import { type StoredTensor, storedArray } from '../../formats/stored-tensor.js';
 import type { LayerDefinition } from '../../models/layer.js';
 import { gather, slotsOf, type Terms } from '../../tensor/gather.js';
 import type { Tensor } from '../../tensor/tensor.js';
-import type { LayerMethod } from '../method.js';
 import { ANY, type StoredParts } from './stored-parts.js';
 
 /** So that an index fits 16 bits, even when splitting has doubled them. */
 export const MOST_MAPPED_CHANNELS = 2 ** 15;
 
 /** `whyUnsupported` for a method that makes a map. */
-export function whyMappingUnsupported({ inputs }: LayerDefinition, later: readonly LayerMethod[]): string | undefined {
+export function whyMappingUnsupported(
+  { inputs }: LayerDefinition,
+  later: readonly { kind: string }[],
+): string | undefined {
   if (inputs > MOST_MAPPED_CHANNELS) return `takes at most ${MOST_MAPPED_CHANNELS} channels`;
   return later.some(({ kind }) => kind === 'transform')
     ? 'moves channels, so it must be the last transform'

@@ -6,10 +6,9 @@ import { applyPrologue } from '../../tensor/prologue.js';
 import type { IntegerMatrix } from '../../tensor/quantized/integer-matrix.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import type { IntegerForward } from '../activations/quantizer.js';
-import { roundKeysAndValues } from './extensions/kv-quantization.js';
-import { slicedProduct } from './extensions/sliced-product.js';
+import { extendedOutput, extendedProduct } from './extensions/registry.js';
 import { forInputs } from './input-transform.js';
-import { type LayerParts, type QuantizedLayer, readLayer } from './quantized-layer.js';
+import { gridOf, type LayerParts, type QuantizedLayer, readLayer } from './quantized-layer.js';
 
 type Forward = LayerKernel['forward'];
 
@@ -21,7 +20,7 @@ function bindProduct(definition: LayerDefinition, parts: LayerParts): IntegerFor
       ? (x, before, after) => multiply(gather(applyPrologue(x, before), channelMap), {}, after)
       : multiply;
   };
-  const sliced = slicedProduct(definition, parts, bind);
+  const sliced = extendedProduct(definition, gridOf(definition, parts.precision), parts, bind);
   if (!sliced) return bind(parts.integers);
   return (x, { transform, ...before }, after) => {
     const input = applyPrologue(x, before);
@@ -46,8 +45,8 @@ function bindSum(definition: LayerDefinition, parts: LayerParts): Forward {
 
 /** Packs a layer's parts, and gives the function that runs them on the integer kernels. */
 export function integerForward(definition: LayerDefinition, parts: LayerParts): Forward {
-  const [forward, { keysAndValues }] = [bindSum(definition, parts), parts];
-  return keysAndValues ? (x, fusion) => roundKeysAndValues(forward(x, fusion), definition, keysAndValues) : forward;
+  const forward = bindSum(definition, parts);
+  return (x, fusion) => extendedOutput(forward(x, fusion), definition, parts);
 }
 
 /** Runs a stored layer, which it reads on first use. */

@@ -18,17 +18,8 @@ import { POINTWISE } from '../../tensor/spatial/window.js';
 import { Tensor } from '../../tensor/tensor.js';
 import { peakOf } from '../../tensor/values.js';
 import { asHalves } from '../weights/whole-numbers.js';
-import { type PooledBranch, withoutRepeats, withRepeats } from './pooled-low-rank.js';
+import { type LowRank, type PooledBranch, withoutRepeats, withRepeats } from './pooled-low-rank.js';
 import { ANY, StoredParts } from './stored-parts.js';
-
-export interface LowRank {
-  /** [outputs, rank] */
-  readonly left: Tensor;
-  /** [rank, taps * inputs] */
-  readonly right: Tensor;
-  /** What stands for exactly these factors in a file, where that is not float16. */
-  readonly encoded?: ReadonlyMap<string, StoredTensor>;
-}
 
 type Layout = Pick<Grid, 'rows' | 'taps' | 'channels'>;
 

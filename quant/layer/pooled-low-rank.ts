@@ -1,11 +1,21 @@
 // A low-rank branch that reads the means of runs of input channels, and gives each of its outputs to a run of channels.
 // It computes as any other branch, with factors that repeat themselves, and is stored without the repeats.
+
 import { z } from 'zod';
+import type { StoredTensor } from '../../formats/stored-tensor.js';
 import { dense, reshape } from '../../tensor/layout.js';
 import type { Tensor } from '../../tensor/tensor.js';
-import type { LowRank } from './low-rank.js';
 
 export const poolingSchema = z.int().min(1).max(64);
+
+export interface LowRank {
+  /** [outputs, rank] */
+  readonly left: Tensor;
+  /** [rank, taps * inputs] */
+  readonly right: Tensor;
+  /** What stands for exactly these factors in a file, where that is not float16. */
+  readonly encoded?: ReadonlyMap<string, StoredTensor>;
+}
 
 export interface PooledBranch extends LowRank {
   /** The length of a run. */

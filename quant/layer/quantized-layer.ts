@@ -1,6 +1,7 @@
 // A quantized layer, y = W · A(T(x), t) + L · (R · x) + b, as parts to compute with and as data to store.
+
 import { z } from 'zod';
-import { byteLength, type StoredTensor, storedBytes, storedFloats, storedHalves } from '../../formats/stored-tensor.js';
+import { byteLength, type StoredTensor, storedBytes, storedFloats } from '../../formats/stored-tensor.js';
 import { QUAD } from '../../kernels/binding.js';
 import type { LayerDefinition } from '../../models/layer.js';
 import { toArray } from '../../tensor/layout.js';
@@ -8,13 +9,11 @@ import { type Grid, groupsPerRow, type IntegerMatrix, streamBytes } from '../../
 import { tapsOf } from '../../tensor/spatial/window.js';
 import { Tensor } from '../../tensor/tensor.js';
 import type { ActivationQuantizer } from '../activations/quantizer.js';
-import { activationSchema, readQuantizer } from '../activations/registry.js';
+import { type ActivationSettings, activationSchema, readQuantizer } from '../activations/registry.js';
 import type { LayerWeights } from '../weights/format.js';
 import { formatSchema, readEncoded } from '../weights/registry.js';
-import { slicesFormat } from '../weights/slices.js';
 import { MOST_MAPPED_CHANNELS, readChannelMap, storeChannelMap } from './channel-map.js';
-import { type KeyValueRounding, readKeyValueRounding } from './extensions/kv-quantization.js';
-import { hasRouter, type Router, readRouter, storeRouter } from './extensions/slice-router.js';
+import { type LayerExtras, readLayerExtras, storeLayerExtras } from './extensions/registry.js';
 import type { InputTransform } from './input-transform.js';
 import { readLowRank, storeLowRank } from './low-rank.js';
 import { type PooledBranch, poolingSchema } from './pooled-low-rank.js';
@@ -58,16 +57,13 @@ export interface QuantizedLayer {
   readonly tensors: ReadonlyMap<string, StoredTensor>;
 }
 
-export interface LayerParts extends InputTransform {
+export interface LayerParts extends InputTransform, LayerExtras {
   readonly precision: Precision;
   readonly integers: LayerWeights;
   readonly activations: ActivationQuantizer;
   readonly lowRank?: PooledBranch;
   /** In place of the float layer's. */
   readonly bias?: Tensor;
-  /** Chooses each token's slices of the weights. */
-  readonly router?: Router;
-  readonly keysAndValues?: KeyValueRounding;
 }
 
 export function gridOf({ inputs, outputs, window }: LayerDefinition, precision: Precision): Grid {
@@ -91,33 +87,20 @@ function weightTensors({ grid, stream, scales, multipliers, encoded }: LayerWeig
 }
 
 export function storeLayer(parts: LayerParts): QuantizedLayer {
-  const {
-    precision,
-    integers,
-    activations,
-    divisors,
-    rotation = 1,
-    lowRank,
-    bias,
-    channelMap,
-    router,
-    keysAndValues,
-  } = parts;
-  const { grid, encoded } = integers;
+  const { precision, integers, activations, divisors, rotation = 1, lowRank, bias, channelMap } = parts;
+  const [{ grid, encoded }, extras] = [integers, storeLayerExtras(parts)];
   const tensors = new Map([...weightTensors(integers), ...Object.entries(activations.tensors ?? {})]);
   if (divisors) tensors.set('divisors', storedFloats(divisors, [divisors.length]));
   if (bias) tensors.set('bias', storedFloats(toArray(bias), [grid.rows]));
-  const { bits: keyValueBits, keyDivisors } = keysAndValues ?? {};
-  if (keyDivisors) tensors.set('keyDivisors', storedHalves(keyDivisors, [keyDivisors.length]));
-  for (const [part, tensor] of [...storeLowRank(lowRank), ...storeChannelMap(channelMap), ...storeRouter(router)])
+  for (const [part, tensor] of [...storeLowRank(lowRank), ...storeChannelMap(channelMap), ...extras.tensors])
     tensors.set(part, tensor);
   const settings = {
     ...precision,
     ...(encoded && { format: encoded.format }),
     ...(rotation > 1 && { rotation }),
     ...(lowRank?.pooling && { pooling: lowRank.pooling }),
-    ...(activations.settings && { activations: activations.settings }),
-    ...(keyValueBits && { keyValueBits }),
+    ...(activations.settings && { activations: activations.settings as ActivationSettings }),
+    ...extras.settings,
   };
   return { settings, tensors };
 }
@@ -164,8 +147,7 @@ export function readLayer(definition: LayerDefinition, { settings, tensors }: Qu
     channelMap: readChannelMap(parts, inputs, grid.channels),
     lowRank: readLowRank(parts, plainGrid, pooling),
     bias: parts.has('bias') ? Tensor.of(parts.floats('bias', 'F32', [grid.rows])) : undefined,
-    router: format?.kind === slicesFormat.kind && hasRouter(parts) ? readRouter(parts, inputs) : undefined,
-    keysAndValues: keyValueBits ? readKeyValueRounding(parts, definition, keyValueBits) : undefined,
+    ...readLayerExtras(parts, definition, { format, keyValueBits }),
   };
   parts.finish();
   return layer;

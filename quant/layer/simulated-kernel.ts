@@ -6,18 +6,23 @@ import { dequantize } from '../../tensor/quantized/integer-matrix.js';
 import { convolve } from '../../tensor/spatial/convolve.js';
 import { Tensor } from '../../tensor/tensor.js';
 import { mapChannels } from './channel-map.js';
-import { roundKeysAndValues } from './extensions/kv-quantization.js';
-import { type Product, type SlicedProduct, slicedProduct } from './extensions/sliced-product.js';
+import {
+  type ExtendedProduct,
+  extendedOutput,
+  extendedProduct,
+  type LayerExtras,
+  type Product,
+} from './extensions/registry.js';
 import { forInputs } from './input-transform.js';
-import type { LowRank } from './low-rank.js';
-import type { LayerParts } from './quantized-layer.js';
+import type { LowRank } from './pooled-low-rank.js';
+import { gridOf, type LayerParts } from './quantized-layer.js';
 
 /** The functions are called on each pass, so they may compute from parameters that are being learned. */
-export interface Simulation extends Pick<LayerParts, 'channelMap' | 'keysAndValues'> {
+export interface Simulation extends Pick<LayerParts, 'channelMap'>, LayerExtras {
   /** [outputs, taps * inputs] */
   weight(): Tensor;
   /** For weights in slices, in place of one product with `weight`. */
-  readonly sliced?: SlicedProduct<Tensor>;
+  readonly sliced?: ExtendedProduct<Tensor>;
   roundInput(x: Tensor): Tensor;
   transform(): ChannelTransform | undefined;
   readonly lowRank?: LowRank;
@@ -37,7 +42,11 @@ export function fixedSimulation(definition: LayerDefinition, parts?: LayerParts)
       weight ??= weightMatrix(definition, parts ? dequantize(parts.integers) : definition.readWeight());
       return weight;
     },
-    sliced: parts && slicedProduct(definition, parts, (weights) => weightMatrix(definition, dequantize(weights))),
+    sliced:
+      parts &&
+      extendedProduct(definition, gridOf(definition, parts.precision), parts, (weights) =>
+        weightMatrix(definition, dequantize(weights)),
+      ),
     channelMap: parts?.channelMap,
     keysAndValues: parts?.keysAndValues,
     roundInput: (x) => parts?.activations.simulate(x) ?? x,
@@ -61,7 +70,7 @@ export function simulatedKernel(definition: LayerDefinition, simulation: Simulat
       const product: Product<Tensor> = (weight, epilogue) => convolve(rounded, weight, window, epilogue);
       const epilogue = { bias, partial, ...after };
       const y = sliced ? sliced(input, product, epilogue) : product(simulation.weight(), epilogue);
-      return roundKeysAndValues(y, definition, simulation.keysAndValues);
+      return extendedOutput(y, definition, simulation);
     },
   };
 }

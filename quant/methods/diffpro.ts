@@ -2,7 +2,7 @@
 // together, under a budget. Its parts are in `planning/`.
 import { z } from 'zod';
 import { bitsSchema, groupSizeSchema } from '../layer/quantized-layer.js';
-import type { PlannerMethod } from '../method.js';
+import type { PlannerMethod } from '../planning/method.js';
 import { daq } from './daq.js';
 
 const options = z.strictObject({
@@ -43,7 +43,4 @@ export type DiffproOptions = z.output<typeof options>;
 export const diffpro: PlannerMethod<DiffproOptions> = {
   kind: 'planner',
   options,
-  // The search reads recipes, whose schema lists this method, so it cannot be imported before they are.
-  plan: async (recipe, evaluator, settings) =>
-    (await import('../planning/search.js')).search(recipe, evaluator, settings),
 };

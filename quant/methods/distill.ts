@@ -2,10 +2,10 @@
 // float model's output along the float model's own trajectories.
 import { z } from 'zod';
 import type { Tensor } from '../../tensor/tensor.js';
-import type { NetworkMethod } from '../method.js';
 import { blockOutputs, blockwiseError } from '../training/blocks.js';
 import { distillationOptions, distilled, gridsForm, VALIDATIONS } from '../training/distillation.js';
 import type { Example } from '../training/examples.js';
+import type { NetworkMethod } from '../training/method.js';
 import { needsLayers, Student } from '../training/student.js';
 import { adapterForm, latentForm, needsPlainGrid } from '../training/trainable/weights.js';
 

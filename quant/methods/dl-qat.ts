@@ -6,12 +6,13 @@ import { withoutGradient } from '../../tensor/gradients/tape.js';
 import { toArray } from '../../tensor/layout.js';
 import { scope } from '../../tensor/memory.js';
 import type { Tensor } from '../../tensor/tensor.js';
-import type { NetworkMethod } from '../method.js';
 import { distillationOptions, distilled, gridsForm } from '../training/distillation.js';
+import type { NetworkMethod } from '../training/method.js';
 import { type Parameter, parameter } from '../training/optimizer.js';
 import { Student } from '../training/student.js';
 import { AffineLayer, needsAffine } from '../training/trainable/affine.js';
-import { lowRankUpdate, type TrainableWeights } from '../training/trainable/weights.js';
+import type { TrainableWeights } from '../training/trainable/form.js';
+import { lowRankUpdate } from '../training/trainable/weights.js';
 import { affineWeights } from '../weights/affine.js';
 
 const options = distillationOptions.extend({

@@ -31,11 +31,11 @@ import {
 import { finiteWeight } from '../layer/layer-state.js';
 import { type QuantizedLayer, readLayer, storeLayer } from '../layer/quantized-layer.js';
 import { weightMatrix } from '../layer/simulated-kernel.js';
-import type { NetworkMethod } from '../method.js';
 import type { TrainingContext } from '../training/context.js';
 import { withGradients } from '../training/custom-gradient.js';
 import { distillationOptions, distilled, gridsForm } from '../training/distillation.js';
 import { gather, plainExamples, type Sample, samplesOf, shuffled } from '../training/examples.js';
+import type { NetworkMethod } from '../training/method.js';
 import { Student } from '../training/student.js';
 import { typicalStep } from '../training/trainable/formats.js';
 import { latentForm, meanStep, needsPlainGrid } from '../training/trainable/weights.js';

@@ -11,10 +11,11 @@ import { tapsOf } from '../../tensor/spatial/window.js';
 import { Tensor } from '../../tensor/tensor.js';
 import { rankOf, rankSchema } from '../fitting/low-rank-fitting.js';
 import { finiteWeight } from '../layer/layer-state.js';
-import { type LowRank, roundedToStorage } from '../layer/low-rank.js';
+import { roundedToStorage } from '../layer/low-rank.js';
+import type { LowRank } from '../layer/pooled-low-rank.js';
 import { weightMatrix } from '../layer/simulated-kernel.js';
-import type { NetworkMethod } from '../method.js';
 import { distillationOptions, distilled } from '../training/distillation.js';
+import type { NetworkMethod } from '../training/method.js';
 import { needsLayers, Student } from '../training/student.js';
 import { typicalStep } from '../training/trainable/formats.js';
 

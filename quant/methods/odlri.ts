@@ -12,7 +12,8 @@ import { largestOf, leastBy, sumOf } from '../../tensor/values.js';
 import { type Correction, correctingPass, correctionCost, correctionOptions } from '../fitting/corrected-rounding.js';
 import { BranchProblem, missedBy } from '../fitting/low-rank-fitting.js';
 import type { Whitener } from '../fitting/output-metric.js';
-import { fromNibbles, type LowRank, nibbleBranch, roundedToStorage, toNibbles } from '../layer/low-rank.js';
+import { fromNibbles, nibbleBranch, roundedToStorage, toNibbles } from '../layer/low-rank.js';
+import type { LowRank } from '../layer/pooled-low-rank.js';
 import { weightMatrix } from '../layer/simulated-kernel.js';
 import type { LayerMethod } from '../method.js';
 

@@ -3,12 +3,12 @@
 import { z } from 'zod';
 import { binary } from '../../tensor/elementwise.js';
 import { Tensor } from '../../tensor/tensor.js';
-import type { NetworkMethod } from '../method.js';
 import { distillationOptions, distilled, gridsForm } from '../training/distillation.js';
+import type { NetworkMethod } from '../training/method.js';
 import { parameter } from '../training/optimizer.js';
 import { Student } from '../training/student.js';
 import { AffineLayer, needsAffine } from '../training/trainable/affine.js';
-import type { TrainableWeights } from '../training/trainable/weights.js';
+import type { TrainableWeights } from '../training/trainable/form.js';
 import { affineWeights } from '../weights/affine.js';
 
 const GRID_RATE = 0.002;

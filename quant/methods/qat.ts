@@ -1,12 +1,13 @@
 // Quantization-aware training of weights in whatever format their rounding pass gave them, by that method's own gradients.
 import { z } from 'zod';
-import type { NetworkInfo, NetworkMethod } from '../method.js';
 import { matchesAny, patternsSchema } from '../recipes/layer-patterns.js';
 import type { TrainingContext } from '../training/context.js';
 import { distillationOptions, distilled, gridsForm } from '../training/distillation.js';
+import type { NetworkInfo, NetworkMethod } from '../training/method.js';
 import { needsLayers, Student } from '../training/student.js';
+import type { TrainableWeights } from '../training/trainable/form.js';
 import { needsUntrained } from '../training/trainable/formats.js';
-import { latentForm, type TrainableWeights } from '../training/trainable/weights.js';
+import { latentForm } from '../training/trainable/weights.js';
 
 export const qatOptions = distillationOptions.extend({
   /** Of the weights, in steps of their grid. By default it is higher at fewer bits. */

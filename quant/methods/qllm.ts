@@ -14,14 +14,16 @@ import { integerKernels } from '../layer/integer-kernel.js';
 import { initialState } from '../layer/layer-state.js';
 import { type LayerParts, multiplying } from '../layer/quantized-layer.js';
 import { weightMatrix } from '../layer/simulated-kernel.js';
-import type { NetworkInfo, NetworkMethod, RoundingPass } from '../method.js';
+import type { RoundingPass } from '../method.js';
 import { atBlockEnds } from '../training/blocks.js';
 import { type Example, teacherExamples } from '../training/examples.js';
 import { train } from '../training/loop.js';
 import { meanSquaredError } from '../training/losses.js';
+import type { NetworkInfo, NetworkMethod } from '../training/method.js';
 import { meanOver, needsLayers, Student } from '../training/student.js';
+import type { TrainableWeights } from '../training/trainable/form.js';
 import { beforeRounding, needsUntrained, typicalStep } from '../training/trainable/formats.js';
-import { lowRankUpdate, type TrainableWeights } from '../training/trainable/weights.js';
+import { lowRankUpdate } from '../training/trainable/weights.js';
 import type { LayerWeights } from '../weights/format.js';
 
 const options = z.strictObject({

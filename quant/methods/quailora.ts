@@ -4,7 +4,8 @@ import { z } from 'zod';
 import { truncatedSvd } from '../../tensor/linalg/svd.js';
 import { correctingPass, correctionCost, correctionOptions } from '../fitting/corrected-rounding.js';
 import { BranchProblem, missedBy } from '../fitting/low-rank-fitting.js';
-import { type LowRank, roundedToStorage } from '../layer/low-rank.js';
+import { roundedToStorage } from '../layer/low-rank.js';
+import type { LowRank } from '../layer/pooled-low-rank.js';
 import type { LayerMethod } from '../method.js';
 
 const options = correctionOptions.extend({

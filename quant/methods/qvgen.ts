@@ -7,12 +7,12 @@ import { truncatedSvd } from '../../tensor/linalg/svd.js';
 import { scope } from '../../tensor/memory.js';
 import { matmul } from '../../tensor/spatial/convolve.js';
 import { Tensor } from '../../tensor/tensor.js';
-import type { NetworkMethod } from '../method.js';
 import { distilled, gridsForm } from '../training/distillation.js';
+import type { NetworkMethod } from '../training/method.js';
 import { type Parameter, parameter } from '../training/optimizer.js';
 import { Student } from '../training/student.js';
 import { AffineLayer, affineForm, needsAffine } from '../training/trainable/affine.js';
-import type { TrainableWeights } from '../training/trainable/weights.js';
+import type { TrainableWeights } from '../training/trainable/form.js';
 import { qatOptions, usualRate } from './qat.js';
 
 /** A rounding error's singular values fall slowly, which subspace iteration needs longer for. */

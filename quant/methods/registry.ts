@@ -1,4 +1,6 @@
-import type { Method } from '../method.js';
+import type { LayerMethod } from '../method.js';
+import type { PlannerMethod } from '../planning/method.js';
+import type { NetworkMethod } from '../training/method.js';
 import { adpDm } from './adp-dm.js';
 import { affine } from './affine.js';
 import { daq } from './daq.js';
@@ -47,6 +49,9 @@ import { timestepGroups } from './timestep-groups.js';
 import { trajectoryAlignment } from './trajectory-alignment.js';
 import { wiener } from './wiener.js';
 
+export type Method = LayerMethod | NetworkMethod | PlannerMethod;
+
+/** To add a method, write it in this folder and list it here. */
 export const METHODS: ReadonlyMap<string, Method> = new Map<string, Method>([
   ['rtn', rtn],
   ['gptq', gptq],

@@ -7,10 +7,10 @@ import { scope } from '../../tensor/memory.js';
 import { total } from '../../tensor/reduction.js';
 import { Tensor } from '../../tensor/tensor.js';
 import { sumOf } from '../../tensor/values.js';
-import type { NetworkMethod } from '../method.js';
 import { distilled } from '../training/distillation.js';
 import type { Gradients } from '../training/loop.js';
-import type { TrainableWeights } from '../training/trainable/weights.js';
+import type { NetworkMethod } from '../training/method.js';
+import type { TrainableWeights } from '../training/trainable/form.js';
 import { needsForms, qatOptions, qatStudent } from './qat.js';
 
 const options = qatOptions.extend({

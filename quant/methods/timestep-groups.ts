@@ -1,7 +1,8 @@
 // Static activation grids, one for each run of timesteps. Dynamic programming cuts the timeline where that saves the
 // most rounding and clipping error. With one group it is the usual static baseline.
 import { z } from 'zod';
-import { type GridTable, type StaticGrid, staticQuantizer } from '../activations/static.js';
+import type { GridTable, StaticGrid } from '../activations/quantizer.js';
+import { staticQuantizer } from '../activations/static.js';
 import { gridOver, HISTOGRAM_BYTES, ValueHistogram } from '../calibration/value-histogram.js';
 import { siteOf } from '../layer/layer-state.js';
 import type { LayerMethod } from '../method.js';

@@ -5,7 +5,7 @@ import type { RecordedCall } from '../calibration/replay.js';
 import type { QuantizeSettings } from '../context.js';
 import type { ProgressStore } from '../progress-store.js';
 import type { Quantization } from '../quantization.js';
-import type { Recipe, Sampling } from '../recipes/recipe.js';
+import type { Recipe, Sampling } from '../recipes/schema.js';
 
 /** A version of the network. The layers that it leaves out run in float. */
 export type Kernels = ReadonlyMap<Layer, LayerKernel>;

@@ -4,7 +4,7 @@ import { weightCount } from '../../models/layer.js';
 import { leastBy, meanOf, sumOf } from '../../tensor/values.js';
 import type { DiffproOptions } from '../methods/diffpro.js';
 import { planRecipe } from '../recipes/apply-recipe.js';
-import type { Recipe, Sampling } from '../recipes/recipe.js';
+import type { Recipe, Sampling } from '../recipes/schema.js';
 import { allocate, type Costs, totalOf } from './allocation.js';
 import { type Candidates, type Choice, listChoices, priceErrors, priceSeconds } from './candidates.js';
 import type { CandidateEvaluator, Kernels } from './evaluator.js';

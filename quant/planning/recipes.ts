@@ -1,7 +1,8 @@
 // The ordinary recipes that a search ends in.
 import { isDeepStrictEqual } from 'node:util';
 import type { Precision } from '../layer/quantized-layer.js';
-import { methodOf, parseRecipe, type Recipe, resolveRecipe, type Sampling } from '../recipes/recipe.js';
+import { methodOf, parseRecipe, resolveRecipe } from '../recipes/recipe.js';
+import type { Recipe, Sampling } from '../recipes/schema.js';
 import type { Variants } from './rounded-layers.js';
 
 /** The plain recipe for those bits, or if `base` has passes or layers of its own, `base` at those bits. */

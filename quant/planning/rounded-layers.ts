@@ -15,7 +15,7 @@ import {
 import type { LayerMethod } from '../method.js';
 import type { ProgressStore } from '../progress-store.js';
 import { type LayerPlan, precisionFor } from '../recipes/apply-recipe.js';
-import type { Recipe } from '../recipes/recipe.js';
+import type { Recipe } from '../recipes/schema.js';
 import type { CandidateEvaluator, Kernels } from './evaluator.js';
 
 /** One way to run a layer. */

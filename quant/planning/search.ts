@@ -4,7 +4,7 @@ import { UserError } from '../../errors.js';
 import { leastBy, meanOf } from '../../tensor/values.js';
 import { integerKernels } from '../layer/integer-kernel.js';
 import type { DiffproOptions } from '../methods/diffpro.js';
-import type { Recipe } from '../recipes/recipe.js';
+import type { Recipe } from '../recipes/schema.js';
 import type { Costs } from './allocation.js';
 import type { CandidateEvaluator } from './evaluator.js';
 import { type Proposal, Proposer } from './proposals.js';

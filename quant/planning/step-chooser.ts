@@ -4,7 +4,7 @@ import { planSampling } from '../../samplers/plan.js';
 import { leastBy, meanOf } from '../../tensor/values.js';
 import type { RecordedCall } from '../calibration/replay.js';
 import type { DiffproOptions } from '../methods/diffpro.js';
-import type { Sampling } from '../recipes/recipe.js';
+import type { Sampling } from '../recipes/schema.js';
 import type { CandidateEvaluator, Kernels } from './evaluator.js';
 import { prunedByDrift, strided, tailLength } from './schedules.js';
 import { driftOf } from './sensitivity.js';

@@ -6,9 +6,11 @@ import type { SamplingPlan } from '../../samplers/plan.js';
 import { roundUp } from '../../tensor/prologue.js';
 import { tapsOf } from '../../tensor/spatial/window.js';
 import type { Precision } from '../layer/quantized-layer.js';
-import { type LayerMethod, type NetworkMethod, PASS_KINDS } from '../method.js';
+import { type LayerMethod, PASS_KINDS, type RoundingPass } from '../method.js';
+import type { NetworkMethod } from '../training/method.js';
 import { isRolePattern, matches, matchesAny, selects } from './layer-patterns.js';
-import { FLOAT_BITS, methodOf, type Recipe, roundingOf } from './recipe.js';
+import { methodOf, roundingOf } from './recipe.js';
+import { FLOAT_BITS, type Recipe } from './schema.js';
 
 const DEFAULT_GROUP_SIZE = 64;
 /** Above this many bits a code leaves no room in its byte for a group's multiplier. */
@@ -35,6 +37,7 @@ export interface NetworkPass {
   readonly options: unknown;
   /** The quantized layers that it may change. */
   readonly chosen: readonly Layer[];
+  roundingOf(definition: LayerDefinition): RoundingPass | undefined;
 }
 
 export interface RecipePlan {
@@ -108,18 +111,16 @@ function planNetwork(
     const chosen = quantized.filter(({ definition }) => selects(pass, definition));
     const late = recipe.passes.slice(index).find((later) => methodOf(later).kind !== 'network');
     const earlier = recipe.passes.slice(0, index).map((before) => before.method);
+    const subject = { chosen, roundingOf: (layer: LayerDefinition) => roundingOf(recipe, layer) };
     const whyUnsupported = late
       ? `must come after ${late.method}`
-      : method.whyUnsupported?.(
-          { network, chosen, earlier, plan, roundingOf: (layer) => roundingOf(recipe, layer) },
-          options,
-        );
+      : method.whyUnsupported?.({ ...subject, network, earlier, plan }, options);
     const following = method.comesLast && recipe.passes[index + 1];
     if (following) throw new UserError(`recipe ${recipe.name}: ${following.method} cannot follow ${pass.method}`);
     if (storesDifferences(recipe) && !method.onDifferences)
       throw new UserError(`recipe ${recipe.name}: ${pass.method} cannot train differences from a base`);
     if (whyUnsupported) throw new UserError(`recipe ${recipe.name}: ${pass.method} ${whyUnsupported}`);
-    return { name: pass.method, method, options, chosen };
+    return { name: pass.method, method, options, ...subject };
   });
 }
 

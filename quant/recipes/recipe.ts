@@ -1,109 +1,29 @@
 import { existsSync, readdirSync } from 'node:fs';
 import { basename } from 'node:path';
-import { z } from 'zod';
 import { UserError } from '../../errors.js';
 import { parseWith, readJson } from '../../formats/files.js';
 import type { LayerDefinition } from '../../models/layer.js';
 import { packagePath } from '../../paths.js';
-import { SAMPLER_NAMES } from '../../samplers/plan.js';
-import { bitsSchema, groupSizeSchema, weightBitsSchema } from '../layer/quantized-layer.js';
-import type { Method, PlannerMethod, RoundingPass } from '../method.js';
+import { bitsSchema, weightBitsSchema } from '../layer/quantized-layer.js';
+import type { RoundingPass } from '../method.js';
+import type { Method } from '../methods/registry.js';
 import { METHODS } from '../methods/registry.js';
-import { patternsSchema, selects } from './layer-patterns.js';
+import { selects } from './layer-patterns.js';
+import { FLOAT_BITS, type Recipe, type RecipeInput, recipeSchemaFor, type Sampling } from './schema.js';
 
-const RECIPE_VERSION = 1;
-export const FLOAT_BITS = 32;
-const CALIBRATION_STEPS = 20;
 const NAME = /^(?:([\w-]+):)?w(\d+|1\.58)a(\d+)$/i;
 
-/** A name is printed in tables and progress bars. */
-export const recipeNameSchema = z.string().regex(/^\P{Cc}+$/u, 'a name is one line of printable text');
+const UPSCALER_NAME = /^(dfsq:)?w[2-8]a[2-8]$/i;
+const QARTSR_NAME = /^qartsr:w[\d.]+a\d+$/i;
+/** With fewer bits, one grid for all the channels of a picture destroys it. */
+const FEWEST_PLAIN_ACTIVATION_BITS = 6;
 
-const selection = { include: patternsSchema.default(['*']), exclude: patternsSchema.default([]) };
+/** What a recipe is for, which decides what its name means and which passes it may have. */
+export type ModelKind = 'denoiser' | 'upscaler' | 'one-step';
 
-const recipeBitsSchema = z
-  .int()
-  .refine((bits) => bits === FLOAT_BITS || bitsSchema.safeParse(bits).success, 'expected 2 to 8 bits, or 32 for float');
+export type { Recipe, RecipeInput, Sampling };
 
-export const samplingSchema = z
-  .strictObject({
-    sampler: z.enum(SAMPLER_NAMES).optional(),
-    steps: z.int().min(1).max(100_000).optional(),
-    /** In place of evenly spaced ones, from the noisiest down. */
-    timesteps: z.array(z.int().min(0)).min(1).optional(),
-    /** In a plan: how many steps these stand for. */
-    prunedFrom: z.int().min(1).optional(),
-    cfgScale: z.number().optional(),
-    /** In pixels. */
-    width: z.int().min(1).optional(),
-    height: z.int().min(1).optional(),
-    frames: z.int().min(1).optional(),
-  })
-  .refine(
-    ({ steps, timesteps }) => !steps || !timesteps || steps === timesteps.length,
-    'steps must count the timesteps',
-  );
-
-const recipeSchema = z
-  .strictObject({
-    version: z.literal(RECIPE_VERSION).default(RECIPE_VERSION),
-    name: recipeNameSchema.optional(),
-    weightBits: z
-      .number()
-      .refine(
-        (bits) => bits === FLOAT_BITS || weightBitsSchema.safeParse(bits).success,
-        'expected 1, 1.58, 2 to 8 bits, or 32 for float',
-      ),
-    activationBits: recipeBitsSchema,
-    groupSize: groupSizeSchema.optional(),
-    ...selection,
-    overrides: z
-      .array(
-        z.strictObject({
-          layers: patternsSchema,
-          weightBits: weightBitsSchema.optional(),
-          activationBits: bitsSchema.optional(),
-          groupSize: groupSizeSchema.optional(),
-        }),
-      )
-      .default([{ layers: ['role:first', 'role:last', 'role:time-embedding'], weightBits: 8, activationBits: 8 }]),
-    passes: z
-      .array(
-        z.strictObject({
-          method: z.enum([...METHODS.keys()]),
-          options: z.record(z.string(), z.unknown()).default({}),
-          ...selection,
-        }),
-      )
-      .min(1),
-    calibration: z
-      .strictObject({
-        trajectories: z.int().min(1).max(65536).optional(),
-        steps: z.int().min(1).max(1000).optional(),
-        // Far from the seeds that people sample and score.
-        seed: z.int().min(0).default(1_000_000_000),
-      })
-      .prefault({}),
-    sampling: samplingSchema.optional(),
-    training: z
-      .strictObject({
-        iterations: z.int().min(1).max(100_000_000).optional(),
-        seconds: z.number().positive().optional(),
-        batch: z.int().min(1).max(4096).optional(),
-      })
-      .optional(),
-  })
-  .refine(
-    ({ weightBits, activationBits }) => (weightBits === FLOAT_BITS) === (activationBits === FLOAT_BITS),
-    'weights and activations are both in float, or neither is',
-  );
-
-export type Sampling = z.output<typeof samplingSchema>;
-
-/** A recipe as a user writes it. */
-export type RecipeInput = z.input<typeof recipeSchema>;
-/** A recipe with every default filled in. */
-export type Recipe = z.output<typeof recipeSchema> & { name: string };
+const recipeSchema = recipeSchemaFor([...METHODS.keys()]);
 
 export function methodOf({ method }: Recipe['passes'][number]): Method {
   return METHODS.get(method) as Method;
@@ -122,7 +42,7 @@ export function roundingOf({ passes }: Recipe, definition: LayerDefinition): Rou
 /** A recipe's planner, if it has one, and the recipe that is left for it to start from. */
 export function splitPlanner(
   recipe: Recipe,
-): { method: PlannerMethod; options: Record<string, unknown>; base: Recipe } | undefined {
+): { method: string; options: Record<string, unknown>; base: Recipe } | undefined {
   const pass = recipe.passes.find((each) => methodOf(each).kind === 'planner');
   if (!pass) return undefined;
   const passes = recipe.passes.filter((other) => other !== pass);
@@ -133,11 +53,7 @@ export function splitPlanner(
     );
   }
   if (recipe.weightBits === FLOAT_BITS) throw new UserError(`recipe ${recipe.name}: ${pass.method} takes 2 to 8 bits`);
-  return { method: methodOf(pass) as PlannerMethod, options: pass.options, base: { ...recipe, passes } };
-}
-
-export function calibrationSteps({ calibration, sampling }: Recipe): number {
-  return sampling?.timesteps?.length ?? sampling?.steps ?? calibration.steps ?? CALIBRATION_STEPS;
+  return { method: pass.method, options: pass.options, base: { ...recipe, passes } };
 }
 
 export function parseRecipe(json: unknown, origin: string, fallbackName = 'custom'): Recipe {
@@ -195,8 +111,7 @@ export function isRecipeName(text: string): boolean {
   return NAME.test(text);
 }
 
-/** Takes a name such as `w4a8` or `rtn:w8a8`, the path of a JSON file, or the recipe itself. */
-export function resolveRecipe(recipe: string | RecipeInput): Recipe {
+function readRecipe(recipe: string | RecipeInput): Recipe {
   if (typeof recipe !== 'string') return parseRecipe(recipe, 'recipe');
   const match = NAME.exec(recipe.toLowerCase());
   if (match) return namedRecipe(match[0], match[1], Number(match[2]), Number(match[3]));
@@ -206,4 +121,44 @@ export function resolveRecipe(recipe: string | RecipeInput): Recipe {
     );
   }
   return parseRecipe(readJson(recipe), recipe, basename(recipe, '.json'));
+}
+
+function upscalerFile(file: string, { name, weightBits, activationBits }: Recipe): Recipe {
+  const json = readJson(packagePath('assets', 'upscaler-recipes', file)) as object;
+  return parseRecipe({ ...json, name, weightBits, activationBits }, `recipe ${name}`);
+}
+
+/** In float, all that is left of it is the retraining. */
+function qartsrRecipe(named: Recipe): Recipe {
+  if (named.weightBits !== FLOAT_BITS) return upscalerFile('qartsr.json', named);
+  const passes = [{ method: 'qartsr', options: { reversed: false, extended: false } }];
+  return parseRecipe({ ...named, passes }, `recipe ${named.name}`);
+}
+
+/**
+ * A denoiser has many steps in which to forget an error. An upscaler's rounding in the first and last layers goes
+ * straight into the picture, so for it the names lead to recipes that leave those in float.
+ */
+function forUpscaler(recipe: Recipe, source: string | RecipeInput, kind: ModelKind): Recipe {
+  const { name, activationBits } = recipe;
+  if (recipe.passes.some(({ method }) => method === 'qartsr')) {
+    if (kind === 'upscaler') throw new UserError(`recipe ${name}: qartsr is for diffusion models, and this is none`);
+    if (typeof source === 'string' && QARTSR_NAME.test(source)) return qartsrRecipe(recipe);
+  }
+  const own = typeof source === 'string' && UPSCALER_NAME.exec(source);
+  if (own)
+    return upscalerFile(own[1] || activationBits < FEWEST_PLAIN_ACTIVATION_BITS ? 'dfsq.json' : 'plain.json', recipe);
+  const misfit = recipe.passes.find(
+    (pass) => pass.method !== 'qartsr' && ['network', 'planner'].includes(methodOf(pass).kind),
+  );
+  if (misfit || recipe.sampling) {
+    throw new UserError(`recipe ${name}: ${misfit?.method ?? '"sampling"'} is for denoisers, not for upscalers`);
+  }
+  return recipe;
+}
+
+/** Takes a name such as `w4a8` or `rtn:w8a8`, the path of a JSON file, or the recipe itself. */
+export function resolveRecipe(source: string | RecipeInput, kind: ModelKind = 'denoiser'): Recipe {
+  const recipe = readRecipe(source);
+  return kind === 'denoiser' ? recipe : forUpscaler(recipe, source, kind);
 }

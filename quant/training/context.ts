@@ -5,8 +5,7 @@ import type { RecordedCall } from '../calibration/replay.js';
 import type { Guided, QuantizationContext } from '../context.js';
 import type { RoundingPass } from '../method.js';
 import type { Quantization } from '../quantization.js';
-import type { NetworkPass } from '../recipes/apply-recipe.js';
-import { calibrationSteps, roundingOf } from '../recipes/recipe.js';
+import { calibrationSteps } from '../recipes/schema.js';
 
 /** How far the seeds of each use lie from those of calibration. */
 const SEED_OFFSETS = { validation: 2 ** 17, training: 2 ** 18 };
@@ -37,7 +36,7 @@ export interface TrainingContext extends Guided {
 
 export async function beginTraining(
   context: QuantizationContext,
-  pass: NetworkPass,
+  pass: Pick<TrainingContext, 'chosen' | 'roundingOf'> & { readonly name: string },
   index: number,
   quantization: Quantization,
 ): Promise<TrainingContext> {
@@ -55,7 +54,7 @@ export async function beginTraining(
     network,
     quantization,
     chosen: pass.chosen,
-    roundingOf: (definition) => roundingOf(recipe, definition),
+    roundingOf: pass.roundingOf,
     refuse,
     batch: recipe.training?.batch ?? (macs < 1e9 ? 16 : macs < 2e10 ? 4 : 1),
     trajectories(use, first, count) {

@@ -8,7 +8,8 @@ import type { Tensor } from '../../tensor/tensor.js';
 import { rootMeanSquare } from '../../tensor/values.js';
 import { rotationSigns } from '../layer/input-transform.js';
 import { integerKernels } from '../layer/integer-kernel.js';
-import { type LowRank, roundedToStorage } from '../layer/low-rank.js';
+import { roundedToStorage } from '../layer/low-rank.js';
+import type { LowRank } from '../layer/pooled-low-rank.js';
 import { type LayerParts, type QuantizedLayer, readLayer, storeLayer } from '../layer/quantized-layer.js';
 import { fixedSimulation, type Simulation, simulatedKernel } from '../layer/simulated-kernel.js';
 import type { Quantization } from '../quantization.js';
@@ -19,7 +20,7 @@ import { meanSquaredError } from './losses.js';
 import { type Parameter, parameter } from './optimizer.js';
 import type { TrainingRecord } from './record.js';
 import type { TrainableActivations } from './trainable/activations.js';
-import type { TrainableWeights } from './trainable/weights.js';
+import type { TrainableWeights } from './trainable/form.js';
 
 /** A new low-rank branch, whose factors are computed from what is learned. */
 export interface TrainableLowRank {

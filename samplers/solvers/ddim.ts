@@ -1,5 +1,5 @@
 import { combine } from '../combine.js';
-import { limitImages, toImage, toNoise } from '../prediction.js';
+import { limitImages } from '../prediction.js';
 import type { SolverContext, Trajectory } from './solver.js';
 
 /** Song, Meng and Ermon, "Denoising Diffusion Implicit Models", 2021. Each step goes from level s to level t. */
@@ -8,9 +8,8 @@ export async function* ddim({ plan, imageSize, predict, noise }: SolverContext):
   let x = noise();
   for (let i = 0; i < plan.steps; i++) {
     const [s, t] = [levels[i], levels[i + 1]];
-    const { output } = await predict(x, i);
-    const epsilon = toNoise(config.prediction_type, output, x, s);
-    const x0 = toImage(config.prediction_type, output, x, s);
+    const prediction = await predict(x, i);
+    const [x0, epsilon] = [prediction.image(), prediction.epsilon()];
     limitImages(x0, imageSize, config);
     if (eta === 0) {
       x = combine([t.alpha, x0], [t.sigma, epsilon]);

@@ -1,7 +1,7 @@
 import { UserError } from '../../errors.js';
 import { combine, type Term } from '../combine.js';
 import type { SchedulerConfig } from '../config.js';
-import { limitImages, toImage } from '../prediction.js';
+import { limitImages } from '../prediction.js';
 import type { SolverContext, Trajectory } from './solver.js';
 
 /** Keeps log β̃ finite on the last step, where β̃ is 0. */
@@ -13,8 +13,8 @@ export async function* ddpm({ plan, imageSize, predict, noise }: SolverContext):
   let x = noise();
   for (let i = 0; i < plan.steps; i++) {
     const [s, t] = [levels[i], levels[i + 1]];
-    const { output, variance } = await predict(x, i);
-    const x0 = toImage(config.prediction_type, output, x, s);
+    const { image, variance } = await predict(x, i);
+    const x0 = image();
     limitImages(x0, imageSize, config);
     const beta = Math.max(1 - (s.alpha / t.alpha) ** 2, SMALLEST_VARIANCE);
     const shrink = (t.sigma / s.sigma) ** 2;

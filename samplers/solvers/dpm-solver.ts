@@ -3,7 +3,7 @@
 // where D₀ is m at s, and D₁ and D₂ are its differences. The first takes m = ε, the second m = x₀ and −h for h.
 import { combine } from '../combine.js';
 import type { SamplingPlan } from '../plan.js';
-import { thresholdImages, toImage, toNoise } from '../prediction.js';
+import { thresholdImages, toNoise } from '../prediction.js';
 import { lambda } from '../schedule.js';
 import type { SolverContext, Trajectory } from './solver.js';
 
@@ -72,9 +72,9 @@ async function evaluate(
 ): Promise<Float32Array> {
   const { config, extrapolates } = plan;
   const level = plan.levels[i];
-  const { output } = await predict(x, i);
-  if (extrapolates === 'noise' && !config.thresholding) return toNoise(config.prediction_type, output, x, level);
-  const x0 = toImage(config.prediction_type, output, x, level);
+  const { image, epsilon } = await predict(x, i);
+  if (extrapolates === 'noise' && !config.thresholding) return epsilon();
+  const x0 = image();
   if (config.thresholding) thresholdImages(x0, imageSize, config);
   return extrapolates === 'noise' ? toNoise('sample', x0, x, level) : x0;
 }

@@ -1,5 +1,4 @@
 import { combine, type Term } from '../combine.js';
-import { toNoise } from '../prediction.js';
 import type { NoiseLevel } from '../schedule.js';
 import type { SolverContext, Trajectory } from './solver.js';
 
@@ -12,8 +11,8 @@ export async function* plms({ plan, predict, noise }: SolverContext): Trajectory
   const type = plan.config.prediction_type;
   // The paper extrapolates ε. diffusers extrapolates a v-model's own output, and so do we.
   const gradient = async (x: Float32Array, i: number): Promise<Float32Array> => {
-    const { output } = await predict(x, i);
-    return type === 'v_prediction' ? output.slice() : toNoise(type, output, x, levels[i]);
+    const { output, epsilon } = await predict(x, i);
+    return type === 'v_prediction' ? output.slice() : epsilon();
   };
   const transfer = type === 'v_prediction' ? transferVelocity : transferNoise;
 

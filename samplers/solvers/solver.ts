@@ -4,6 +4,9 @@ import type { SamplingPlan } from '../plan.js';
 export interface Prediction {
   readonly output: Float32Array;
   readonly variance?: Float32Array;
+  /** The clean image x₀ and the noise ε that the output implies, whatever the model predicts, each as a new array. */
+  image(): Float32Array;
+  epsilon(): Float32Array;
 }
 
 /** What a solver is given for one batch. */

@@ -3,7 +3,7 @@
 // The predictor sums over earlier points. The corrector adds t itself, from the call that the next step makes anyway.
 import { combine, type Term } from '../combine.js';
 import type { SamplingPlan } from '../plan.js';
-import { thresholdImages, toImage } from '../prediction.js';
+import { thresholdImages } from '../prediction.js';
 import { lambda } from '../schedule.js';
 import type { SolverContext, Trajectory } from './solver.js';
 
@@ -53,12 +53,12 @@ function orderAt({ config, steps, order, endsClean }: SamplingPlan, i: number): 
 }
 
 export async function* unipc({ plan, imageSize, predict, noise }: SolverContext): Trajectory {
-  const { config, levels } = plan;
+  const { config } = plan;
   let x = noise();
   let start = x;
   let used: Estimate[] = []; // by the last step, newest first
   for (let i = 0; i < plan.steps; i++) {
-    const latest = { at: i, image: toImage(config.prediction_type, (await predict(x, i)).output, x, levels[i]) };
+    const latest = { at: i, image: (await predict(x, i)).image() };
     if (config.thresholding) thresholdImages(latest.image, imageSize, config);
     const corrects = i > 0 && !config.disable_corrector.includes(i - 1);
     start = corrects ? update(plan, start, used[0], [...used.slice(1), latest]) : x;

@@ -5,6 +5,12 @@ import { dense } from '../layout.js';
 import { Tensor } from '../tensor.js';
 import { listener, record } from '../trace.js';
 
+declare module '../trace.js' {
+  interface Operations {
+    round: { x: Tensor; grids: Grids };
+  }
+}
+
 /** The elements, in order, are cut into rows of `width` and each row into groups, of which the last may be short. */
 export interface Grids {
   readonly bits: number;

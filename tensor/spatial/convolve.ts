@@ -8,6 +8,14 @@ import { Tensor } from '../tensor.js';
 import { listener, record } from '../trace.js';
 import { POINTWISE, type Window } from './window.js';
 
+declare module '../trace.js' {
+  interface Operations {
+    convolve: { x: Tensor; weight: Tensor; window: Window; after: Epilogue };
+    gate: { x: Tensor; gate: Tensor; residual?: Tensor };
+    matmul: { a: Tensor; b: Tensor };
+  }
+}
+
 /** [batch, channels], or one row for all, in a shape that broadcasts over a channels-last tensor. */
 export function overPixels(rows: Tensor, { rank }: Tensor): Tensor {
   return reshape(rows, [-1, ...Array(rank - 2).fill(1), rows.length(-1)]);

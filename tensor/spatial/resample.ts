@@ -3,6 +3,12 @@ import { sizeOf, Tensor } from '../tensor.js';
 import { listener, record } from '../trace.js';
 import { matmul } from './convolve.js';
 
+declare module '../trace.js' {
+  interface Operations {
+    resample: { x: Tensor; axis: number; positions: readonly Taps[] };
+  }
+}
+
 /** The input positions that make one output position, each with its weight. */
 export type Taps = readonly (readonly [position: number, weight: number])[];
 

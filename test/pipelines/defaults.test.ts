@@ -10,7 +10,7 @@ import { trajectorySource } from '../../pipelines/calibration/trajectories.js';
 import { Job } from '../../pipelines/job.js';
 import { openModel } from '../../pipelines/loading/model.js';
 import { locateModel } from '../../pipelines/loading/model-files.js';
-import { calibrationSteps } from '../../quant/recipes/recipe.js';
+import { calibrationSteps } from '../../quant/recipes/schema.js';
 import { refusal, tempFolder } from '../formats/support.js';
 import { assertPsnr, bundled, copyFolder, draw, readImages, tinyPipeline } from './support.js';
 

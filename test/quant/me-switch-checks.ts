@@ -10,7 +10,8 @@ import { calibrate, planCalibration } from '../../pipelines/calibration/calibrat
 import { Job } from '../../pipelines/job.js';
 import { openModel } from '../../pipelines/loading/model.js';
 import { locateModel } from '../../pipelines/loading/model-files.js';
-import { baseOf, besideBase } from '../../quant/layer/extensions/delta-base.js';
+import { baseOf } from '../../quant/layer/base-layers.js';
+import { besideBase } from '../../quant/layer/extensions/delta-base.js';
 import { readLayer, storedSize } from '../../quant/layer/quantized-layer.js';
 import { fixedSimulation, simulatedKernel } from '../../quant/layer/simulated-kernel.js';
 import { stepsForm } from '../../quant/methods/difference-steps.js';

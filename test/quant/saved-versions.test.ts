@@ -2,7 +2,7 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import test from 'ava';
-import { baseOf } from '../../quant/layer/extensions/delta-base.js';
+import { baseOf } from '../../quant/layer/base-layers.js';
 import { resolveRecipe } from '../../quant/recipes/recipe.js';
 import { loadDenoiser } from '../../quant/saved-model.js';
 import { relativeError } from '../numbers.js';

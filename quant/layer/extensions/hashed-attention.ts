@@ -1,18 +1,25 @@
 // Self-attention on short ±1 codes of the queries, at a cost that is linear in the tokens. Keys are tied to queries, so the
 // layer that projects to them stores and computes only queries and values.
+
+import { UserError } from '../../../errors.js';
 import { type StoredTensor, storedFloats, storedHalves } from '../../../formats/stored-tensor.js';
-import type { LayerDefinition } from '../../../models/layer.js';
+import { attentionOf } from '../../../models/blocks/self-attention.js';
+import type { Layer, LayerDefinition } from '../../../models/layer.js';
 import { binary, binaryInto, unary } from '../../../tensor/elementwise.js';
 import { concat, lasting, reshape, toArray, transposed } from '../../../tensor/layout.js';
 import { scope } from '../../../tensor/memory.js';
 import { reduce } from '../../../tensor/reduction.js';
 import { matmul } from '../../../tensor/spatial/convolve.js';
 import { Tensor } from '../../../tensor/tensor.js';
-import type { QuantizedLayer } from '../quantized-layer.js';
 import { ANY, StoredParts } from '../stored-parts.js';
 
 const ZERO = Tensor.of([0], []);
 const SHORTEST_SQUARE = 1e-20;
+
+/** A quantized layer, as far as a hash goes. */
+interface Stored {
+  readonly tensors: ReadonlyMap<string, StoredTensor>;
+}
 
 export interface HashKernel {
   /** [heads, supports, head size]: queries of length 1. */
@@ -93,12 +100,12 @@ export function withoutKeys(definition: LayerDefinition): LayerDefinition {
   };
 }
 
-export function isHashed({ tensors }: QuantizedLayer): boolean {
+export function isHashed({ tensors }: Stored): boolean {
   return tensors.has('supports');
 }
 
 /** The layer of the queries and values carries the hash. */
-export function storeHash(layer: QuantizedLayer, { supports, bandwidths, projection }: Hash): QuantizedLayer {
+export function storeHash<Held extends Stored>(layer: Held, { supports, bandwidths, projection }: Hash): Held {
   const own: [string, StoredTensor][] = [
     ['supports', storedHalves(toArray(supports), supports.shape)],
     ['bandwidths', storedFloats(toArray(bandwidths), bandwidths.shape)],
@@ -108,11 +115,11 @@ export function storeHash(layer: QuantizedLayer, { supports, bandwidths, project
 }
 
 /** Gives the hash, and the layer without it. */
-export function readHash(
+export function readHash<Held extends Stored>(
   { name, outputs }: LayerDefinition,
   heads: number,
-  layer: QuantizedLayer,
-): [Hash, QuantizedLayer] {
+  layer: Held,
+): [Hash, Held] {
   const parts = new StoredParts(name, layer.tensors);
   const read = (part: string, dtype: 'F16' | 'F32', shape: number[]): Tensor =>
     Tensor.of(parts.floats(part, dtype, shape), parts.take(part, dtype, shape).shape);
@@ -123,4 +130,13 @@ export function readHash(
   });
   if (hash.bandwidths.data.some((bandwidth) => bandwidth <= 0)) parts.refuse('has a bandwidth that is not positive');
   return [hash, { ...layer, tensors: new Map([...layer.tensors].filter(([part]) => !taken.has(part))) }];
+}
+
+/** Puts a layer's hash into its attention, and gives what is left for its kernel: the queries and the values. */
+export function applyHash<Held extends Stored>(layer: Layer, stored: Held, onBase: boolean): [LayerDefinition, Held] {
+  const attention = attentionOf(layer);
+  if (!attention || onBase) throw new UserError(`the quantized model is damaged: ${layer.name} cannot have a hash`);
+  const [hash, rest] = readHash(layer.definition, attention.heads, stored);
+  attention.mix = (projected) => hashedAttention(projected, hash);
+  return [withoutKeys(layer.definition), rest];
 }

@@ -1,5 +1,10 @@
 // Gates that let a sample reuse a module's output from the step before, rather than compute it.
+
+import { join } from 'node:path';
+import { z } from 'zod';
 import { UserError } from '../../../errors.js';
+import { readSafetensors, writeSafetensors } from '../../../formats/safetensors.js';
+import { type StoredTensor, storedFloats } from '../../../formats/stored-tensor.js';
 import type { BranchForward, SkippableModule } from '../../../models/blocks/skippable.js';
 import { currentCall, timestepsFor } from '../../../models/call.js';
 import type { Fusion } from '../../../models/layer.js';
@@ -12,6 +17,11 @@ import { applyPrologue, type Prologue } from '../../../tensor/prologue.js';
 import { reduce } from '../../../tensor/reduction.js';
 import { POINTWISE } from '../../../tensor/spatial/window.js';
 import { sameShape, Tensor } from '../../../tensor/tensor.js';
+import { ANY, StoredParts } from '../stored-parts.js';
+
+const GATES = 'gates.safetensors';
+
+export const gatesSchema = z.strictObject({ timesteps: z.array(z.number()).min(1), ratio: z.number().min(0).max(1) });
 
 export interface Gates {
   /** The schedule that they were trained for, in the order of sampling. */
@@ -120,4 +130,19 @@ export function applyGates({ branches = [] }: Network, { timesteps, weights }: G
     }
     branch.forward = gated(branch, timesteps, rows);
   }
+}
+
+/** Writes the weights, and gives the rest for the manifest. */
+export function saveGates(folder: string, { timesteps, ratio, weights }: Gates): Omit<Gates, 'weights'> {
+  const stored = [...weights].map(([name, { data, shape }]) => [name, storedFloats(data, shape)] as const);
+  writeSafetensors(join(folder, GATES), new Map(stored));
+  return { timesteps, ratio };
+}
+
+export function readGates(folder: string, { timesteps, ratio }: Omit<Gates, 'weights'>): Gates {
+  const { tensors } = readSafetensors(join(folder, GATES));
+  const parts = new StoredParts(GATES, tensors);
+  const read = (name: string, { shape }: StoredTensor): Tensor =>
+    Tensor.of(parts.floats(name, 'F32', [timesteps.length, ANY]), shape);
+  return { timesteps, ratio, weights: new Map([...tensors].map(([name, tensor]) => [name, read(name, tensor)])) };
 }

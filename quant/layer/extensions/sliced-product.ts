@@ -8,10 +8,9 @@ import type { Epilogue } from '../../../tensor/product.js';
 import { dequantize, type Grid, type IntegerMatrix } from '../../../tensor/quantized/integer-matrix.js';
 import { applyEpilogue } from '../../../tensor/spatial/convolve.js';
 import { Tensor } from '../../../tensor/tensor.js';
-import { onBytes } from '../../weights/format.js';
+import { type LayerWeights, onBytes } from '../../weights/format.js';
 import { SLICE_ENDS, type Slices, slicesOf, valuesAt } from '../../weights/slices.js';
-import { gridOf, type LayerParts } from '../quantized-layer.js';
-import { scoresOf, thresholdAt } from './slice-router.js';
+import { type Router, scoresOf, thresholdAt } from './slice-router.js';
 
 /** Multiplies the layer's rounded input by one matrix. */
 export type Product<Matrix> = (matrix: Matrix, after: Epilogue) => Tensor;
@@ -57,15 +56,15 @@ function planesOf(slices: Slices, grid: Grid): IntegerMatrix[] {
 /** Undefined for weights in any other format. Where all tokens have one width, their slices make a single matrix. */
 export function slicedProduct<Matrix>(
   definition: LayerDefinition,
-  { precision, integers, router }: LayerParts,
+  grid: Grid,
+  { integers, router }: { readonly integers: LayerWeights; readonly router?: Router },
   prepare: (weights: IntegerMatrix) => Matrix,
 ): SlicedProduct<Matrix> | undefined {
-  const grid = gridOf(definition, precision);
   const slices = slicesOf(integers, grid);
   if (!slices) return undefined;
   let [planes, merged]: [Matrix[]?, { bits: number; matrix: Matrix }?] = [];
   return (input, product, after) => {
-    const { weightBits: bits = precision.weightBits } = currentCall();
+    const { weightBits: bits = grid.bits } = currentCall();
     const threshold = router ? thresholdAt(router, bits) : Infinity;
     if (router && Number.isFinite(threshold)) {
       planes ??= planesOf(slices, grid).map(prepare);

@@ -4,8 +4,8 @@ import { binary, unary } from '../../../tensor/elementwise.js';
 import { lookup } from '../../../tensor/embedding.js';
 import { roundValues } from '../../../tensor/quantized/rounding.js';
 import { Tensor } from '../../../tensor/tensor.js';
-import type { ActivationQuantizer, ActivationSite } from '../../activations/quantizer.js';
-import { type GridTable, gridAt, nearestEntry, type StaticGrid, staticQuantizer } from '../../activations/static.js';
+import type { ActivationQuantizer, ActivationSite, GridTable, StaticGrid } from '../../activations/quantizer.js';
+import { gridAt, nearestEntry, staticQuantizer } from '../../activations/static.js';
 import { type Parameter, parameter } from '../optimizer.js';
 
 export interface TrainableActivations {

@@ -7,14 +7,14 @@ import { roundValues } from '../../../tensor/quantized/rounding.js';
 import { Tensor } from '../../../tensor/tensor.js';
 import { overTiles } from '../../layer/pooled-low-rank.js';
 import type { LayerParts } from '../../layer/quantized-layer.js';
-import type { NetworkInfo } from '../../method.js';
 import { type AffineSettings, type AffineTiles, affineWeights, type Tiling, tilesOf } from '../../weights/affine.js';
 import { asHalves } from '../../weights/whole-numbers.js';
 import { withGradients } from '../custom-gradient.js';
+import type { NetworkInfo } from '../method.js';
 import { type Parameter, parameter } from '../optimizer.js';
 import { needsLayers } from '../student.js';
+import type { TrainableWeights, WeightRates } from './form.js';
 import { beforeRounding, needsUntrained } from './formats.js';
-import type { TrainableWeights, WeightRates } from './weights.js';
 
 /** Float16 still has four bits here. */
 export const SMALLEST_SCALE = 2 ** -20;

@@ -9,7 +9,7 @@ import { type Ladder, ladderOf, levelWeights, nearestCode, nearestCodes } from '
 import { asHalves } from '../../weights/whole-numbers.js';
 import { withGradients } from '../custom-gradient.js';
 import { parameter } from '../optimizer.js';
-import type { TrainableWeights, WeightRates } from './weights.js';
+import type { TrainableWeights, WeightRates } from './form.js';
 
 const SMALLEST_ALPHA = 1e-5;
 const LARGEST_HALF = 65504;

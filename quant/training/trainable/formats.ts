@@ -8,10 +8,11 @@ import { rootMeanSquare } from '../../../tensor/values.js';
 import { type LayerState, weightToRound, withPrecision } from '../../layer/layer-state.js';
 import { gridOf, type LayerParts } from '../../layer/quantized-layer.js';
 import { weightMatrix } from '../../layer/simulated-kernel.js';
-import type { LayerInfo, LayerPass, NetworkInfo, PassCost } from '../../method.js';
+import type { LayerInfo, LayerPass, PassCost } from '../../method.js';
 import type { LayerWeights } from '../../weights/format.js';
 import { withGradients } from '../custom-gradient.js';
-import type { TrainableWeights } from './weights.js';
+import type { NetworkInfo } from '../method.js';
+import type { TrainableWeights } from './form.js';
 
 export const WHOLE_WIDTHS = [1, 2, 3, 4, 5, 6, 7, 8];
 const FORMAT_TRAINERS = ['qat', 'saq', 'dl-qat', 'qa-blora', 'qvgen'];

@@ -1,4 +1,5 @@
 // Ways to learn a layer's integer weights.
+
 import { UserError } from '../../../errors.js';
 import type { LayerDefinition } from '../../../models/layer.js';
 import { binary, unary } from '../../../tensor/elementwise.js';
@@ -13,10 +14,10 @@ import { Tensor } from '../../../tensor/tensor.js';
 import { weightToRound } from '../../layer/layer-state.js';
 import type { LayerParts } from '../../layer/quantized-layer.js';
 import { weightMatrix } from '../../layer/simulated-kernel.js';
-import type { NetworkInfo } from '../../method.js';
-import type { LayerWeights } from '../../weights/format.js';
 import { mean } from '../losses.js';
+import type { NetworkInfo } from '../method.js';
 import { type Parameter, parameter } from '../optimizer.js';
+import type { TrainableWeights, WeightRates } from './form.js';
 
 /**
  * Where a weight starts, in steps from its code, if an earlier pass did not round it to the nearest. At the very edge, the
@@ -25,13 +26,6 @@ import { type Parameter, parameter } from '../optimizer.js';
 const LEANING = 0.1;
 /** AdaRound stretches its sigmoid to these ends, so that it can reach 0 and 1. */
 const [STRETCH_LOW, STRETCH_HIGH] = [-0.1, 1.1];
-
-export interface TrainableWeights {
-  readonly parameters: readonly Parameter[];
-  /** [outputs, taps * inputs] */
-  weight(): Tensor;
-  finish(): LayerWeights;
-}
 
 /** The step of each weight. */
 function stepsOf({ grid, scales, multipliers }: IntegerMatrix): Float32Array {
@@ -112,13 +106,6 @@ function straightThroughForm(
     finish: () =>
       scope(() => roundToGrid(weight().data, grid, { scales: toArray(scales()), multipliers: integers.multipliers })),
   };
-}
-
-export interface WeightRates {
-  /** In steps of the layer's grid. */
-  readonly rate: number;
-  /** As a share of each row's scale. */
-  readonly scaleRate: number;
 }
 
 /** Every weight is learned. */

@@ -6,7 +6,7 @@ import { locateModel } from '../../../pipelines/loading/model-files.js';
 import { QuantizationContext } from '../../../quant/context.js';
 import { quantizeNetwork } from '../../../quant/quantize.js';
 import { planRecipe } from '../../../quant/recipes/apply-recipe.js';
-import { resolveRecipe } from '../../../quant/recipes/recipe.js';
+import { resolveRecipe, roundingOf } from '../../../quant/recipes/recipe.js';
 import { beginTraining } from '../../../quant/training/context.js';
 import { Optimizer } from '../../../quant/training/optimizer.js';
 import { gradientsOf } from '../../../tensor/gradients/tape.js';
@@ -52,7 +52,12 @@ export async function trainingAfter(path, given) {
   };
   const chosen = planRecipe(recipe, network).layers.map(({ layer }) => layer);
   const quantization = await quantizeNetwork(network, recipe, settings);
-  return beginTraining(new QuantizationContext(network, recipe, settings), { name: 'test', chosen }, 0, quantization);
+  return beginTraining(
+    new QuantizationContext(network, recipe, settings),
+    { name: 'test', chosen, roundingOf: (layer) => roundingOf(recipe, layer) },
+    0,
+    quantization,
+  );
 }
 
 export function descend({ parameters }, loss, iterations) {

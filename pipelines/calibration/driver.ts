@@ -1,0 +1,40 @@
+// Runs a recipe on whatever can be quantized. Each kind of model only says what its network is shown.
+import type { Network } from '../../models/network.js';
+import type { QuantizeSettings } from '../../quant/context.js';
+import type { Quantization } from '../../quant/quantization.js';
+import { quantizeNetwork } from '../../quant/quantize.js';
+import type { Recipe } from '../../quant/recipes/schema.js';
+import { dropIdleMemory } from '../../tensor/memory.js';
+import type { Job } from '../job.js';
+
+/** A recipe that is known to fit its model. */
+export interface Calibration {
+  readonly recipe: Recipe;
+  /** Empty unless the model takes text. */
+  readonly prompts: readonly string[];
+  /** Where finished work is kept. Undefined if the cache cannot be written. */
+  readonly folder?: string;
+}
+
+/** A float network, and the inputs that it meets in use: a denoiser's trajectories, or an upscaler's crops. */
+export interface Quantizable extends Pick<QuantizeSettings, 'trajectories' | 'sampling' | 'base'> {
+  readonly network: Network;
+}
+
+/** Takes up whatever an earlier run left in the cache. The result may still read from there. */
+export async function runRecipe(
+  { network, ...inputs }: Quantizable,
+  { recipe, folder }: Pick<Calibration, 'recipe' | 'folder'>,
+  job: Job,
+): Promise<Quantization> {
+  const task = `Quantizing ${recipe.name}`;
+  await job.advance(task, 0);
+  const quantization = await quantizeNetwork(network, recipe, {
+    ...inputs,
+    progressFolder: folder,
+    signal: job.options.signal,
+    onProgress: ({ stage, fraction }) => job.report(stage === 'training' ? `Training ${recipe.name}` : task, fraction),
+  });
+  dropIdleMemory();
+  return quantization;
+}
