@@ -41,7 +41,7 @@ export function checkExportable({ files, denoiser }: Model): void {
   }
 }
 
-/** The form to run on an execution provider. GPU providers have no product of unsigned and signed bytes. */
+/** The form to run on an execution provider. The integer one is made for the kernels of the CPU provider. */
 export function formFor(provider = 'cpu'): ExportForm {
   return provider === 'cpu' ? 'integer' : 'qdq';
 }
