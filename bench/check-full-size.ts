@@ -3,7 +3,8 @@ import { join } from 'node:path';
 import { readSafetensors } from '../formats/safetensors.js';
 import { toFloat32 } from '../formats/stored-tensor.js';
 import { loadNetwork } from '../models/load.js';
-import { loadTextEncoder } from '../models/text/clip.js';
+import { encode } from '../models/text/encoder.js';
+import { loadTextEncoder } from '../models/text/load.js';
 import { loadVae } from '../models/vae/load.js';
 import { toArray } from '../tensor/layout.js';
 import { dropIdleMemory, scope } from '../tensor/memory.js';
@@ -27,7 +28,7 @@ const { sample, timesteps, labels, ids, context, output, latents, images } = Obj
   [...tensors].map(([name, stored]) => [name, Tensor.of(toFloat32(stored), stored.shape)]),
 );
 
-if (ids) check('text encoder', () => loadTextEncoder(join(folder, 'text_encoder')).encode(ids), context);
+if (ids) check('text encoder', () => encode(loadTextEncoder(join(folder, 'text_encoder')), [[...ids.data]]), context);
 const denoiser = join(folder, ids ? 'unet' : 'transformer');
 check(
   'denoiser',

@@ -60,7 +60,10 @@ export function addAdapterFlag(command: Command): Command {
 export function addModelFlags(command: Command, { required, plain }: { required: boolean; plain?: boolean }): Command {
   const model = new Option('-m, --model <model>', MODEL_HELP);
   addRevisionFlag(command.addOption(required ? model.makeOptionMandatory() : model.default('fashion-dit')));
-  addConventionFlag(command);
+  addConventionFlag(command).option(
+    '--vae <vae>',
+    "replace the model's VAE: a folder, a Hub id, or a tiny decoder's file",
+  );
   if (!plain)
     addAdapterFlag(command).option('--base <model>', 'for me-switch: the model that this one was fine-tuned from');
   return command

@@ -13,7 +13,8 @@ export function addWorker(program: Command): void {
     .command('worker')
     .description('sample images for generate and compare, from a queue')
     .requiredOption('--queue <url>', 'the Redis server, as redis://host:port')
-    .option('-m, --model <model>', "this machine's copy of the model (default: where the coordinator found it)");
+    .option('-m, --model <model>', "this machine's copy of the model (default: where the coordinator found it)")
+    .option('--vae <vae>', "this machine's copy of the run's --vae (default: where the coordinator found it)");
   addConventionFlag(addAdapterFlag(addRevisionFlag(command)))
     .option('--idle <seconds>', 'stop after this long without work (default: never)', parseNumber)
     .option('--lease <seconds>', 'the silence after which its work goes to another worker (default: 30)', parseNumber);

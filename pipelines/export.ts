@@ -11,14 +11,14 @@ import { sumOf } from '../tensor/values.js';
 import { type OptionalRecipe, planOptionalCalibration, quantizeInPlace } from './calibration/calibrate.js';
 import { Job } from './job.js';
 import { type Model, openModel, recipeOf } from './loading/model.js';
-import { locateModel, type PlainModelOptions } from './loading/model-files.js';
+import { locateModel, type ModelOptions, type PlainModelOptions } from './loading/model-files.js';
 import { writeModelFolder } from './loading/model-folder.js';
 
 const RECIPE_KEY = 'diffquant.recipe';
 /** ONNX Runtime maps external weights, but copies inline ones, which costs it half as much memory again. */
 const MOST_INLINE_BYTES = 2 ** 28;
 
-export interface ExportOptions extends PlainModelOptions, OptionalRecipe {
+export interface ExportOptions extends PlainModelOptions, Pick<ModelOptions, 'vae'>, OptionalRecipe {
   /** A new or empty folder. */
   readonly output: string;
   /** How quantized layers are written: `integer` (the default) for a CPU, or `qdq`, as float products, for a GPU. */

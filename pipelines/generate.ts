@@ -34,6 +34,7 @@ export interface GenerateResult extends RunSettings, SeedRecord, LongRunResult {
   readonly model: string;
   readonly motionAdapter?: string;
   readonly convention?: string;
+  readonly vae?: string;
   /** "float" for a model that is not quantized. */
   readonly recipe: string;
   readonly backend: 'native' | 'onnx';
@@ -76,11 +77,12 @@ async function draw(
   { longRun, job }: { longRun: LongRun; job: Job },
 ): Promise<GenerateResult> {
   const { model, run, recipe } = ready;
-  const { backend = 'native', output, motionAdapter, convention } = options;
+  const { backend = 'native', output, motionAdapter, convention, vae } = options;
   const settings = {
     model: model.files.name,
     ...(motionAdapter && { motionAdapter }),
     ...(convention && { convention }),
+    ...(vae && { vae }),
     recipe,
     backend,
     ...settingsOf(model, run),

@@ -71,6 +71,7 @@ function denoiserWork(files: ModelFiles, options: QuantizeOptions, job: Job): Wo
 
 async function upscalerWork(model: SuperResolutionModel, options: QuantizeOptions, job: Job): Promise<Work> {
   checkUpscalerOptions(model.files, options);
+  if (options.vae !== undefined) throw new UserError(`${model.files.name} works on pixels, so it takes no --vae`);
   const calibration = await planCropCalibration(model, options.recipe, options.calibration, job);
   return {
     float: model.loaded,

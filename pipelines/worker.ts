@@ -7,7 +7,8 @@ import { oneLine } from '../formats/file-errors.js';
 import { parseWith } from '../formats/files.js';
 import { checkWhole, Job } from './job.js';
 import { type NativeModel, openModel, recipeOf } from './loading/model.js';
-import { locateModel, type ModelFiles, type ModelOptions } from './loading/model-files.js';
+import { locateModel, type ModelFiles, type ModelOptions, withVae } from './loading/model-files.js';
+import { locateVae, type OtherVae } from './loading/other-vae.js';
 import { withDenoiser } from './loading/variants.js';
 import { drawRanges } from './long-runs/draw-ranges.js';
 import { digestOfModel } from './long-runs/identity.js';
@@ -42,6 +43,8 @@ export interface WorkerOptions extends Omit<ModelOptions, 'base'> {
   readonly queue: string;
   /** Where this machine has the model. By default, the worker looks where the coordinator found it. */
   readonly model?: string;
+  /** Likewise for a VAE that the run has swapped in. */
+  readonly vae?: string;
   /** Stops after this many seconds without work. By default, only the signal stops it. */
   readonly idle?: number;
   /** The seconds of silence after which this worker's range goes to another; 30 by default. */
@@ -68,7 +71,7 @@ class TaskRunner {
 
   constructor(
     private readonly queue: QueueConnection,
-    private readonly ownFiles: ModelFiles | undefined,
+    private readonly copies: { readonly model?: ModelFiles; readonly vae?: OtherVae },
     private readonly scratch: string,
     private readonly job: Job,
   ) {}
@@ -107,14 +110,15 @@ class TaskRunner {
     return this.unlessMalformed(() => parseMessage(orderSchema, text, what));
   }
 
-  private async openSameModel({ name, revision, convention, digest }: Order['model']): Promise<NativeModel> {
-    const files = this.ownFiles ?? (await locateModel({ model: name, revision, convention }, this.job));
+  private async openSameModel({ name, revision, convention, vae, digest }: Order['model']): Promise<NativeModel> {
+    const plain = this.copies.model ?? (await locateModel({ model: name, revision, convention }, this.job));
+    const files = withVae(plain, this.copies.vae ?? (await locateVae(vae, this.job)));
     const own = await digestOfModel(files, this.job);
     if (own === digest) return openModel(files, this.job);
     throw new UserError(
       oneLine(
         `This worker's ${files.name} (${own.slice(0, 8)}) is another model than the run's ${name} ` +
-          `(${digest.slice(0, 8)}); give -m a copy of that one`,
+          `(${digest.slice(0, 8)}); give -m a copy of that one${files.vae ? ', and --vae one of its VAE' : ''}`,
       ),
     );
   }
@@ -197,11 +201,12 @@ export async function worker(options: WorkerOptions): Promise<WorkerResult> {
   if (options.model === undefined && (options.revision ?? options.motionAdapter ?? options.convention) !== undefined) {
     throw new UserError('A revision, a convention or a motion adapter needs -m');
   }
-  const ownFiles = options.model === undefined ? undefined : await locateModel(options, job);
+  const vae = await locateVae(options.vae, job);
+  const model = options.model === undefined ? undefined : await locateModel({ ...options, vae: undefined }, job);
   const queue = await QueueConnection.open(options.queue, job);
   try {
     return await withScratchFolder(async (scratch) => {
-      const runner = new TaskRunner(queue, ownFiles, scratch, job);
+      const runner = new TaskRunner(queue, { model, vae }, scratch, job);
       await serve(queue, runner, lease, idle);
       return { images: runner.images, warnings: job.warnings };
     });

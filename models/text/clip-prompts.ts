@@ -1,23 +1,26 @@
 import { Tensor } from '../../tensor/tensor.js';
 import type { Conditioning } from '../conditioning.js';
-import { evaluateIn } from '../evaluate.js';
 import type { Components, PromptEncoder } from '../family.js';
 import type { DenoiserInfo } from '../network.js';
-import { loadTextEncoder } from './clip.js';
-import { checkContextWidth, ENCODING, tokenize } from './prompts.js';
+import { encodeInSteps } from './encoder.js';
+import { loadTextEncoder } from './load.js';
+import { checkContextWidth, tokenize } from './prompts.js';
+
+/** Bounds the memory of a long list of prompts. */
+const PROMPTS_AT_ONCE = 8;
 
 /** As in diffusers' StableDiffusionPipeline: the last hidden state of the padded prompt. */
 export async function openClipPrompts(components: Components, denoiser: DenoiserInfo): Promise<PromptEncoder> {
   const { loadTokenizer } = await import('../../formats/clip-tokenizer.js');
-  const [tokenizer, encoder] = [loadTokenizer(components.tokenizer.origin), loadTextEncoder(components.text_encoder)];
+  const tokenizer = loadTokenizer(components.tokenizer.origin);
+  const encoder = loadTextEncoder(components.text_encoder, ['clip_text_model', 'clip']);
   checkContextWidth(components.text_encoder, encoder.width, denoiser);
   return async (prompts, control) => {
     const encoded: Conditioning[] = [];
-    for (const prompt of prompts) {
-      const ids = tokenize(tokenizer, prompt, control);
-      const values = evaluateIn(ENCODING, encoder.layers, () => encoder.encode(Tensor.of(ids, [1, ids.length])));
-      encoded.push({ context: Tensor.of(values, [1, ids.length, encoder.width]) });
-      await control.pause();
+    for (let first = 0; first < prompts.length; first += PROMPTS_AT_ONCE) {
+      const texts = prompts.slice(first, first + PROMPTS_AT_ONCE).map((prompt) => tokenize(tokenizer, prompt, control));
+      const states = await encodeInSteps(encoder, texts, () => control.pause());
+      encoded.push(...states.map((values) => ({ context: Tensor.of(values, [1, texts[0].length, encoder.width]) })));
     }
     return encoded;
   };

@@ -1,19 +1,18 @@
 // The text encoder of CLIP (Radford et al., 2021), as transformers' CLIPTextModel.
 import { z } from 'zod';
 import { UserError } from '../../errors.js';
-import { isRecord } from '../../formats/text.js';
-import { configName, sourceOf, type WeightSource } from '../../formats/weight-source.js';
-import { type Activation, binary } from '../../tensor/elementwise.js';
-import { lookup } from '../../tensor/embedding.js';
-import { toArray } from '../../tensor/layout.js';
-import { chain, scope } from '../../tensor/memory.js';
+import { configName } from '../../formats/weight-source.js';
+import { type Activation, binaryInto } from '../../tensor/elementwise.js';
+import { reshape } from '../../tensor/layout.js';
+import { scope } from '../../tensor/memory.js';
 import { applyPrologue, type Norm } from '../../tensor/prologue.js';
-import type { Tensor } from '../../tensor/tensor.js';
+import { Tensor } from '../../tensor/tensor.js';
 import { SelfAttention } from '../blocks/self-attention.js';
 import { activationOption, blockCount, only, parseConfig, switchedOff, width } from '../config.js';
 import { textEncoderPrefix } from '../key-renaming.js';
 import type { Layer } from '../layer.js';
-import { Checkpoint, Parameters } from '../parameters.js';
+import { type Checkpoint, Parameters } from '../parameters.js';
+import { type EncoderStep, type TextEncoder, wordTable } from './encoder.js';
 
 const ATTENTION = { causal: true, names: { inputs: ['q_proj', 'k_proj', 'v_proj'], output: 'out_proj' } } as const;
 
@@ -37,14 +36,8 @@ const configSchema = z.object({
   use_attention_mask: switchedOff,
 });
 
-export interface TextEncoder {
-  readonly width: number;
+class Block implements EncoderStep {
   readonly layers: readonly Layer[];
-  /** [batch, tokens] ids to the last hidden state, [batch, tokens, width]. Call it in a scope. */
-  encode(ids: Tensor): Tensor;
-}
-
-class Block {
   private readonly norm1: Norm;
   private readonly attention: SelfAttention;
   private readonly norm2: Norm;
@@ -54,32 +47,32 @@ class Block {
 
   constructor(parameters: Parameters, config: z.output<typeof configSchema>) {
     const { hidden_size: width, intermediate_size: hidden, layer_norm_eps: epsilon } = config;
+    const earlier = parameters.checkpoint.layers.length;
     this.norm1 = parameters.norm('layer_norm1', width, epsilon);
     this.attention = new SelfAttention(parameters.at('self_attn'), width, config.num_attention_heads, ATTENTION);
     this.norm2 = parameters.norm('layer_norm2', width, epsilon);
     this.expand = parameters.linear('mlp.fc1', width, hidden, { role: 'feed-forward' });
     this.activation = config.hidden_act;
     this.contract = parameters.linear('mlp.fc2', hidden, width, { role: 'feed-forward' });
+    this.layers = parameters.checkpoint.layers.slice(earlier);
   }
 
-  forward(x: Tensor): Tensor {
+  forward(tokens: Tensor, lengths: readonly number[]): Tensor {
+    const x = reshape(tokens, [lengths.length, lengths[0], -1]);
     const attended = scope(() => this.attention.forward(x, { before: { norm: this.norm1 }, after: { residual: x } }));
     const hidden = this.expand.forward(attended, { before: { norm: this.norm2 } });
-    return this.contract.forward(hidden, { before: { activation: this.activation }, after: { residual: attended } });
+    const y = this.contract.forward(hidden, { before: { activation: this.activation }, after: { residual: attended } });
+    return reshape(y, tokens.shape);
   }
 }
 
-/** Opens a pipeline's `text_encoder` folder. */
-export function loadTextEncoder(weights: WeightSource | string): TextEncoder {
-  const source = sourceOf(weights);
-  const [folder, path] = [source.origin, configName(source)];
-  const json = source.config();
+/** Its texts must be padded to one length. */
+export function buildClip(json: Record<string, unknown>, checkpoint: Checkpoint): TextEncoder {
   // A whole CLIP model's config nests the text encoder's.
-  const config = parseConfig(configSchema, (isRecord(json) && json.text_config) || json, path);
-  const { hidden_size: width, vocab_size: words, max_position_embeddings: longest } = config;
-  const checkpoint = new Checkpoint(folder, source.tensors());
+  const config = parseConfig(configSchema, json.text_config || json, configName(checkpoint));
+  const { hidden_size: width, max_position_embeddings: longest } = config;
   const root = new Parameters(checkpoint, textEncoderPrefix(checkpoint.stored));
-  const tokens = root.tensor('embeddings.token_embedding.weight', [words, width]);
+  const readWords = wordTable(checkpoint, `${root.prefix}embeddings.token_embedding.weight`, config.vocab_size, width);
   const positions = root.tensor('embeddings.position_embedding.weight', [longest, width]);
   // Older versions saved this buffer, which counts from 0.
   checkpoint.ignore(`${root.prefix}embeddings.position_ids`);
@@ -89,21 +82,20 @@ export function loadTextEncoder(weights: WeightSource | string): TextEncoder {
     (_, index) => new Block(root.at('encoder.layers', index), config),
   );
   const norm = root.norm('final_layer_norm', width, config.layer_norm_eps);
-  checkpoint.finish();
   return {
     width,
     layers: checkpoint.layers,
-    encode(ids) {
-      if (ids.length(1) > longest || toArray(ids).some((id) => id >= words)) {
-        throw new UserError(
-          `${folder}: the tokenizer does not fit this encoder of ${words} words and ${longest} positions`,
-        );
+    embed(texts) {
+      const { length } = texts[0];
+      if (texts.some((ids) => ids.length !== length)) throw new RangeError('CLIP takes texts of one length');
+      if (length > longest) {
+        throw new UserError(`${checkpoint.origin}: the tokenizer does not fit this encoder of ${longest} positions`);
       }
-      const embedded = binary('add', lookup(tokens, ids), positions.narrow(0, 0, ids.length(1)));
-      return applyPrologue(
-        chain(embedded, blocks, (x, block) => block.forward(x)),
-        { norm },
-      );
+      const words = readWords(texts);
+      const eachText = Tensor.of(words.data, [texts.length, length, width]);
+      binaryInto(eachText, 'add', eachText, positions.narrow(0, 0, length));
+      return words;
     },
+    steps: [...blocks, { layers: [], forward: (x) => applyPrologue(x, { norm }) }],
   };
 }

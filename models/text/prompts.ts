@@ -5,8 +5,6 @@ import type { WeightSource } from '../../formats/weight-source.js';
 import type { EncodingControl } from '../family.js';
 import type { DenoiserInfo } from '../network.js';
 
-export const ENCODING = 'The text encoder';
-
 export function tokenize(tokenizer: Tokenizer, prompt: string, control: EncodingControl): number[] {
   const { ids, truncated } = tokenizer.encode(prompt);
   if (truncated)

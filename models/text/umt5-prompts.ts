@@ -1,9 +1,9 @@
 import { Tensor } from '../../tensor/tensor.js';
-import { evaluateIn } from '../evaluate.js';
 import type { Components, PromptEncoder } from '../family.js';
 import type { DenoiserInfo } from '../network.js';
-import { checkContextWidth, ENCODING, tokenize } from './prompts.js';
-import { loadUmt5 } from './umt5.js';
+import { encodeInSteps } from './encoder.js';
+import { loadTextEncoder } from './load.js';
+import { checkContextWidth, tokenize } from './prompts.js';
 
 const TOKENS = 512;
 
@@ -11,24 +11,13 @@ const TOKENS = 512;
 export async function openUmt5Prompts(components: Components, denoiser: DenoiserInfo): Promise<PromptEncoder> {
   const { loadT5Tokenizer } = await import('../../formats/t5-tokenizer.js');
   const tokenizer = loadT5Tokenizer(components.tokenizer.origin, TOKENS);
-  const encoder = loadUmt5(components.text_encoder);
+  const encoder = loadTextEncoder(components.text_encoder, ['umt5']);
   checkContextWidth(components.text_encoder, encoder.width, denoiser);
   return async (prompts, control) => {
     const texts = prompts.map((prompt) => tokenize(tokenizer, prompt, control));
-    const lengths = texts.map((ids) => ids.length);
-    let x = encoder.embed(texts.flat());
-    for (const step of encoder.steps) {
-      x = Tensor.of(
-        evaluateIn(ENCODING, step.layers, () => step.forward(x, lengths)),
-        x.shape,
-      );
-      await control.pause();
-    }
-    let end = 0;
-    return lengths.map((length) => {
+    return (await encodeInSteps(encoder, texts, () => control.pause())).map((state) => {
       const values = new Float32Array(TOKENS * encoder.width);
-      values.set(x.data.subarray(end * encoder.width, (end + length) * encoder.width));
-      end += length;
+      values.set(state);
       return { context: Tensor.of(values, [1, TOKENS, encoder.width]) };
     });
   };

@@ -4,6 +4,7 @@ import { configName, sourceOf, type WeightSource } from '../../formats/weight-so
 import { withCurrentKeys } from '../key-renaming.js';
 import { Checkpoint } from '../parameters.js';
 import { buildAutoencoderKl } from './autoencoder-kl.js';
+import { buildTinyVae } from './tiny.js';
 import type { Vae, VaeOptions } from './vae.js';
 import { buildWanVae } from './wan.js';
 
@@ -11,6 +12,7 @@ import { buildWanVae } from './wan.js';
 const AUTOENCODERS: Readonly<Record<string, (config: object, checkpoint: Checkpoint, options: VaeOptions) => Vae>> = {
   AutoencoderKL: buildAutoencoderKl,
   AutoencoderKLWan: buildWanVae,
+  AutoencoderTiny: buildTinyVae,
 };
 
 const classSchema = z.looseObject({ _class_name: z.enum(Object.keys(AUTOENCODERS)).default('AutoencoderKL') });

@@ -26,7 +26,7 @@ export interface Vae {
 }
 
 export interface VaeOptions {
-  /** Images with a longer side than this, in pixels, go through in tiles of the config's `sample_size`. */
+  /** Images with a longer side than this, in pixels, go through in parts. */
   readonly tileAbove?: number;
 }
 

@@ -3,6 +3,7 @@ import { existsSync, readdirSync, statSync } from 'node:fs';
 import { basename, dirname, join, resolve } from 'node:path';
 import { UserError } from '../../errors.js';
 import { accessing, fileError, oneLine } from '../../formats/file-errors.js';
+import { type SelectFiles, selectDiffusersFiles } from '../../formats/hub/select.js';
 import { CONFIG_FILE, folderSource, ONNX_FILE, type WeightSource } from '../../formats/weight-source.js';
 import { denoiserSource, joinedSource, withConvention } from '../../models/denoiser-source.js';
 import {
@@ -17,6 +18,8 @@ import { packagePath } from '../../paths.js';
 import type { Base } from '../../quant/layer/extensions/delta-base.js';
 import type { Job, JobOptions } from '../job.js';
 import { checkBaseIsServed, heldBase } from './base-cache.js';
+import { download, meansHub } from './download.js';
+import { locateVae, type OtherVae, VAE_FOLDER } from './other-vae.js';
 
 export const BUNDLED_MODELS = ['fashion-dit', 'fashion-unet', 'fashion-video', 'fashion-sr'];
 export const SCHEDULER_FILE = 'scheduler_config.json';
@@ -28,8 +31,6 @@ const DOWNLOADED = {
   networks: [...COMPONENT_FOLDERS, ...COMPANION_FOLDERS].filter((folder) => !TOKENIZER_FOLDERS.includes(folder)),
   settings: ['scheduler', ...TOKENIZER_FOLDERS],
 };
-const OWNER_AND_NAME = /^[^/\\.~][^/\\]*\/[^/\\]+$/;
-const FILE_ENDING = /\.(onnx|safetensors|bin|ckpt|pth?|json)$/i;
 
 export interface PlainModelOptions extends JobOptions {
   /** A bundled name (`fashion-dit`, the default, or another `fashion-` one), a folder, an ONNX file or a Hub id. */
@@ -45,6 +46,8 @@ export interface ModelOptions extends PlainModelOptions {
   readonly motionAdapter?: string;
   /** For `me-switch`: the model that this one was fine-tuned from. It stays loaded until a job names another. */
   readonly base?: string;
+  /** Replaces the model's VAE: a folder, a pipeline's folder, a Hub id, or a tiny decoder's `.pth` or `.safetensors`. */
+  readonly vae?: string;
 }
 
 /** Where a model's parts are. Those that it lacks are absent. */
@@ -59,6 +62,8 @@ export interface ModelFiles {
   readonly index?: string;
   readonly convention?: PlainModelOptions['convention'];
   readonly base?: Base;
+  /** As the user gave it, if the VAE among the components is not the model's own. */
+  readonly vae?: string;
 }
 
 function firstExisting(...paths: string[]): string | undefined {
@@ -104,26 +109,14 @@ function surveyModel(name: string, path: string): ModelFiles {
   };
 }
 
-/** A missing path has the form of a Hub id too, unless it starts in a folder that exists or ends as a file does. */
-function meansHub(model: string, revision: string | undefined): boolean {
-  if (!OWNER_AND_NAME.test(model)) return false;
-  return revision !== undefined || !(existsSync(dirname(model)) || FILE_ENDING.test(model));
+/** A VAE that is about to be replaced is not downloaded. */
+function selectModel(vae?: string): SelectFiles {
+  const networks = DOWNLOADED.networks.filter((folder) => vae === undefined || folder !== VAE_FOLDER);
+  return (files) => selectDiffusersFiles(files, { ...DOWNLOADED, networks });
 }
 
-async function download(id: string, revision: string | undefined, job: Job): Promise<string> {
-  const { resolveHubModel, selectDiffusersFiles } = await import('../../formats/hub.js');
-  return resolveHubModel(id, {
-    revision,
-    select: (files) => selectDiffusersFiles(files, DOWNLOADED),
-    signal: job.options.signal,
-    onWarning: (message) => job.warn(message),
-    onWait: (seconds) => job.report(`Waiting ${seconds} s for the Hub's rate limit`, 0),
-    onProgress: ({ bytes, totalBytes }) => job.report(`Downloading ${id}`, totalBytes ? bytes / totalBytes : 1),
-  });
-}
-
-async function locatePlain({ model = BUNDLED_MODELS[0], revision }: PlainModelOptions, job: Job): Promise<ModelFiles> {
-  if (meansHub(model, revision)) return surveyModel(model, await download(model, revision, job));
+async function locatePlain({ model = BUNDLED_MODELS[0], revision, vae }: ModelOptions, job: Job): Promise<ModelFiles> {
+  if (meansHub(model, revision)) return surveyModel(model, await download(model, revision, selectModel(vae), job));
   if (revision !== undefined) throw new UserError(oneLine(`A revision applies only to a Hub id, not to "${model}"`));
   if (BUNDLED_MODELS.includes(model)) return surveyModel(model, packagePath('assets', model));
   if (existsSync(model)) return surveyModel(model, model);
@@ -143,7 +136,7 @@ async function withBase(files: ModelFiles, options: ModelOptions, job: Job): Pro
 /** Adapters are published apart from the UNets that they move, alone or in a saved pipeline, and bring their schedule. */
 async function withAdapter(files: ModelFiles, adapter: string | undefined, job: Job): Promise<ModelFiles> {
   if (adapter === undefined) return files;
-  const root = meansHub(adapter, undefined) ? await download(adapter, undefined, job) : adapter;
+  const root = meansHub(adapter, undefined) ? await download(adapter, undefined, selectModel(), job) : adapter;
   const folder = firstExisting(join(root, ADAPTER_FOLDER)) ?? root;
   if (!existsSync(join(folder, CONFIG_FILE))) {
     throw fileError(root, 'not a motion adapter: expected a folder with config.json and weights, or a Hub id');
@@ -157,10 +150,25 @@ async function withAdapter(files: ModelFiles, adapter: string | undefined, job: 
   );
 }
 
+export function withVae(files: ModelFiles, vae: OtherVae | undefined): ModelFiles {
+  if (!vae) return files;
+  const sources: Components = { ...files.components, [VAE_FOLDER]: vae.source };
+  // In the usual order, so that the digest is the same whether or not the model has a VAE of its own.
+  const present = COMPONENT_FOLDERS.filter((folder) => folder in sources);
+  return {
+    ...files,
+    vae: vae.name,
+    components: Object.fromEntries(present.map((folder) => [folder, sources[folder]])),
+  };
+}
+
 /** Finds a model, and downloads it if it is on the Hub. */
 export async function locateModel(options: ModelOptions, job: Job): Promise<ModelFiles> {
   const { motionAdapter, convention } = options;
-  const files = await withAdapter(await withBase(await locatePlain(options, job), options, job), motionAdapter, job);
+  // The VAE comes first, so that a wrong one is refused before gigabytes are downloaded.
+  const vae = await locateVae(options.vae, job);
+  const plain = withVae(await locatePlain(options, job), vae);
+  const files = await withAdapter(await withBase(plain, options, job), motionAdapter, job);
   if (convention === undefined) return files;
   return { ...files, convention, denoiser: withConvention(files.denoiser, convention) };
 }

@@ -1,13 +1,16 @@
-import { createReadStream, createWriteStream, mkdirSync } from 'node:fs';
+import { createReadStream, createWriteStream, mkdirSync, statSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
 import { pipeline } from 'node:stream/promises';
 import { readJson, writeFileAtomic, writeFolderAtomic } from '../../formats/files.js';
+import { writeSafetensors } from '../../formats/safetensors.js';
 import { isRecord } from '../../formats/text.js';
+import { CONFIG_FILE, type WeightSource } from '../../formats/weight-source.js';
 import { DENOISER_FOLDERS } from '../../models/families.js';
 import type { Job } from '../job.js';
 import { bytesOnDisk } from './file-identity.js';
 import type { NativeModel } from './model.js';
 import { INDEX_FILE, SCHEDULER_FILE } from './model-files.js';
+import { VAE_FOLDER } from './other-vae.js';
 import { schedulerJson } from './scheduler-config.js';
 
 /** Streams the contents, so that the copy is no link into a cache and does not inherit a read-only mode. */
@@ -19,6 +22,23 @@ async function copy(source: string, target: string, job: Job): Promise<void> {
 
 function writeJson(path: string, json: unknown): void {
   writeFileAtomic(path, `${JSON.stringify(json, null, 2)}\n`);
+}
+
+/** A source that is a lone file becomes a folder in diffusers' layout. */
+async function writeComponent(folder: string, source: WeightSource, job: Job): Promise<void> {
+  if (statSync(source.origin).isDirectory()) {
+    for (const path of source.files()) await copy(path, join(folder, basename(path)), job);
+    return;
+  }
+  writeJson(join(folder, CONFIG_FILE), source.config());
+  writeSafetensors(join(folder, 'diffusion_pytorch_model.safetensors'), source.tensors(), { format: 'pt' });
+}
+
+/** diffusers builds the class that the index names. */
+function replacedParts({ files }: NativeModel): object | undefined {
+  if (files.vae === undefined || !files.index) return undefined;
+  const { _class_name = 'AutoencoderKL' } = files.components[VAE_FOLDER].config() as { _class_name?: string };
+  return { [VAE_FOLDER]: ['diffusers', _class_name] };
 }
 
 async function writeScheduler(root: string, { files, scheduler }: NativeModel, job: Job): Promise<void> {
@@ -35,10 +55,11 @@ async function writeIndex(root: string, model: NativeModel, more: object, job: J
     .flatMap(Object.entries)
     .filter(([, value]) => value !== undefined);
   const path = join(root, INDEX_FILE);
-  if (changes.length === 0) return files.index ? copy(files.index, path, job) : undefined;
+  const parts = replacedParts(model);
+  if (changes.length === 0 && !parts) return files.index ? copy(files.index, path, job) : undefined;
   const index = (files.index ? readJson(files.index) : {}) as Record<string, unknown>;
   const own = isRecord(index._diffquant) ? index._diffquant : {};
-  writeJson(path, { ...index, _diffquant: { ...own, ...Object.fromEntries(changes) } });
+  writeJson(path, { ...index, ...parts, _diffquant: { ...own, ...Object.fromEntries(changes) } });
 }
 
 function denoiserFolderOf({ family, files }: NativeModel): string {
@@ -64,8 +85,8 @@ export function writeModelFolder(
     await writeScheduler(root, model, job);
     await writeIndex(root, model, indexChanges, job);
     for (const folder of Object.keys(model.family.components)) {
-      for (const path of model.files.components[folder]?.files() ?? [])
-        await copy(path, join(root, folder, basename(path)), job);
+      const source = model.files.components[folder];
+      if (source) await writeComponent(join(root, folder), source, job);
     }
     await job.pause();
     return bytesOnDisk(denoiserFolder);

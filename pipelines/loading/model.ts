@@ -74,6 +74,12 @@ function checkParts(
     throw fileError(files.name, `its denoiser makes latents of ${input.channels} channels, so it needs vae/`);
   }
   if (vae && vae.latentChannels !== input.channels) {
+    if (files.vae !== undefined) {
+      throw fileError(
+        files.vae,
+        `it decodes latents of ${vae.latentChannels} channels, but ${files.name} makes ${input.channels}`,
+      );
+    }
     throw fileError(
       files.name,
       `its denoiser takes ${input.channels} channels and its VAE ${vae.latentChannels}; only generation from noise is supported`,

@@ -29,6 +29,7 @@ export const orderSchema = z.strictObject({
     name: z.string().min(1),
     revision: z.string().optional(),
     convention: z.literal('original').optional(),
+    vae: z.string().min(1).optional(),
     digest: digestSchema,
   }),
   /** The digest of a quantized denoiser that the queue holds, to run in place of the model's own. */
@@ -54,7 +55,8 @@ export function parseMessage<Schema extends z.ZodType>(schema: Schema, text: str
   );
 }
 
-/** A name that finds the model from another working folder. */
-export function modelReference({ name, convention }: ModelFiles): Pick<ModelFiles, 'name' | 'convention'> {
-  return { name: BUNDLED_MODELS.includes(name) || !existsSync(name) ? name : resolve(name), convention };
+/** Names that find the model from another working folder. */
+export function modelReference({ name, convention, vae }: ModelFiles): Pick<ModelFiles, 'name' | 'convention' | 'vae'> {
+  const absolute = (idOrPath: string): string => (existsSync(idOrPath) ? resolve(idOrPath) : idOrPath);
+  return { name: BUNDLED_MODELS.includes(name) ? name : absolute(name), convention, vae: vae && absolute(vae) };
 }

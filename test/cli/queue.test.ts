@@ -13,8 +13,9 @@ import { loadQueuePackages, type Redis } from '../../pipelines/long-runs/queue-p
 import { keyOf, QUEUE_NAME } from '../../pipelines/long-runs/queue-protocol.js';
 import { fetchWeights } from '../../pipelines/long-runs/queued-weights.js';
 import { refusal, tempFolder } from '../formats/support.js';
+import { folderOf, modelOf } from '../models/support.js';
 import { rangeFiles, withoutTimes } from '../pipelines/long-run-support.js';
-import { bundled, copyFolder, draw } from '../pipelines/support.js';
+import { bundled, copyFolder, draw, tinyPipeline } from '../pipelines/support.js';
 import {
   formCluster,
   freePort,
@@ -261,4 +262,11 @@ test.serial('without BullMQ, a queue gets one line that says what to install', a
     status: 1,
     stderr: 'error: A queue needs optional packages; run "npm install bullmq ioredis"\n',
   });
+});
+
+queueTest('a worker decodes with the VAE that the run swapped in', async (t) => {
+  const { queue } = await openQueue(t);
+  const run = { model: tinyPipeline('sd1'), vae: folderOf(t, modelOf('vae-tiny')), prompt: 'a fox', steps: 1 };
+  t.teardown(localWorker(queue) as () => Promise<void>);
+  t.deepEqual(await draw({ ...run, queue }), await draw(run));
 });

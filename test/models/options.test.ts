@@ -4,8 +4,8 @@ import test from 'ava';
 import { storedFloats } from '../../formats/stored-tensor.js';
 import { readJson } from '../../formats/text.js';
 import { loadNetwork } from '../../models/load.js';
-import { loadTextEncoder } from '../../models/text/clip.js';
-import { loadUmt5 } from '../../models/text/umt5.js';
+import { encode } from '../../models/text/encoder.js';
+import { loadTextEncoder } from '../../models/text/load.js';
 import { loadVae } from '../../models/vae/load.js';
 import { packagePath } from '../../paths.js';
 import { toArray } from '../../tensor/layout.js';
@@ -14,7 +14,7 @@ import type { Tensor } from '../../tensor/tensor.js';
 import { refusal } from '../formats/support.js';
 import { type Effects, mishandled, readOptions } from '../options.js';
 import { copyFolder } from '../pipelines/support.js';
-import { assertMatches, denoiserInput, folderOf, modelOf, recorded } from './support.js';
+import { assertMatches, denoiserInput, encoded, folderOf, modelOf, recorded } from './support.js';
 
 const { changes, cases } = readOptions<{ changes: object[]; cases: Record<string, Effects> }>('networks');
 
@@ -22,9 +22,8 @@ function outputOf(name: string, folder: string): Tensor {
   const { ids, latents } = recorded(name);
   if (latents) return loadVae(folder).decode(latents);
   if (!ids) return loadNetwork(folder).network.forward(denoiserInput(name));
-  if (name !== 'umt5') return loadTextEncoder(folder).encode(ids);
-  const { steps, embed } = loadUmt5(folder);
-  return steps.reduce((x, step) => step.forward(x, [ids.size]), embed([...ids.data]));
+  const encoder = loadTextEncoder(folder);
+  return name === 'umt5' ? encode(encoder, [[...ids.data]]) : encoded(encoder, ids);
 }
 
 function writeConfig(folder: string, config: object): void {

@@ -5,8 +5,9 @@ import crc32 from 'crc-32';
 import { readSafetensors, writeSafetensors } from '../../formats/safetensors.js';
 import { type StoredTensor, storedFloats, toFloat32 } from '../../formats/stored-tensor.js';
 import type { DenoiserInput } from '../../models/network.js';
+import { encode, type TextEncoder } from '../../models/text/encoder.js';
 import { packagePath } from '../../paths.js';
-import { toArray } from '../../tensor/layout.js';
+import { reshape, toArray } from '../../tensor/layout.js';
 import { scope } from '../../tensor/memory.js';
 import { Generator } from '../../tensor/random.js';
 import { type Shape, sizeOf, Tensor } from '../../tensor/tensor.js';
@@ -55,6 +56,15 @@ export function modelOf(name: string, changes: object = {}): Model {
   const source = (key: string): string => (name === 'dit-xl' ? key.replace(/\d+(?=\.norm1\.emb\.)/, '0') : key);
   const weights = new Map(Object.entries(shapes).map(([key, shape]) => [key, seededWeight(source(key), shape)]));
   return { config: { ...config, ...changes }, weights };
+}
+
+/** A text encoder's last hidden state for recorded ids, with their axes. */
+export function encoded(encoder: TextEncoder, ids: Tensor): Tensor {
+  const length = ids.length(-1);
+  const texts = Array.from({ length: ids.size / length }, (_, at) => [
+    ...ids.data.subarray(at * length, (at + 1) * length),
+  ]);
+  return reshape(encode(encoder, texts), [...ids.shape, encoder.width]);
 }
 
 export function renamed({ config, weights }: Model, rename: (key: string) => string): Model {

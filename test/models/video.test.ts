@@ -5,12 +5,10 @@ import { cleanPrompt, loadT5Tokenizer } from '../../formats/t5-tokenizer.js';
 import { timestepsFor } from '../../models/call.js';
 import { intercepting, withKernels } from '../../models/layer.js';
 import { loadNetwork } from '../../models/load.js';
-import { loadUmt5 } from '../../models/text/umt5.js';
 import { packagePath } from '../../paths.js';
 import { fixedSimulation, simulatedKernel, weightMatrix } from '../../quant/layer/simulated-kernel.js';
 import { concat, toArray } from '../../tensor/layout.js';
 import { scope } from '../../tensor/memory.js';
-import type { Tensor } from '../../tensor/tensor.js';
 import { concatenated } from '../../tensor/values.js';
 import { refusal, SEEDED } from '../formats/support.js';
 import { relativeError } from '../numbers.js';
@@ -77,14 +75,6 @@ test('image-to-video transformers are refused', (t) => {
   for (const changes of [{ image_dim: 1280 }, { added_kv_proj_dim: 32 }, { in_channels: 12 }]) {
     t.throws(() => loadNetwork(folderOf(t, modelOf('wan', changes))), refusal(/image-to-video is not supported/));
   }
-});
-
-test('UMT5 matches transformers at every distance, whatever text goes with it', (t) => {
-  const [encoder, { ids, output }] = [loadUmt5(folderOf(t, modelOf('umt5'))), recorded('umt5')];
-  const encode = (): Tensor =>
-    encoder.steps.reduce((x, step) => step.forward(x, [3, ids.size]), encoder.embed([7, 8, 1, ...ids.data]));
-  assertMatches(t, () => encode().narrow(0, 3, ids.size), output);
-  t.throws(() => encoder.embed([50]), refusal(/tokenizer does not fit/));
 });
 
 test("the T5 tokenizer gives the ids of diffusers' Wan pipeline", (t) => {

@@ -34,6 +34,7 @@ async function assertPicture(
 for (const [name, flags] of Object.entries({
   'learned-tokens': { '--prompt': 'a <toy> in the snow' },
   'ema-keys': {},
+  'tiny-vae': {},
   'long-seed': { '--seed': '7123456789012345678' },
 })) {
   test.serial(`${name} gives diffusers' picture`, async (t) => {

@@ -27,6 +27,8 @@ def seeded_weight(key: str, shape: torch.Size) -> torch.Tensor:
 def from_config(config: Config) -> torch.nn.Module | diffusers.SchedulerMixin:
     if config.get("model_type") == "umt5":
         return transformers.UMT5EncoderModel(transformers.UMT5Config(**config))
+    if config.get("model_type") == "t5":
+        return transformers.T5EncoderModel(transformers.T5Config(**config))
     if "_class_name" not in config:
         return transformers.CLIPTextModel(transformers.CLIPTextConfig(**config))
     return getattr(diffusers, config["_class_name"]).from_config(dict(config))

@@ -1,0 +1,33 @@
+import { z } from 'zod';
+import { parseWith } from '../../formats/schema.js';
+import { configName, sourceOf, type WeightSource } from '../../formats/weight-source.js';
+import { Checkpoint } from '../parameters.js';
+import { buildClip } from './clip.js';
+import type { TextEncoder } from './encoder.js';
+import { buildT5 } from './t5.js';
+
+/** By the `model_type` in a config. */
+const TEXT_ENCODERS = { clip_text_model: buildClip, clip: buildClip, t5: buildT5, umt5: buildT5 };
+
+export type TextEncoderType = keyof typeof TEXT_ENCODERS;
+
+const ANY_TYPE = Object.keys(TEXT_ENCODERS) as TextEncoderType[];
+
+/** It refuses a type that is not among `types`. A config that names none is CLIP's. */
+export function buildTextEncoder(
+  json: unknown,
+  checkpoint: Checkpoint,
+  types: readonly TextEncoderType[] = ANY_TYPE,
+): TextEncoder {
+  const schema = z.looseObject({ model_type: z.enum(types).prefault('clip_text_model') });
+  const config = parseWith(schema, json, configName(checkpoint));
+  const encoder = TEXT_ENCODERS[config.model_type](config, checkpoint);
+  checkpoint.finish();
+  return encoder;
+}
+
+/** Opens a pipeline's `text_encoder` folder. Weights are read when a layer is first used. */
+export function loadTextEncoder(weights: WeightSource | string, types?: readonly TextEncoderType[]): TextEncoder {
+  const source = sourceOf(weights);
+  return buildTextEncoder(source.config(), new Checkpoint(source.origin, source.tensors()), types);
+}

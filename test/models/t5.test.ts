@@ -1,0 +1,62 @@
+import test from 'ava';
+import { FloatKernel, type LayerKernel } from '../../models/layer.js';
+import { Checkpoint } from '../../models/parameters.js';
+import { encode, encodeInSteps } from '../../models/text/encoder.js';
+import { buildTextEncoder, loadTextEncoder } from '../../models/text/load.js';
+import { Tensor } from '../../tensor/tensor.js';
+import { refusal } from '../formats/support.js';
+import { assertMatches, folderOf, modelOf, recorded } from './support.js';
+
+for (const name of ['t5-relu', 't5-gated', 'umt5']) {
+  test(`${name} matches transformers at every distance, whatever text goes with it`, async (t) => {
+    const [encoder, { ids, output }] = [loadTextEncoder(folderOf(t, modelOf(name))), recorded(name)];
+    const texts = [[7, 8, 1], [...ids.data]];
+    assertMatches(t, () => encode(encoder, texts).narrow(0, 3, ids.size), output);
+    const [, state] = await encodeInSteps(encoder, texts, async () => {});
+    assertMatches(t, () => Tensor.of(state, output.shape), output);
+    t.throws(() => encoder.embed([[50]]), refusal(/tokenizer does not fit/));
+  });
+}
+
+test('refuses other forms by name', (t) => {
+  const refuses = (changes: object, message: RegExp): unknown =>
+    t.throws(() => loadTextEncoder(folderOf(t, modelOf('t5-relu', changes))), refusal(message));
+  refuses({ feed_forward_proj: 'gated-mish' }, /"feed_forward_proj" is "gated-mish"/);
+  refuses({ model_type: 'bert' }, /"model_type" is "bert"/);
+  refuses({ model_type: 'umt5', feed_forward_proj: 'relu' }, /missing encoder\.block\.1\..*relative_attention_bias/);
+});
+
+for (const name of ['clip-sd1', 't5-gated', 'umt5']) {
+  test(`${name} reads only the rows of its words, and lists its steps' layers`, (t) => {
+    const { config, weights } = modelOf(name);
+    let bytesRead = 0;
+    for (const [key, table] of weights) {
+      if (!/shared|token/.test(key)) continue;
+      const bytesAt = (offset: number, length: number): Uint8Array => {
+        bytesRead += length;
+        return table.bytes().slice(offset, offset + length);
+      };
+      weights.set(key, { ...table, bytes: () => bytesAt(0, table.bytes().length), bytesAt });
+    }
+    const encoder = buildTextEncoder(config, new Checkpoint(name, weights));
+    encoder.embed([[3, 9, 3, 3]]);
+    t.is(bytesRead, 2 * 4 * encoder.width);
+    t.deepEqual(
+      encoder.steps.flatMap((step) => step.layers),
+      [...encoder.layers],
+    );
+  });
+}
+
+test('only a large encoder drops its float weights after use, and never a kernel of another kind', async (t) => {
+  const encoder = loadTextEncoder(folderOf(t, modelOf('umt5')));
+  const [swapped, plain] = encoder.layers;
+  const [inner, float] = [new FloatKernel(swapped.definition), plain.kernel];
+  const other: LayerKernel = { forward: (x, fusion) => inner.forward(x, fusion) };
+  swapped.kernel = other;
+  const held = await encodeInSteps(encoder, [[1, 2]], async () => {});
+  t.is(plain.kernel, float);
+  t.deepEqual(await encodeInSteps(encoder, [[1, 2]], async () => {}, 0), held);
+  t.not(plain.kernel, float);
+  t.is(swapped.kernel, other);
+});
