@@ -1,4 +1,4 @@
-import { UserError } from '../errors.js';
+import { type ErrorCode, UserError } from '../errors.js';
 
 const SYSTEM_CAUSES: Record<string, string> = {
   ENOENT: 'no such file or folder',
@@ -27,14 +27,15 @@ export function messageOf(error: unknown): string {
   return error instanceof Error ? error.message : String(error);
 }
 
-export function fileError(path: string, cause: string): UserError {
-  return new UserError(`${oneLine(path, 4096)}: ${oneLine(cause)}`);
+export function fileError(path: string, cause: string, code: ErrorCode = 'BAD_FILE'): UserError {
+  return new UserError(`${oneLine(path, 4096)}: ${oneLine(cause)}`, { code, path });
 }
 
 /** A failed system call as a UserError about `path`. Any other error comes back unchanged. */
 export function explainSystemError(path: string, action: 'read' | 'write', error: unknown): unknown {
   if (!(error instanceof Error && 'syscall' in error && 'code' in error)) return error;
-  return fileError(path, `cannot ${action} it: ${SYSTEM_CAUSES[String(error.code)] ?? error.message}`);
+  const code = error.code === 'ENOENT' ? 'NOT_FOUND' : 'FILE_SYSTEM';
+  return fileError(path, `cannot ${action} it: ${SYSTEM_CAUSES[String(error.code)] ?? error.message}`, code);
 }
 
 /** Whatever stops a parser is the file's fault, also when a library or a bounds check noticed it first. */

@@ -53,9 +53,13 @@ export function listImages(root: string): string[] {
   return names.sort();
 }
 
-type Decode = (name: string) => Promise<ImageBatch>;
+type Decode<Name = string> = (name: Name) => Promise<ImageBatch>;
 
-async function* decodeInOrder(names: string[], decode: Decode, ahead: number): AsyncGenerator<ImageBatch> {
+async function* decodeInOrder<Name>(
+  names: readonly Name[],
+  decode: Decode<Name>,
+  ahead: number,
+): AsyncGenerator<ImageBatch> {
   const limit = pLimit(CODEC_CONCURRENCY);
   for (let start = 0; start < names.length; start += ahead) {
     const window = names.slice(start, start + ahead);
@@ -68,7 +72,8 @@ async function* decodeInOrder(names: string[], decode: Decode, ahead: number): A
   }
 }
 
-function sourceOf(names: string[], decode: Decode, ahead: number): ImageSource {
+export function decodingSource<Name>(names: readonly Name[], decode: Decode<Name>, options: ReadOptions): ImageSource {
+  const ahead = options.animations || options.clips ? CODEC_CONCURRENCY : DECODE_WINDOW;
   return {
     count: names.length,
     async *batches(size) {
@@ -98,7 +103,7 @@ function groupClips(names: readonly string[]): Map<string, string[]> {
 function filesSource(root: string, names: string[], read: Read, options: ReadOptions): ImageSource {
   const decoder = options.animations || options.clips ? decodeAnimation : decodeImage;
   const decode: Decode = (name) => decoder(join(root, name), () => read(name), options);
-  if (!options.clips) return sourceOf(names, decode, options.animations ? CODEC_CONCURRENCY : DECODE_WINDOW);
+  if (!options.clips) return decodingSource(names, decode, options);
   const clips = groupClips(names);
   const decodeClip: Decode = async (clip) => {
     const parts: ImageBatch[] = [];
@@ -108,7 +113,7 @@ function filesSource(root: string, names: string[], read: Read, options: ReadOpt
     }
     return { ...concatBatches(parts), count: 1, frames: parts[0].frames ?? parts.length };
   };
-  return { ...sourceOf([...clips.keys()], decodeClip, CODEC_CONCURRENCY), holdsClips: true };
+  return { ...decodingSource([...clips.keys()], decodeClip, options), holdsClips: true };
 }
 
 export function wholeFile(path: string): Buffer {

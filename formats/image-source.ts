@@ -6,6 +6,7 @@ import { idxImages, npyImages, npzImages } from './image-arrays.js';
 import type { ImageSource } from './image-batch.js';
 import { imageFileSource, isImageName, listImages, type ReadOptions, zippedImages } from './image-files.js';
 import { InputFile } from './input-file.js';
+import { heldImages, type ImageInput, inputName, memorySource } from './memory-images.js';
 import { NPY_MAGIC } from './npy.js';
 import { ZIP_MAGIC } from './zip.js';
 
@@ -33,12 +34,18 @@ function openByKind(path: string, options: ReadOptions): ImageSource {
 }
 
 /**
- * Opens a folder or a .zip of one, one image, an .npz or .npy, or an IDX file, to be read a batch at a time. An array
- * with five axes gives clips.
+ * Opens a folder or a .zip of one, one image, an .npz or .npy, an IDX file, or pictures in memory, to be read a batch
+ * at a time. An array with five axes gives clips. `option` is what messages call pictures in memory.
  */
-export async function openImages(path: string, options: ReadOptions = {}): Promise<ImageSource> {
-  const { count, holdsClips, batches } = openByKind(path, options);
-  if (options.clips && !holdsClips) throw fileError(path, 'it holds images; an array of clips is [N,frames,H,W,C]');
+export async function openImages(
+  input: ImageInput,
+  options: ReadOptions = {},
+  option = 'images',
+): Promise<ImageSource> {
+  const name = inputName(input, option);
+  const { count, holdsClips, batches } =
+    typeof input === 'string' ? openByKind(input, options) : memorySource(heldImages(input, name), options);
+  if (options.clips && !holdsClips) throw fileError(name, 'it holds images; an array of clips is [N,frames,H,W,C]');
   return {
     count,
     holdsClips,

@@ -8,12 +8,13 @@ import type { ImageBatch, Picture } from './image-batch.js';
 import { loadSharp, readPicture } from './image-codec.js';
 import { isImageName, listImages, wholeFile, zippedFiles } from './image-files.js';
 import { openImages } from './image-source.js';
+import { type HeldImage, heldImages, type ImageInput, inputName } from './memory-images.js';
 import { withPngChunk } from './png-chunks.js';
 
 export type { Picture };
 
 export interface PictureSource {
-  /** Paths inside the folder, or numbers for the images of an array or an archive. */
+  /** Paths inside the folder, or numbers for the images of an array, an archive or a list. */
   readonly names: readonly string[];
   read(index: number): Promise<Picture>;
 }
@@ -43,8 +44,32 @@ export async function encodePng({ height, width, channels, samples, profile }: P
   return withPngChunk(png, Buffer.concat([Buffer.from('iCCPicc\0\0', 'latin1'), deflateSync(profile)]));
 }
 
+function numbersFor(count: number): string[] {
+  return Array.from({ length: count }, (_, index) => String(index).padStart(String(count - 1).length, '0'));
+}
+
+function pictureOf({ height, width, channels, pixels }: ImageBatch): Picture {
+  return { height, width, channels, samples: pixels };
+}
+
+function heldPictures(held: readonly HeldImage[]): PictureSource {
+  const clip = held.find((each) => 'image' in each && each.image.frames !== undefined);
+  if (clip) throw fileError(clip.origin, 'it holds clips, not pictures');
+  return {
+    names: numbersFor(held.length),
+    async read(index) {
+      const each = held[index];
+      return 'image' in each ? pictureOf(each.image) : readPicture(each.origin, () => each.bytes, { keepsAll: true });
+    },
+  };
+}
+
 /** Opens what `openImages` opens. An array is streamed, so reading it in order is the fastest. */
-export async function openPictures(path: string): Promise<PictureSource> {
+export async function openPictures(input: ImageInput, option = 'images'): Promise<PictureSource> {
+  return typeof input === 'string' ? storedPictures(input) : heldPictures(heldImages(input, inputName(input, option)));
+}
+
+async function storedPictures(path: string): Promise<PictureSource> {
   const { count, holdsClips, batches } = await openImages(path);
   if (holdsClips) throw fileError(path, 'it holds clips, not pictures; give their frames as [N,H,W,C], or as a folder');
   if (statSync(path).isDirectory()) {
@@ -52,7 +77,7 @@ export async function openPictures(path: string): Promise<PictureSource> {
     return { names, read: (index) => decodePicture(join(path, names[index])) };
   }
   if (isImageName(path)) return { names: [basename(path)], read: () => decodePicture(path) };
-  const numbers = Array.from({ length: count }, (_, index) => String(index).padStart(String(count - 1).length, '0'));
+  const numbers = numbersFor(count);
   const zipped = zippedFiles(path);
   if (zipped) {
     const { names, read } = zipped;
@@ -71,7 +96,7 @@ export async function openPictures(path: string): Promise<PictureSource> {
         [stream, position] = [batches(1)[Symbol.asyncIterator](), -1];
       }
       for (; position < index; position++) current = (await stream.next()).value;
-      return { height: current.height, width: current.width, channels: current.channels, samples: current.pixels };
+      return pictureOf(current);
     },
   };
 }

@@ -1,3 +1,4 @@
+import { rm } from 'node:fs/promises';
 import { UserError } from '../errors.js';
 import { oneLine } from '../formats/file-errors.js';
 import { isOnnxNetwork, onnxFile } from '../models/onnx/denoiser.js';
@@ -14,7 +15,7 @@ import { recipeGiven } from './long-runs/identity.js';
 import type { LongRun } from './long-runs/long-run.js';
 import { timeCalibration } from './long-runs/saved-calibration.js';
 import { type EncodedPrompts, encodePrompts } from './sampling/prompts.js';
-import { type CountedOptions, planRun, type Run } from './sampling/run.js';
+import type { CountedOptions, MadeFor, Run } from './sampling/run.js';
 import { type Engine, nativeEngine } from './sampling/sample-images.js';
 import { withScratchFolder } from './scratch.js';
 
@@ -30,6 +31,8 @@ export interface PreparedRun {
   readonly model: Model;
   readonly run: Run;
   readonly recipe: string;
+  /** What a quantized denoiser asks of its runs. */
+  readonly madeFor?: MadeFor;
   /** Whether the run keeps state. */
   readonly isLong: boolean;
   /** Where a long run saved the denoiser that it quantized. */
@@ -41,8 +44,11 @@ export interface PreparedRun {
 type Options = BackendOptions & CountedOptions & { readonly profile?: boolean };
 
 interface Context {
-  readonly longRun: LongRun;
+  /** Without it, the run keeps no state. */
+  readonly longRun?: LongRun;
   readonly job: Job;
+  /** Checks the options against the model. It is asked before quantizing, and again afterwards. */
+  plan(model: Model, madeFor?: MadeFor): Run;
   /** Is shown the run before any work, and may refuse it. */
   readonly onPlanned?: (model: Model, run: Run) => void;
 }
@@ -55,37 +61,39 @@ export function checkBackend({ backend = 'native', provider }: BackendOptions): 
 }
 
 /** A profile is of a whole run, so a profiled one never resumes. */
-async function begin(longRun: LongRun, model: Model, run: Run, options: Options): Promise<boolean> {
+async function begin(longRun: LongRun | undefined, model: Model, run: Run, options: Options): Promise<boolean> {
   const { backend = 'native', provider, profile, recipe } = options;
+  if (!longRun || profile) return false;
   const rows = [recipe === undefined ? 'model' : recipeGiven(recipe, options)];
-  return !profile && longRun.begin(model, run, options, { command: 'generate', backend, provider, rows });
+  return longRun.begin(model, run, options, { command: 'generate', backend, provider, rows });
 }
 
 /** Checks every option before it quantizes. */
 async function openNative(
   files: ModelFiles,
   options: Options,
-  { longRun, job, onPlanned }: Context,
+  { longRun, job, plan, onPlanned }: Context,
 ): Promise<Omit<PreparedRun, 'engine'> & { model: NativeModel; encoded: EncodedPrompts }> {
   const opened = openModel(files, job);
   if (options.backend === 'onnx') checkExportable(opened);
-  let planned = planRun(opened, options, opened.denoiser.quantization);
+  let planned = plan(opened, opened.denoiser.quantization);
   const calibration = planOptionalCalibration(opened, options, job);
-  if (calibration) planned = planRun(opened, options, { sampling: guidanceAndSize(calibration.recipe.sampling) });
+  if (calibration) planned = plan(opened, { sampling: guidanceAndSize(calibration.recipe.sampling) });
   onPlanned?.(opened, planned);
   const encoded = await encodePrompts(opened, planned.prompts, job);
   const isLong = await begin(longRun, opened, planned, options);
   let model = opened;
   let denoiser: string | undefined;
-  if (calibration && isLong) {
+  if (calibration && longRun && isLong) {
     ({ denoiser } = await longRun.quantize(0, opened, calibration));
     model = withDenoiser(opened, denoiser);
   } else if (calibration) {
     [model] = await timeCalibration(calibration, () => quantizeInPlace(opened, calibration, job));
   }
-  const run = planRun(model, options, model.denoiser.quantization);
+  const madeFor = model.denoiser.quantization;
+  const run = plan(model, madeFor);
   for (const warning of run.warnings) job.warn(warning);
-  return { model, run, recipe: recipeOf(model.denoiser), isLong, denoiser, encoded };
+  return { model, run, madeFor, recipe: recipeOf(model.denoiser), isLong, denoiser, encoded };
 }
 
 async function withSession<Result>(
@@ -109,14 +117,14 @@ export async function withBackend<Result>(
   context: Context,
   use: (ready: PreparedRun) => Promise<Result>,
 ): Promise<Result> {
-  const { longRun, job, onPlanned } = context;
+  const { longRun, job, plan, onPlanned } = context;
   const path = files.denoiser.origin;
   const calibrates = options.recipe !== undefined || options.prompts !== undefined || recipeFlagGiven(options);
   // Such a file goes to ONNX Runtime as it is, so it may have operators that our own runner lacks.
   if (options.backend === 'onnx' && !calibrates && isOnnxNetwork(path)) {
     return withSession(path, options, job, async (predict) => {
       const model = assembleModel(files, readModelIndex(files.index), { ...predict.denoiser, layers: [] }, job);
-      const run = planRun(model, options);
+      const run = plan(model);
       for (const warning of run.warnings) job.warn(warning);
       onPlanned?.(model, run);
       const engine = { model, predict, encoded: await encodePrompts(model, run.prompts, job) };
@@ -129,8 +137,10 @@ export async function withBackend<Result>(
   if (options.backend !== 'onnx') return use({ ...ready, engine: () => nativeEngine(model, encoded, job) });
   return withScratchFolder(async (folder) => {
     await writeOnnxDenoiser(folder, model.denoiser, job);
-    return withSession(folder, options, job, (predict) =>
-      use({ ...ready, engine: async () => ({ model, predict, encoded }) }),
-    );
+    return withSession(folder, options, job, async (predict) => {
+      // A process may end without disposing of its pipeline. Where open files cannot be removed, they go afterwards.
+      await rm(folder, { recursive: true }).catch(() => {});
+      return use({ ...ready, engine: async () => ({ model, predict, encoded }) });
+    });
   });
 }

@@ -6,6 +6,7 @@ import { NEIGHBOURS, precisionRecall } from '../eval/precision-recall.js';
 import { type Scores, type Statistics, score } from '../eval/statistics.js';
 import { holdsImages } from '../eval/statistics-file.js';
 import { fileError } from '../formats/file-errors.js';
+import { type ImageInput, inputName } from '../formats/memory-images.js';
 import { Tensor } from '../tensor/tensor.js';
 import { Job, type JobOptions } from './job.js';
 import {
@@ -24,10 +25,10 @@ import {
 } from './scoring/features.js';
 
 export interface FidOptions extends JobOptions, FeatureOptions {
-  /** The samples: a folder of images, an `.npz` of images, an IDX file, or statistics. */
-  readonly a: string;
+  /** The samples: a folder of images, an `.npz` of images, an IDX file, statistics, or pictures in memory. */
+  readonly a: ImageInput;
   /** The reference, likewise. */
-  readonly b: string;
+  readonly b: ImageInput;
   /** These two hold every image's features in memory, so they are computed only on request. */
   readonly kid?: boolean;
   readonly precisionRecall?: boolean;
@@ -54,10 +55,13 @@ function holdsClips(sample: Sample): boolean {
 
 /** Against clips, the other side's animations give all their frames too. */
 async function openSides({ a, b }: FidOptions, reading: Reading, job: Job): Promise<Sample[]> {
-  const sides = [await openSample(a, reading, job), await openSample(b, reading, job)];
+  const sides = [
+    await openSample({ input: a, option: 'a' }, reading, job),
+    await openSample({ input: b, option: 'b' }, reading, job),
+  ];
   if (reading.videoExtractor || !sides.some(holdsClips)) return sides;
   return Promise.all(
-    sides.map((side) => ('path' in side ? openImageSample(side.path, { animations: true }, job) : side)),
+    sides.map((side) => ('given' in side ? openImageSample(side.given, { animations: true }, job) : side)),
   );
 }
 
@@ -65,15 +69,15 @@ async function openSides({ a, b }: FidOptions, reading: Reading, job: Job): Prom
 async function featureSample(sample: Sample, least: number, job: Job): Promise<Sample> {
   if (!('statistics' in sample) || sample.statistics.features) {
     const [path, count] =
-      'path' in sample ? [sample.path, sample.images.count] : [sample.statistics.origin, sample.statistics.count];
-    const noun = 'path' in sample && holdsClips(sample) ? 'clips' : 'images';
+      'images' in sample ? [sample.name, sample.images.count] : [sample.statistics.origin, sample.statistics.count];
+    const noun = 'images' in sample && holdsClips(sample) ? 'clips' : 'images';
     if (count && count < least)
       throw fileError(path, `precision and recall need ${least} ${noun}, and it holds ${count}`);
     return sample;
   }
   const { origin } = sample.statistics;
   if (!holdsImages(origin)) throw lacksFeatures(origin);
-  return featureSample(await openImageSample(origin, {}, job), least, job);
+  return featureSample(await openImageSample({ input: origin, option: 'images' }, {}, job), least, job);
 }
 
 function featureRows({ origin, features, pool }: Statistics): Tensor {
@@ -89,7 +93,7 @@ async function scoreEachImage(
   const [a, b] = rows;
   if (rows.length > 0 && a.length(1) !== b.length(1)) {
     throw new UserError(
-      `${options.a} has ${a.length(1)} features and ${options.b} has ${b.length(1)}; use one extractor`,
+      `${inputName(options.a, 'a')} has ${a.length(1)} features and ${inputName(options.b, 'b')} has ${b.length(1)}; use one extractor`,
     );
   }
   const kid = options.kid ? await kernelDistance(a, b, (done) => job.advance('Computing KID', done)) : null;

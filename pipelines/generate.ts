@@ -9,6 +9,8 @@ import { locateModel, type ModelOptions } from './loading/model-files.js';
 import { LongRun, type LongRunOptions, type LongRunResult } from './long-runs/long-run.js';
 import {
   checkCount,
+  type MadeFor,
+  planRun,
   type Run,
   type RunSettings,
   type SampleSpec,
@@ -52,6 +54,9 @@ const VIDEO_ENDING = /\.(gif|mp4)$/i;
 
 type Consume = (images: ImageBatch, subjects: readonly SampleSpec[]) => Promise<void>;
 
+/** Is shown each batch, and the settings that made each of its images. */
+type OnImages = (images: ImageBatch, records: readonly object[]) => Promise<void>;
+
 /** The output is begun only when every image is in the state, so that a kill leaves no part of it lying about. */
 async function drawThroughState(ready: PreparedRun, longRun: LongRun, job: Job, consume: Consume): Promise<number> {
   const { run, recipe, denoiser, engine } = ready;
@@ -70,11 +75,11 @@ async function drawThroughState(ready: PreparedRun, longRun: LongRun, job: Job, 
   return total;
 }
 
-async function draw(
+async function drawInto(
   ready: PreparedRun,
   sink: ImageSink | undefined,
   options: GenerateOptions,
-  { longRun, job }: { longRun: LongRun; job: Job },
+  { longRun, job, onImages }: { longRun: LongRun; job: Job; onImages?: OnImages },
 ): Promise<GenerateResult> {
   const { model, run, recipe } = ready;
   const { backend = 'native', output, motionAdapter, convention, vae } = options;
@@ -96,6 +101,7 @@ async function draw(
       class: label,
       prompt,
     }));
+    await onImages?.(images, records);
     if (sink) await sink.write(images, records);
     else kept.push(images);
   };
@@ -130,8 +136,17 @@ function checkRequest(options: GenerateOptions, longRun: LongRun): void {
   if (queue !== undefined && backend === 'onnx') throw new UserError('Workers run only the native backend');
 }
 
-/** Samples images from a float or quantized model. A long run that is killed resumes where it was. */
-export async function generate(given: GenerateOptions = {}): Promise<GenerateResult> {
+/** A request that is checked, and waits for its model. */
+interface Drawing {
+  /** With the seed drawn and the count filled in. */
+  readonly options: GenerateOptions & { readonly count: number };
+  readonly job: Job;
+  readonly longRun: LongRun;
+  onPlanned(model: Model, run: Run): void;
+  draw(ready: PreparedRun, onImages?: OnImages): Promise<GenerateResult>;
+}
+
+export function beginDrawing(given: GenerateOptions): Drawing {
   const options = withSettledSeed(given);
   const job = new Job(options);
   const longRun = new LongRun(options, job);
@@ -142,14 +157,24 @@ export async function generate(given: GenerateOptions = {}): Promise<GenerateRes
     output === undefined ? undefined : openImageSink(output, { count, frames });
   // Opening writes nothing. It checks the path before any download, and again once it is known what the model draws.
   let sink = openSink(VIDEO_ENDING.test(output ?? '') ? 1 : undefined);
-  const onPlanned = (model: Model, run: Run): void => {
-    const settings = settingsOf(model, run);
-    sink = openSink(settings.frames);
-    sink?.checkSize?.(settings);
+  return {
+    options: { ...options, count },
+    job,
+    longRun,
+    onPlanned(model, run) {
+      const settings = settingsOf(model, run);
+      sink = openSink(settings.frames);
+      sink?.checkSize?.(settings);
+    },
+    draw: (ready, onImages) => drawInto(ready, sink, options, { longRun, job, onImages }),
   };
-  return longRun.connected(async () => {
-    const files = await locateModel(options, job);
-    const parts = { longRun, job, onPlanned };
-    return withBackend(files, { ...options, count }, parts, (ready) => draw(ready, sink, options, parts));
-  });
+}
+
+/** Samples images from a float or quantized model. A long run that is killed resumes where it was. */
+export async function generate(given: GenerateOptions = {}): Promise<GenerateResult> {
+  const { options, job, longRun, onPlanned, draw } = beginDrawing(given);
+  const plan = (model: Model, madeFor?: MadeFor): Run => planRun(model, options, madeFor);
+  return longRun.connected(async () =>
+    withBackend(await locateModel(options, job), options, { longRun, job, plan, onPlanned }, draw),
+  );
 }

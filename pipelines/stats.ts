@@ -4,6 +4,7 @@ import { checkExtractor, countOf, mergeStatistics, type Statistics, warningsAbou
 import { writeStatistics } from '../eval/statistics-file.js';
 import { fileError } from '../formats/file-errors.js';
 import { checkOutputFile } from '../formats/files.js';
+import type { ImageInput, MemoryImages } from '../formats/memory-images.js';
 import { Job, type JobOptions } from './job.js';
 import {
   asksForExtractor,
@@ -19,8 +20,8 @@ import {
 } from './scoring/features.js';
 
 export interface StatsOptions extends JobOptions, FeatureOptions {
-  /** A folder of images, an `.npz` of images, an IDX file, or statistics. Several are merged, in order. */
-  readonly images: string | readonly string[];
+  /** A folder of images, an `.npz` of images, an IDX file, statistics, or pictures in memory. Several are merged, in order. */
+  readonly images: ImageInput | readonly ImageInput[];
   /** An `.npz` file. */
   readonly output: string;
   /** Also saves each image's features, which KID, precision and recall need. */
@@ -42,27 +43,41 @@ export interface StatsResult {
   readonly warnings: string[];
 }
 
+/** Each path is a set of its own. Pictures in memory that follow one another make one set, as a folder's do. */
+function setsIn(images: StatsOptions['images']): ImageInput[] {
+  if (!Array.isArray(images)) return [images as ImageInput];
+  const sets: (string | MemoryImages[])[] = [];
+  for (const input of images.flat()) {
+    const last = sets.at(-1);
+    if (typeof input === 'string') sets.push(input);
+    else if (Array.isArray(last)) last.push(input);
+    else sets.push([input]);
+  }
+  return sets as ImageInput[];
+}
+
 /** Refuses bad inputs before any image is read. It keeps no statistics, since there may be many shards. */
 async function surveyInputs(
-  paths: readonly string[],
+  inputs: readonly ImageInput[],
   output: string,
   reading: Reading,
   job: Job,
 ): Promise<Provenance[]> {
-  if (paths.length === 0) throw new UserError('There is nothing to take statistics of; give some images');
+  if (inputs.length === 0) throw new UserError('There is nothing to take statistics of; give some images');
   const [stored, seen]: [Provenance[], Set<string>] = [[], new Set()];
-  for (const path of paths) {
-    const [statistics] = storedIn([await openSample(path, reading, job)]);
-    const realPath = realpathSync(path);
-    if (seen.has(realPath)) throw fileError(path, 'it is given twice, which would count its images twice');
+  for (const input of inputs) {
+    const [statistics] = storedIn([await openSample({ input, option: 'images' }, reading, job)]);
+    if (typeof input !== 'string') continue;
+    const realPath = realpathSync(input);
+    if (seen.has(realPath)) throw fileError(input, 'it is given twice, which would count its images twice');
     seen.add(realPath);
     if (existsSync(output) && realpathSync(output) === realPath) {
       throw new UserError(`The statistics would replace the ${statistics ? 'input' : 'images'}; give another output`);
     }
     if (!statistics) continue;
     countOf(statistics);
-    if (reading.keepFeatures && !statistics.features) throw lacksFeatures(path);
-    stored.push({ origin: path, extractor: statistics.extractor });
+    if (reading.keepFeatures && !statistics.features) throw lacksFeatures(input);
+    stored.push({ origin: input, extractor: statistics.extractor });
   }
   return stored;
 }
@@ -73,18 +88,18 @@ export async function stats(options: StatsOptions): Promise<StatsResult> {
   const job = new Job(options);
   checkOutputFile(output);
   if (!/\.npz$/i.test(output)) throw fileError(output, 'statistics are written as .npz; give a name with that ending');
-  const paths = [options.images].flat();
+  const inputs = setsIn(options.images);
   const reading = { keepFeatures: options.keepFeatures, videoExtractor: chooseVideoExtractor(options) };
-  const stored = await surveyInputs(paths, output, reading, job);
-  const needsExtractor = asksForExtractor(options) || stored.length < paths.length;
+  const stored = await surveyInputs(inputs, output, reading, job);
+  const needsExtractor = asksForExtractor(options) || stored.length < inputs.length;
   const extractor = needsExtractor ? chooseExtractor(options, stored, job) : undefined;
   for (const each of stored) checkExtractor(each, stored.find(({ extractor }) => extractor)?.extractor);
-  const read = async (path: string): Promise<Statistics> =>
-    statisticsOf(await openSample(path, reading, job), extractor, job, reading);
-  let statistics = await read(paths[0]);
-  for (const path of paths.slice(1)) {
+  const read = async (input: ImageInput): Promise<Statistics> =>
+    statisticsOf(await openSample({ input, option: 'images' }, reading, job), extractor, job, reading);
+  let statistics = await read(inputs[0]);
+  for (const input of inputs.slice(1)) {
     await job.pause();
-    statistics = mergeStatistics([statistics, await read(path)], output);
+    statistics = mergeStatistics([statistics, await read(input)], output);
   }
   await writeStatistics(output, statistics);
   return {

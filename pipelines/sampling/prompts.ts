@@ -36,3 +36,21 @@ export async function encodePrompts(
   const encoded = (await encode?.(distinct, job)) ?? [];
   return new Map(encoded.map((conditioning, at) => [distinct[at], conditioning]));
 }
+
+/** Encodes the prompts of many runs with one encoder. */
+export async function keepPromptEncoder(
+  model: Model,
+  loading: Job,
+): Promise<(prompts: readonly string[], job: Job) => Promise<EncodedPrompts>> {
+  const encoder = await openPromptEncoder(model);
+  if (!encoder) return async () => new Map();
+  // Encoding reads the weights, and the empty prompt is the one that guidance usually needs.
+  const task = 'Loading the text encoder';
+  await loading.advance(task, 0);
+  const kept = await encodePrompts(model, [''], loading, encoder);
+  await loading.advance(task, 1);
+  return async (prompts, job) => {
+    const others = prompts.filter((prompt) => !kept.has(prompt));
+    return new Map([...kept, ...(await encodePrompts(model, others, job, encoder))]);
+  };
+}

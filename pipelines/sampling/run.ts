@@ -51,7 +51,7 @@ export interface SamplingOptions {
   readonly batch?: number;
 }
 
-type MadeFor = Partial<Pick<Quantization, 'sampling' | 'gates' | 'layers'>>;
+export type MadeFor = Partial<Pick<Quantization, 'sampling' | 'gates' | 'layers'>>;
 
 export type CountedOptions = SamplingOptions & WidthOptions & { readonly count: number };
 

@@ -48,6 +48,16 @@ export async function nativeEngine(model: NativeModel, encoded: EncodedPrompts, 
   return { model, predict: nativePredict(model), encoded };
 }
 
+const preparedDecoders = new WeakSet<object>();
+
+/** Does nothing the second time, so that a model which stays loaded reports no more loading. */
+export async function prepareDecoder({ vae }: Model, job: Job): Promise<void> {
+  if (!vae || preparedDecoders.has(vae)) return;
+  const decoder = vae.layers.filter(({ name }) => !name.startsWith('encoder.'));
+  await prepareLayers(decoder, 'Loading the VAE', job);
+  preparedDecoders.add(vae);
+}
+
 function conditioningOf({ label, prompt }: Condition, encoded: EncodedPrompts): Conditioning {
   return { ...(label !== undefined && classConditioning([label])), ...(prompt !== undefined && encoded.get(prompt)) };
 }
@@ -171,8 +181,7 @@ export async function sampleImages(
   consume: (images: ImageBatch, subjects: readonly SampleSpec[], seconds: number) => Promise<void>,
 ): Promise<number> {
   const { vae } = engine.model;
-  const decoder = vae?.layers.filter(({ name }) => !name.startsWith('encoder.'));
-  if (decoder) await prepareLayers(decoder, 'Loading the VAE', job);
+  await prepareDecoder(engine.model, job);
   const count = imagesIn(ranges);
   let [done, total] = [0, 0];
   await job.advance(task, 0);

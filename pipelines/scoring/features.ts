@@ -10,6 +10,7 @@ import { type Collecting, checkExtractor, type Statistics, StatisticsCollector }
 import { readStatistics } from '../../eval/statistics-file.js';
 import { fileError } from '../../formats/file-errors.js';
 import { type ImageSource, openImages } from '../../formats/image-source.js';
+import { type ImageInput, inputName } from '../../formats/memory-images.js';
 import { POOLED } from '../../models/inception.js';
 import type { Job } from '../job.js';
 
@@ -31,8 +32,15 @@ export interface Reading extends Collecting {
   readonly animations?: boolean;
 }
 
+/** Images or statistics, and the option that they were given as. */
+export interface Given {
+  readonly input: ImageInput;
+  readonly option: string;
+}
+
 /** One side of a score: statistics, or images that are yet to be read. */
-export type Sample = { readonly statistics: Statistics } | { readonly path: string; readonly images: ImageSource };
+export type Sample =
+  { readonly statistics: Statistics } | { readonly given: Given; readonly name: string; readonly images: ImageSource };
 
 /** What stored statistics say about how they were made. */
 export type Provenance = Pick<Statistics, 'origin' | 'extractor'>;
@@ -42,25 +50,30 @@ export function chooseVideoExtractor({ videoFeatures }: FeatureOptions): VideoEx
 }
 
 export async function openImageSample(
-  path: string,
+  given: Given,
   { animations, videoExtractor }: Reading,
   job: Job,
 ): Promise<Sample> {
+  const name = inputName(given.input, given.option);
   const onAnimation = (): void =>
-    job.warn(`${path}: only the first frame of each animation was read; with --video-features they are clips`);
+    job.warn(`${name}: only the first frame of each animation was read; with --video-features they are clips`);
   // The Python tools take pixels as they are stored, whatever a photograph's EXIF orientation.
-  const images = await openImages(path, { upright: false, animations, clips: Boolean(videoExtractor), onAnimation });
-  if (images.count >= 2) return { path, images };
+  const options = { upright: false, animations, clips: Boolean(videoExtractor), onAnimation };
+  const images = await openImages(given.input, options, given.option);
+  if (images.count >= 2) return { given, name, images };
   const wanted = images.holdsClips ? 'clips (each an animated file, or a folder of frames)' : 'images';
-  throw fileError(path, `statistics need at least 2 ${wanted}, and it holds 1`);
+  throw fileError(name, `statistics need at least 2 ${wanted}, and it holds 1`);
 }
 
-export async function openSample(path: string, reading: Reading, job: Job): Promise<Sample> {
-  const statistics = readStatistics(path, reading);
-  if (!statistics) return openImageSample(path, reading, job);
+export async function openSample(given: Given, reading: Reading, job: Job): Promise<Sample> {
+  const statistics = typeof given.input === 'string' && readStatistics(given.input, reading);
+  if (!statistics) return openImageSample(given, reading, job);
   if (reading.videoExtractor) {
     if (!statistics.video) {
-      throw fileError(path, 'it has no statistics for FVD; give the clips, or statistics saved with --video-features');
+      throw fileError(
+        statistics.origin,
+        'it has no statistics for FVD; give the clips, or statistics saved with --video-features',
+      );
     }
     checkExtractor(statistics.video, reading.videoExtractor.identity);
   }
@@ -118,8 +131,8 @@ export async function statisticsOf(
     return sample.statistics;
   }
   if (!extractor) throw new RangeError('images need an extractor');
-  const task = `Reading ${basename(sample.path)}`;
-  const collector = new StatisticsCollector(extractor, sample.path, collecting);
+  const task = `Reading ${basename(sample.name)}`;
+  const collector = new StatisticsCollector(extractor, sample.name, collecting);
   let done = 0;
   await job.advance(task, 0);
   for await (const batch of sample.images.batches(READ_BATCH)) {

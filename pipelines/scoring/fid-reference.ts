@@ -5,6 +5,7 @@ import { bundledStatistics, DATASET_EXTRACTOR } from '../../eval/extractors/extr
 import type { Extractor } from '../../eval/extractors/features.js';
 import type { VideoExtractor } from '../../eval/extractors/video.js';
 import { checkFrames, extractFeatures, PAPER_COUNT, type Statistics } from '../../eval/statistics.js';
+import { type ImageInput, inputName } from '../../formats/memory-images.js';
 import type { Job } from '../job.js';
 import type { NativeModel } from '../loading/model.js';
 import type { RunSettings } from '../sampling/run.js';
@@ -33,7 +34,7 @@ export interface FoundFidReference extends Omit<FidReference, 'reference'> {
 export async function findFidReference(
   { files, index: { dataset } }: NativeModel,
   makesClips: boolean,
-  options: FeatureOptions & { readonly reference?: string; readonly count?: number },
+  options: FeatureOptions & { readonly reference?: ImageInput; readonly count?: number },
   job: Job,
 ): Promise<FoundFidReference | undefined> {
   if (options.videoFeatures !== undefined) {
@@ -41,21 +42,21 @@ export async function findFidReference(
     if (options.reference === undefined) throw new UserError('FVD needs clips to measure against; give --reference');
     if (options.count === 1) throw new UserError('FVD needs at least 2 clips a row');
   }
-  const path = options.reference ?? (dataset && bundledStatistics(dataset));
-  if (options.count === 1 || path === undefined) {
+  const input = options.reference ?? (dataset && bundledStatistics(dataset));
+  if (options.count === 1 || input === undefined) {
     const cause =
       options.count === 1
         ? `they need at least 2 ${makesClips ? 'clips' : 'images'}`
-        : 'to measure them, give --reference IMAGES';
+        : 'to measure them, give --reference images';
     job.warn(`FID and sFID are left out; ${cause}`);
     return undefined;
   }
   const videoExtractor = chooseVideoExtractor(options);
-  const sample = await openSample(path, { animations: makesClips, videoExtractor }, job);
+  const sample = await openSample({ input, option: 'reference' }, { animations: makesClips, videoExtractor }, job);
   const features = options.features ?? recordedExtractor([sample]) ?? (dataset && DATASET_EXTRACTOR);
   const extractor = chooseExtractor({ ...options, features }, 'statistics' in sample ? [sample.statistics] : [], job);
   const bundled = `${makesClips ? 'clips made from ' : ''}the Fashion-MNIST test set`;
-  return { extractor, videoExtractor, sample, name: options.reference ?? bundled };
+  return { extractor, videoExtractor, sample, name: inputName(options.reference ?? bundled, 'reference') };
 }
 
 /** Tries the extractors on blanks, so that what they lack is found before the sampling and not after it. */

@@ -70,7 +70,7 @@ test.serial('every metric of a mixed folder matches torch-fidelity, through save
   assertNear(t, result.recall, network.recall, 1e-3);
   t.like(result, { extractor: 'inception', resize: 'adm', counts: [7, 5] });
   t.regex(result.warnings.join('\n'), /7 images are too few to compare with papers.*\n.*not the standard file/);
-  await t.throwsAsync(fid({ a: output, b: REFERENCE }), refusal(/cannot be compared.*same --inception-weights/));
+  await t.throwsAsync(fid({ a: output, b: REFERENCE }), refusal(/cannot be compared.*same `inceptionWeights`/));
   await t.throwsAsync(
     fid({ a: output, b: REFERENCE, inceptionWeights, resize: 'clean-fid' }),
     refusal(/adm resize.*clean-fid resize/),

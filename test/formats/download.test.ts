@@ -58,7 +58,7 @@ test("without Inception's weights, the error says where to get them", async (t) 
     HF_HUB_OFFLINE: '1',
   });
   const scoring = (): Promise<unknown> => fid({ a: GREY, b: COLOUR });
-  await t.throwsAsync(scoring, refusal(/OFFLINE.*mseitzer\/pytorch-fid.*--inception-weights.*--features fashion/));
+  await t.throwsAsync(scoring, refusal(/OFFLINE.*mseitzer\/pytorch-fid.*`inceptionWeights`.*`features` fashion/));
   t.is(requests, 0);
   process.env.HF_HUB_OFFLINE = '0';
   await t.throwsAsync(scoring, refusal(/checksum.*mseitzer\/pytorch-fid/));

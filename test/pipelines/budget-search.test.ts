@@ -132,9 +132,9 @@ test.serial('without a budget, a plan for an ONNX denoiser is no larger than the
 
 test.serial('a budget needs a planner, though in a comparison other recipes may stand beside it', async (t) => {
   const options = { model: DIT, maxSize: 1e6 };
-  await t.throwsAsync(save(t, { ...options, recipe: 'w4a8' }), refusal(/--max-size needs a recipe that plans/));
-  await t.throwsAsync(generate(options), refusal(/--max-size is for quantizing/));
-  await t.throwsAsync(save(t, { model: DIT, recipe: 'diffpro:w4a8', minPsnr: -1 }), refusal(/--min-psnr must be/));
+  await t.throwsAsync(save(t, { ...options, recipe: 'w4a8' }), refusal(/`maxSize` needs a recipe that plans/));
+  await t.throwsAsync(generate(options), refusal(/`maxSize` is for quantizing/));
+  await t.throwsAsync(save(t, { model: DIT, recipe: 'diffpro:w4a8', minPsnr: -1 }), refusal(/`minPsnr` must be/));
   const trained = planned({}, { passes: [{ method: 'rtn' }, { method: 'distill' }] });
   await t.throwsAsync(save(t, { model: DIT, recipe: trained }), refusal(/cannot plan with distill/));
   const recipes = [UNIFORM, planned({ search: 'uniform' })].map((recipe, at) => ({ ...recipe, name: `recipe ${at}` }));

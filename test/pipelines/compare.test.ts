@@ -34,7 +34,7 @@ test.serial('another model gets FID only with a reference, and by default from I
   const options = { ...SMALL, model: tinyPipeline('ddpm'), sampler: 'ddim', recipes: ['rtn:w8a8'], reference: GREY };
   const without = await compare({ ...options, reference: undefined });
   t.like(without, { extractor: null, results: [{ fid: null }, { fid: null }] });
-  t.deepEqual(without.warnings, ['FID and sFID are left out; to measure them, give --reference IMAGES']);
+  t.deepEqual(without.warnings, ['FID and sFID are left out; to measure them, give `reference` images']);
   const inceptionWeights = join(tempFolder(t), 'missing.pth');
   await t.throwsAsync(compare({ ...options, inceptionWeights, onProgress: () => t.fail() }), refusal(/missing.pth/));
   t.true((await compare({ ...options, features: 'fashion' })).results.every(({ fid }) => Number(fid) > 0));

@@ -36,7 +36,7 @@ async function calibrationCalls(options, recipe = GPTQ) {
 test.serial('a guidance of 0 keeps its meaning, and warns with a prompt', async (t) => {
   const options = { ...FOX, model: tinyPipeline('sd-turbo'), steps: 1 };
   const dropped = await generate({ ...options, cfgScale: 0 });
-  t.regex(dropped.warnings.join(), /drops the prompt.*--cfg-scale 1/);
+  t.regex(dropped.warnings.join(), /drops the prompt.*`cfgScale` 1/);
   assertPsnr(t, dropped.images, await draw({ ...options, prompt: '', cfgScale: 1 }), 60);
   t.deepEqual((await generate({ ...options, cfgScale: 1 })).warnings, []);
   t.deepEqual((await generate({ threads: 1, steps: 1, cfgScale: 0 })).warnings, []);
@@ -123,7 +123,7 @@ test.serial(
     const [usual, asked] = [await generate(options), await generate({ ...options, steps: 20 })];
     t.like(usual, { sampler: 'ddim', steps: 20, warnings: [] });
     t.like(asked, { sampler: 'ddpm' });
-    t.regex(asked.warnings.join(), /speckle; give --sampler ddim/);
+    t.regex(asked.warnings.join(), /speckle; give `sampler` ddim/);
     t.true(
       cornerLevel(usual.images) < cornerLevel(asked.images) / 2,
       `${[usual, asked].map((r) => cornerLevel(r.images))}`,

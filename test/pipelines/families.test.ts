@@ -122,7 +122,7 @@ test.serial("calibration uses the user's prompts, however the file was saved", a
 
 test.serial('a text model refuses what it cannot do', async (t) => {
   const options = { model: copyFolder(t, tinyPipeline('sd1')), prompt: 'a fox' };
-  await t.throwsAsync(draw({ model: options.model }), refusal(/give a prompt with -p/));
+  await t.throwsAsync(draw({ model: options.model }), refusal(/give a prompt with `prompt`/));
   await t.throwsAsync(draw({ ...options, width: 65 }), refusal(/width must be a multiple of \d, not 65/));
   await t.throwsAsync(draw({ ...options, cfgScale: 1, negativePrompt: 'dark' }), refusal(/needs guidance/));
   rmSync(join(options.model, 'vae'), { recursive: true });

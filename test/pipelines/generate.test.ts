@@ -57,14 +57,14 @@ const MISTAKES: [GenerateOptions, RegExp][] = [
   [{ steps: 1001 }, /steps must be/],
   [{ sampler: 'heun' }, /Unknown sampler "heun"/],
   [{ recipe: 'w4' }, /unknown recipe "w4"/],
-  [{ prompts: 'list.txt' }, /needs --recipe/],
+  [{ prompts: 'list.txt' }, /needs `recipe`/],
   [{ recipe: 'w4a8', prompts: 'list.txt' }, /takes no text/],
   [{ model: 'fashion' }, /No model "fashion".*fashion-dit/],
   [{ model: 'assets/fashion-dti' }, /No model "assets\/fashion-dti"/],
   [{ model: 'nowhere/model.onnx' }, /No model/],
   [{ model: 'nobody/nothing' }, /unset HF_HUB_OFFLINE/],
   [{ model: 'assets/recipes' }, /not a model: .* found .*w4a4.json/],
-  [{ provider: 'cpu' }, /needs --backend onnx/],
+  [{ provider: 'cpu' }, /needs `backend` onnx/],
   [{ revision: 'main' }, /applies only to a Hub id/],
 ];
 

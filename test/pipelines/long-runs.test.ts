@@ -112,7 +112,7 @@ test.serial('mistakes are refused before any sampling', async (t) => {
   for (const shard of ['3/2', '1/0', '1', '-1/2', '1.5/2', '']) {
     await t.throwsAsync(generate({ shard, onProgress }), refusal(/A shard is i\/n/));
   }
-  await t.throwsAsync(generate({ shard: '1/2', profile: true, onProgress }), refusal(/--profile does not go/));
+  await t.throwsAsync(generate({ shard: '1/2', profile: true, onProgress }), refusal(/`profile` does not go/));
   const output = join(tempFolder(t), 'grid.webp');
   await t.throwsAsync(generate({ count: 1_000_000, output, onProgress }), refusal(/too large for webp/));
 });
@@ -148,5 +148,5 @@ test.serial("an earlier release's comparison goes on with the weights that it sa
 
 test.serial('a training flag that no recipe uses gets a warning', async (t) => {
   const options = { model: tinyPipeline('ddpm'), recipe: 'rtn:w8a8', steps: 1, sampler: 'ddim', iterations: 5 };
-  t.deepEqual((await generate(options)).warnings, ['rtn:w8a8 does not train, so --iterations is not used']);
+  t.deepEqual((await generate(options)).warnings, ['rtn:w8a8 does not train, so `iterations` is not used']);
 });

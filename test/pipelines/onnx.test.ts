@@ -87,7 +87,7 @@ test.serial('an export has the form that is asked for, and warns where 4-bit wei
   const domains = ({ output }: ExportResult): string[] =>
     Object.keys(readOnnx(join(output, 'transformer', 'model.onnx')).domainOpsets ?? {});
   t.deepEqual([domains(integer), domains(qdq), qdq.warnings], [[], ['com.microsoft'], []]);
-  t.regex(integer.warnings.join(), /as bytes.*--form qdq/);
+  t.regex(integer.warnings.join(), /as bytes.*`form` qdq/);
   t.true(qdq.bytes < integer.bytes);
   await t.throwsAsync(write({ form: 'fast' as 'qdq' }), refusal(/form "fast"; choose integer or qdq/));
 });

@@ -171,5 +171,5 @@ test("KID, precision and recall take clean-fid's features, or the images in an A
   const { fid: distance, kid, precision, recall } = await fid({ ...options, b: COLOUR });
   t.truthy(kid?.mean);
   for (const b of [clean, adm]) t.like(await fid({ ...options, b }), { fid: distance, kid, precision, recall });
-  await t.throwsAsync(fid({ ...options, b: TEST_SET }), refusal(/test-stats.npz: KID.*--keep-features/));
+  await t.throwsAsync(fid({ ...options, b: TEST_SET }), refusal(/test-stats.npz: KID.*`keepFeatures`/));
 });

@@ -200,7 +200,7 @@ test('what cannot work is refused, and leaves no output', async (t) => {
     [{ recipe: only({ timestep: 1000 }) }, /cannot retrain: timestep 1000/],
     [{ recipe: only({ retrain: false, reversed: false, extended: false }) }, /all its stages switched off/],
     [{ recipe: 'efficientdm:w4a4' }, /is for denoisers/],
-    [{ steps: 4 }, /--steps does not apply/],
+    [{ steps: 4 }, /`steps` does not apply/],
   ]) {
     await t.throwsAsync(quantize({ model: 'fashion-sr', recipe: 'qartsr:w4a4', output, ...options }), refusal(message));
   }

@@ -176,7 +176,7 @@ test('mistakes are named, and leave no output', async (t) => {
   writeFileSync(join(folder, 'broken', 'b.png'), 'no picture');
   for (const [options, message] of [
     [{ model: 'fashion-dit' }, /is a diffusion model/],
-    [{ calibration: SMALL }, /needs --recipe/],
+    [{ calibration: SMALL }, /needs `recipe`/],
     [{ reference: SMALL }, /is 15×12, but ×2 gives 30×24/],
     [{ reference: fixture('kinds') }, /named like small.png/],
     [{ recipe: 'efficientdm:w4a4' }, /is for denoisers/],
@@ -189,7 +189,7 @@ test('mistakes are named, and leave no output', async (t) => {
     await t.throwsAsync(run(t, { model: EDSR, output, ...options }), refusal(message));
   }
   await t.throwsAsync(generate({ model: EDSR }), refusal(/diffquant upscale/));
-  await t.throwsAsync(quantize({ model: EDSR, recipe: 'w8a8', steps: 4, output }), refusal(/--steps does not apply/));
+  await t.throwsAsync(quantize({ model: EDSR, recipe: 'w8a8', steps: 4, output }), refusal(/`steps` does not apply/));
   await t.throwsAsync(quantize({ recipe: 'w8a8', calibration: SMALL, output }), refusal(/is for upscalers/));
   t.false(existsSync(output));
 });

@@ -131,10 +131,10 @@ test.serial('what cannot give FVD is refused before any work', async (t) => {
     fid({ ...options, videoFeatures: bundled('fashion-features.onnx') }),
     refusal(/\[N, C, T, H, W\]/),
   );
-  await t.throwsAsync(fid({ ...options, features: FREE }), refusal(/as --video-features/));
+  await t.throwsAsync(fid({ ...options, features: FREE }), refusal(/as `videoFeatures`/));
   const recipes = ['rtn:w8a8'];
   await t.throwsAsync(compare({ ...quiet, recipes, reference: GREY }), refusal(/makes images, not clips/));
-  await t.throwsAsync(compare({ ...quiet, recipes, model: 'fashion-video' }), refusal(/give --reference/));
+  await t.throwsAsync(compare({ ...quiet, recipes, model: 'fashion-video' }), refusal(/give `reference`/));
 });
 
 test.serial("a video model's comparison has the figures of generate and fid, from shards too", async (t) => {

@@ -58,7 +58,7 @@ for (const name of Object.keys(CASES) as (keyof typeof CASES)[]) {
 test.serial('an adapter works from inside the folder, and so does a saved UNetMotionModel', async (t) => {
   const model = copyFolder(t, ANIMATEDIFF.model);
   cpSync(join(fixture('saved'), 'model_index.json'), join(model, 'model_index.json'));
-  await t.throwsAsync(draw({ model, prompt: FOX }), refusal(/needs motion_adapter\/ or --motion-adapter/));
+  await t.throwsAsync(draw({ model, prompt: FOX }), refusal(/needs motion_adapter\/ or `motionAdapter`/));
   cpSync(ANIMATEDIFF.motionAdapter, join(model, 'motion_adapter'), { recursive: true });
   await assertDiffusers(t, 'animatediff', { model, motionAdapter: undefined, count: 1 }, 'animatediff-saved');
 
@@ -166,8 +166,8 @@ test.serial('what a video model cannot do is refused before any work', async (t)
     [{ ...CLASSES, fps: 0 }, /frame rate/],
     [{ ...CLASSES, backend: 'onnx' }, /cannot be exported to ONNX/],
     [{ ...CLASSES, recipe: 'w4a8', lazyRatio: 0.2 }, /skips the modules of a DiT/],
-    [{ frames: 8 }, /still images; leave out --frames/],
-    [{ fps: 8 }, /still images; leave out --fps/],
+    [{ frames: 8 }, /still images; leave out `frames`/],
+    [{ fps: 8 }, /still images; leave out `fps`/],
     [{ output: join(folder, 'image.gif'), recipe: 'w4a8' }, /for video models/],
   ];
   for (const [options, message] of refusals) await t.throwsAsync(draw(options), refusal(message));

@@ -169,13 +169,13 @@ test.serial('jobs switch between variants over one loaded base, and refuse any o
   t.true(layers.every(({ quantized, error, rank }) => !quantized || (error < 0.2 && rank === 1)));
 
   const refused = (job, message) => t.throwsAsync(job, refusal(message));
-  await refused(draw(saved[0], { base: undefined }), /give that one with --base/);
+  await refused(draw(saved[0], { base: undefined }), /give that one with `base`/);
   await refused(draw(saved[0], { base: floats[1] }), /differences from another model than the base given/);
   await refused(draw(saved[0], { base: saved[1] }), /holds only differences itself/);
   await refused(draw(saved[0], { backend: 'onnx' }), /only on the native backend/);
   await refused(draw(floats[0]), /complete in itself/);
-  await refused(draw(floats[0], { recipe: 'w4a8' }), /--base needs a recipe that stores differences/);
-  await refused(draw(floats[0], { recipe, base: undefined }), /give that one with --base/);
+  await refused(draw(floats[0], { recipe: 'w4a8' }), /`base` needs a recipe that stores differences/);
+  await refused(draw(floats[0], { recipe, base: undefined }), /give that one with `base`/);
   await refused(draw(floats[0], { recipe, base: MODELS.UNet }), /no layer like/);
   await refused(draw(floats[0], { recipe, lazyRatio: 0.2 }), /lazydit cannot train differences/);
   for (const [method, message] of [

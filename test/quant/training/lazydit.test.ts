@@ -125,7 +125,7 @@ test.serial('gates train to a ratio, alone or on a quantized model, and keep to 
       refusal(/cannot express lazy gates/),
     );
   }
-  await t.throwsAsync(generate({ lazyRatio: 0.3 }), refusal(/--lazy-ratio .* needs --recipe/));
+  await t.throwsAsync(generate({ lazyRatio: 0.3 }), refusal(/`lazyRatio` .* needs `recipe`/));
   await t.throwsAsync(generate({ recipe: 'rtn:w8a8', lazyRatio: 0.9 }), refusal(/ratio/));
-  await t.throwsAsync(generate({ recipe: 'lazydit:w32a32', spacing: 'leading' }), refusal(/--spacing/));
+  await t.throwsAsync(generate({ recipe: 'lazydit:w32a32', spacing: 'leading' }), refusal(/`spacing`/));
 });
