@@ -29,6 +29,7 @@ export class Contender {
     readonly name: string,
     readonly threads: number,
     private readonly command: readonly string[],
+    private readonly folder?: string,
   ) {}
 
   async takeTurn(untimed: number, timed: number): Promise<void> {
@@ -46,9 +47,9 @@ export class Contender {
   }
 
   /** Long enough for every runtime's compilers and memory pools to settle. */
-  async warmUp(): Promise<void> {
+  async warmUp(seconds = WARM_UP_SECONDS): Promise<void> {
     await this.takeTurn(1, 0);
-    for (let spent = 0; spent + (this.last?.seconds ?? 0) < WARM_UP_SECONDS; spent += this.last?.seconds ?? 0) {
+    for (let spent = 0; spent + (this.last?.seconds ?? 0) < seconds; spent += this.last?.seconds ?? 0) {
       await this.takeTurn(1, 0);
     }
   }
@@ -64,6 +65,7 @@ export class Contender {
     this.process = spawn(program, [...args, String(this.threads)], {
       stdio: ['pipe', 'ignore', 'inherit', 'pipe'],
       env,
+      cwd: this.folder,
     });
     this.replies = createInterface({ input: this.process.stdio[3] as Readable })[Symbol.asyncIterator]();
     return this.process;

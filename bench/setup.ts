@@ -1,6 +1,6 @@
 // Installs the peers and makes whatever a workload needs. Each step is skipped once it is done.
 import { execFileSync } from 'node:child_process';
-import { existsSync, mkdirSync } from 'node:fs';
+import { existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { packagePath } from '../paths.js';
 import { BENCH_FOLDER, ourModel, WORKLOADS, workFolder } from './workloads.js';
@@ -13,6 +13,7 @@ export const QUIET_ENVIRONMENT = {
   HF_HUB_OFFLINE: '1',
   HF_HUB_DISABLE_TELEMETRY: '1',
   OPENVINO_TELEMETRY_OPTOUT: '1',
+  NNCF_CI: '1',
   ORT_DISABLE_TELEMETRY: '1',
 };
 
@@ -34,11 +35,28 @@ function attempt(what: string, step: () => void): boolean {
 export function installPeers(): void {
   mkdirSync(BENCH_FOLDER, { recursive: true });
   if (!existsSync(PYTHON)) run('python3', ['-m', 'venv', join(BENCH_FOLDER, 'venv')]);
-  run(PYTHON, ['-m', 'pip', 'install', '--quiet', '-r', packagePath('test', 'reference', 'requirements.txt')]);
+  const [list, installed] = [packagePath('test', 'reference', 'requirements.txt'), join(BENCH_FOLDER, 'installed.txt')];
+  const wanted = readFileSync(list, 'utf8');
+  if (existsSync(installed) && readFileSync(installed, 'utf8') === wanted) return;
+  run(PYTHON, ['-m', 'pip', 'install', '--quiet', '-r', list]);
+  writeFileSync(installed, wanted);
 }
 
-/** Returns those of the peers that are ready. */
-export function prepareWorkload(name: string, ours: readonly string[], peers: readonly string[]): string[] {
+/** Quantizes with this checkout, or with the built one in `baseline`. Gives the precision that names the copy. */
+export function prepareOurs(name: string, recipe: string, baseline?: string): string {
+  if (recipe === 'fp32') return recipe;
+  const { model, generated } = WORKLOADS[name];
+  const precision = (baseline ? 'baseline-' : '') + recipe.replace(/\W/g, '-');
+  const output = ourModel(name, precision);
+  // Random weights gain nothing from calibration, and the kernels are the same without it.
+  const chosen = generated && /^w\d+a\d+$/.test(recipe) ? `rtn:${recipe}` : recipe;
+  const program = join(baseline ?? packagePath(), 'dist', 'bin', 'main.js');
+  if (!existsSync(output)) run(process.execPath, [program, 'quantize', '-m', model, '--recipe', chosen, '-o', output]);
+  return precision;
+}
+
+/** Writes the model and its reference, and returns those of the peers that are ready. */
+export function prepareWorkload(name: string, peers: readonly string[]): string[] {
   const { model, generated } = WORKLOADS[name];
   const prepare = (what: string, product: string): void => {
     if (existsSync(join(workFolder(name), product))) return;
@@ -48,12 +66,6 @@ export function prepareWorkload(name: string, ours: readonly string[], peers: re
     run(PYTHON, [packagePath('bench', 'full-size.py'), join(BENCH_FOLDER, 'models'), '--only', generated]);
   }
   prepare('reference', 'reference.safetensors');
-  for (const precision of ours.filter((each) => !existsSync(ourModel(name, each)))) {
-    // Random weights gain nothing from calibration, and the kernels are the same without it.
-    const recipe = generated ? `rtn:${precision}` : precision;
-    const command = ['quantize', '-m', model, '--recipe', recipe, '-o', ourModel(name, precision)];
-    run(process.execPath, [packagePath('dist', 'bin', 'main.js'), ...command]);
-  }
   return peers.filter((peer) =>
     attempt(peer, () => {
       const source = peer.replace('bf16', 'fp32').replace(/^sdcpp.*/, 'sdcpp');

@@ -1,4 +1,5 @@
 // Runs one of our contenders, as peers/worker.py runs a peer. Usage: worker.ts WORKLOAD PRECISION THREADS
+// `--baseline` starts this file in another checkout, so keep its place and its arguments.
 import { writeSync } from 'node:fs';
 import { join } from 'node:path';
 import { createInterface } from 'node:readline';
@@ -8,7 +9,10 @@ import { generate } from '../index.js';
 import { startProfile } from '../kernels/profile.js';
 import { configure } from '../kernels/runtime.js';
 import { evaluate } from '../models/evaluate.js';
-import { loadVae } from '../models/vae/load.js';
+import type { Vae } from '../models/vae/vae.js';
+import { Job } from '../pipelines/job.js';
+import { openModel } from '../pipelines/loading/model.js';
+import { locateModel } from '../pipelines/loading/model-files.js';
 import { loadDenoiser } from '../quant/saved-model.js';
 import { Tensor } from '../tensor/tensor.js';
 import { relativeError } from './timing.js';
@@ -23,7 +27,7 @@ const { sample, timesteps, labels, context, latents, output } = Object.fromEntri
   [...tensors].map(([key, stored]) => [key, Tensor.of(toFloat32(stored), stored.shape)]),
 );
 
-function openJob(): () => Promise<Float32Array> {
+async function openJob(): Promise<() => Promise<Float32Array>> {
   configure({ threads });
   if (name === 'fashion-dit') {
     return async () => {
@@ -31,17 +35,17 @@ function openJob(): () => Promise<Float32Array> {
       return new Float32Array(images?.pixels ?? []).map((pixel) => pixel / 127.5 - 1);
     };
   }
-  const folder = join(model, WORKLOADS[name].part);
   if (latents) {
-    const vae = loadVae(folder);
+    const loading = new Job({ threads });
+    const vae = openModel(await locateModel({ model }, loading), loading).vae as Vae;
     return async () => evaluate(vae.layers, () => vae.decode(latents));
   }
-  const { network } = loadDenoiser(folder);
+  const { network } = loadDenoiser(join(model, WORKLOADS[name].part));
   return async () =>
     evaluate(network.layers, () => network.forward({ sample, timesteps, conditioning: { labels, context } }));
 }
 
-const job = openJob();
+const job = await openJob();
 let macs: number | undefined;
 for await (const _ of createInterface({ input: process.stdin })) {
   // The first run is never timed, so it can count the work.

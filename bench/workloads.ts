@@ -2,7 +2,7 @@ import { homedir } from 'node:os';
 import { join } from 'node:path';
 import { packagePath } from '../paths.js';
 
-/** Holds the peers' environment, the full-size models and every converted copy: about 30 GB in all. */
+/** Holds the peers' environment, the full-size models and every converted copy: about 40 GB in all. */
 export const BENCH_FOLDER = process.env.DIFFQUANT_BENCH ?? join(homedir(), '.cache', 'diffquant-bench');
 export const FACES_FOLDER = join(process.env.DIFFQUANT_PUBLIC ?? packagePath('..', 'shared', 'public'), 'faces64');
 
@@ -17,6 +17,11 @@ export interface Workload {
   readonly generated?: string;
   /** The folder within the model that is timed. */
   readonly part: string;
+  /** Present for a whole picture, of which `part` is then empty. */
+  readonly pictureSteps?: number;
+  /** The workload that an earlier release runs in its place, if it cannot run this one. */
+  readonly forBaseline?: string;
+  /** `fp32`, or recipes. */
   readonly ours: readonly string[];
   readonly peers: readonly string[];
   readonly rounds: number;
@@ -24,7 +29,8 @@ export interface Workload {
   readonly runs: number;
 }
 
-const OURS = ['fp32', 'w8a8', 'w4a8'];
+const QUANTIZED = ['w8a8', 'w4a8'];
+const OURS = ['fp32', ...QUANTIZED];
 const FLOAT_PEERS = ['onnxruntime-fp32', 'openvino-fp32', 'openvino-bf16'];
 const ONNX_PEERS = [...FLOAT_PEERS, 'onnxruntime-int8', 'onnxruntime-int4', 'openvino-int8'];
 
@@ -32,6 +38,19 @@ const generated = (name: string): Pick<Workload, 'model' | 'generated'> => ({
   model: join(BENCH_FOLDER, 'models', name),
   generated: name,
 });
+
+function picture(model: string, steps: number, rounds: number, detail = ''): Workload {
+  return {
+    title: `Stable Diffusion 1.5${detail}, 512 pixels, a whole picture of ${steps} unguided step${steps > 1 ? 's' : ''}, random weights`,
+    ...generated(model),
+    part: '',
+    pictureSteps: steps,
+    ours: QUANTIZED,
+    peers: ['openvino-bf16', 'openvino-int8'],
+    rounds,
+    runs: 1,
+  };
+}
 
 export const WORKLOADS: Readonly<Record<string, Workload>> = {
   'dit-xl': {
@@ -66,7 +85,7 @@ export const WORKLOADS: Readonly<Record<string, Workload>> = {
     ...generated('sd15'),
     part: 'unet',
     ours: OURS,
-    peers: ['pytorch-fp32', ...FLOAT_PEERS, 'sdcpp-q4_0', 'sdcpp-q8_0'],
+    peers: ['pytorch-fp32', ...FLOAT_PEERS, 'openvino-int8', 'sdcpp-q4_0', 'sdcpp-q8_0'],
     rounds: 3,
     runs: 1,
   },
@@ -75,17 +94,32 @@ export const WORKLOADS: Readonly<Record<string, Workload>> = {
     ...generated('sd15'),
     part: 'vae',
     ours: ['fp32'],
-    peers: ['pytorch-fp32', ...FLOAT_PEERS],
+    peers: ['pytorch-fp32', ...FLOAT_PEERS, 'openvino-int8'],
     rounds: 3,
     runs: 1,
   },
+  'sd15-tiny-vae': {
+    title: "A tiny decoder of TAESD's size, 512 pixels, random weights",
+    ...generated('sd15-tiny'),
+    part: 'vae',
+    forBaseline: 'sd15-vae',
+    ours: ['fp32'],
+    peers: ['openvino-fp32', 'openvino-bf16', 'openvino-int8'],
+    rounds: 5,
+    runs: 1,
+  },
+  'sd15-1': picture('sd15', 1, 3),
+  'sd15-4': picture('sd15', 4, 3),
+  'sd15-20': picture('sd15', 20, 1),
+  'sd15-tiny-1': { ...picture('sd15-tiny', 1, 3, ' with a tiny decoder'), forBaseline: 'sd15-1' },
 };
 
 export function workFolder(name: string): string {
   return join(BENCH_FOLDER, 'work', name);
 }
 
-/** The model that one of our contenders loads. */
+/** The model that one of our contenders loads. The workloads of one model share its quantized copies. */
 export function ourModel(name: string, precision: string): string {
-  return precision === 'fp32' ? WORKLOADS[name].model : join(workFolder(name), `diffquant-${precision}`);
+  const { model, generated = name } = WORKLOADS[name];
+  return precision === 'fp32' ? model : join(workFolder(generated), `diffquant-${precision}`);
 }

@@ -5,12 +5,18 @@ Usage: python prepare.py WORKLOAD MODEL FOLDER reference|PEER
 
 import shutil
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import onnx
+from pictures import Painter, parts_of, write_schedule
 from safetensors.numpy import load_file, save_file
 from workloads import IMAGES, INPUTS, Arrays, Workload, onnx_network, torch_network
+
+TRAINED = ("faces64", "fashion-dit")
+CALIBRATED_TIMESTEPS = (999, 500, 49)
+REFERENCE_KEYS = {"latents": "images", "ids": "context"}
 
 
 def noise(count: int, *shape: int) -> np.ndarray:
@@ -24,7 +30,15 @@ def float_onnx(workload: Workload) -> Path:
 
 
 def write_reference(workload: Workload) -> None:
-    if workload.name == "faces64":
+    if (workload.folder / "reference.safetensors").exists():
+        return
+    workload.folder.mkdir(parents=True, exist_ok=True)
+    if workload.picture_steps:
+        convert(workload, "openvino-fp32")
+        ids = load_file(parts_of(workload)[0].folder / "reference.safetensors")["ids"]
+        arrays = {"sample": noise(1, 4, 64, 64), "ids": ids} | write_schedule(workload)
+        arrays["output"] = Painter(workload, "openvino-fp32", 0).draw(arrays)
+    elif workload.name == "faces64":
         arrays = {"sample": noise(1, 3, 64, 64), "timesteps": np.array([200.0])}
         arrays["output"] = onnx_network(float_onnx(workload), 0)(workload.feeds(arrays))
     elif workload.name == "fashion-dit":
@@ -33,7 +47,7 @@ def write_reference(workload: Workload) -> None:
     else:
         stored = load_file(workload.model / "reference.safetensors")
         arrays = {name: stored[name] for name in INPUTS[workload.name]}
-        arrays["output"] = stored["images" if workload.name == "sd15-vae" else "output"]
+        arrays["output"] = stored[REFERENCE_KEYS.get(INPUTS[workload.name][0], "output")]
     arrays = {name: np.ascontiguousarray(values, np.float32) for name, values in arrays.items()}
     save_file(arrays, workload.folder / "reference.safetensors")
 
@@ -45,7 +59,10 @@ def example(workload: Workload) -> Arrays:
 
 def calibration_inputs(workload: Workload) -> list[Arrays]:
     """Real trajectories for a trained model. Random weights have no better input than the timed one."""
-    if workload.name not in ("faces64", "fashion-dit"):
+    if workload.name == "sd15":
+        # The whole pictures call it at every time.
+        return [example(workload) | {"timesteps": np.array([timestep])} for timestep in CALIBRATED_TIMESTEPS]
+    if workload.name not in TRAINED:
         return [example(workload)]
     network, inputs = onnx_network(float_onnx(workload), 0), []
 
@@ -140,15 +157,18 @@ def openvino_fp32(workload: Workload, folder: Path) -> None:
     openvino.save_model(model, folder / "model.xml", compress_to_fp16=False)
 
 
-def openvino_int8(workload: Workload, folder: Path) -> None:
+def openvino_int8(workload: Workload, folder: Path, plain: bool = False) -> None:
+    """NNCF has a mode for transformers. Stable Diffusion's UNet is half of one, so it is quantized both ways."""
     import nncf
     import openvino
 
+    if workload.name == "sd15" and not plain:
+        converted(workload, "openvino-int8-plain")
     model = openvino.Core().read_model(converted(workload, "openvino-fp32") / "model.xml")
     inputs = [list(feeds.values()) for feeds in calibration_inputs(workload)]
     # Bias correction takes very long on the large models and changes no timing.
-    advanced = nncf.AdvancedQuantizationParameters(disable_bias_correction=len(inputs) == 1)
-    kind = None if workload.name == "faces64" else nncf.ModelType.TRANSFORMER
+    advanced = nncf.AdvancedQuantizationParameters(disable_bias_correction=workload.name not in TRAINED)
+    kind = None if plain or workload.name == "faces64" or workload.name.endswith("-vae") else nncf.ModelType.TRANSFORMER
     model = nncf.quantize(
         model, nncf.Dataset(inputs), subset_size=len(inputs), model_type=kind, advanced_parameters=advanced
     )
@@ -173,23 +193,34 @@ CONVERTERS = {
     "onnxruntime-int4": onnxruntime_int4,
     "openvino-fp32": openvino_fp32,
     "openvino-int8": openvino_int8,
+    "openvino-int8-plain": partial(openvino_int8, plain=True),
 }
 
 
 def converted(workload: Workload, peer: str) -> Path:
-    folder, partial = workload.folder / peer, workload.folder / f"{peer}.partial"
+    folder, unfinished = workload.folder / peer, workload.folder / f"{peer}.partial"
     if not folder.exists():
-        shutil.rmtree(partial, ignore_errors=True)
-        partial.mkdir(parents=True)
-        CONVERTERS[peer](workload, partial)
-        partial.rename(folder)
+        shutil.rmtree(unfinished, ignore_errors=True)
+        unfinished.mkdir(parents=True)
+        CONVERTERS[peer](workload, unfinished)
+        unfinished.rename(folder)
     return folder
+
+
+def convert(workload: Workload, peer: str) -> None:
+    if not workload.picture_steps:
+        converted(workload, peer)
+        return
+    for part in parts_of(workload):
+        write_reference(part)
+        converted(part, peer)
+    # The parts keep the files, and this folder only says that they are ready.
+    (workload.folder / peer).mkdir(parents=True, exist_ok=True)
 
 
 if __name__ == "__main__":
     chosen = Workload(sys.argv[1], Path(sys.argv[2]), Path(sys.argv[3]))
-    chosen.folder.mkdir(parents=True, exist_ok=True)
     if sys.argv[4] == "reference":
         write_reference(chosen)
     else:
-        converted(chosen, sys.argv[4])
+        convert(chosen, sys.argv[4])

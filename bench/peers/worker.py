@@ -9,97 +9,69 @@ import sys
 import threading
 import time
 from collections.abc import Callable
+from itertools import product
 from pathlib import Path
 
 import numpy as np
+from networks import best_time, fastest_network, setups_of, timed
+from pictures import Painter
 from safetensors.numpy import load_file
-from workloads import IMAGES, Arrays, Network, Workload, onnx_network, torch_network
+from workloads import IMAGES, Arrays, Workload
 
 BATCH_SIZES = (10, 25, 50, 100, 250)
+TRIAL_IMAGES = 500
 REPLIES = 3  # The libraries print to stdout, so replies have a descriptor of their own.
 
 Result = dict[str, float | str]
 
 
-def openvino_network(path: Path, precision: str, threads: int) -> Network:
-    import openvino
-
-    settings = {"INFERENCE_NUM_THREADS": threads, "PERFORMANCE_HINT": "LATENCY"}
-    if precision != "default":
-        settings["INFERENCE_PRECISION_HINT"] = precision
-    request = openvino.compile_model(path, "CPU", settings).create_infer_request()
-    return lambda feeds: request.infer(list(feeds.values()), share_inputs=True)[0]
-
-
-def open_networks(workload: Workload, peer: str, threads: int) -> dict[str, Network]:
-    """The peer's usual set-ups, of which the fastest is timed."""
-    runtime, precision = peer.split("-")
-    if runtime == "pytorch":
-        import torch
-
-        torch.set_num_threads(threads)
-        module = workload.module()
-        if workload.name.startswith("sd15"):
-            module = module.to(memory_format=torch.channels_last)
-        return {"": torch_network(module, precision == "bf16")}
-    if runtime == "onnxruntime":
-        return {"": onnx_network(workload.folder / peer / "model.onnx", threads)}
-    if precision == "int8":
-        path = workload.folder / peer / "model.xml"
-        return {f"rest in {rest}": openvino_network(path, rest, threads) for rest in ("f32", "default")}
-    path = workload.folder / "openvino-fp32/model.xml"
-    return {"": openvino_network(path, "f32" if precision == "fp32" else precision, threads)}
-
-
-def timed(job: Callable[[], np.ndarray]) -> tuple[float, np.ndarray]:
-    began = time.perf_counter()
-    output = job()
-    return time.perf_counter() - began, output
-
-
-def fastest(jobs: dict[str, Callable[[], np.ndarray]], repeats: int) -> str:
-    if len(jobs) == 1:
-        return next(iter(jobs))
-    return min(jobs, key=lambda name: min(timed(jobs[name])[0] for _ in range(repeats)))
-
-
-def network_job(workload: Workload, peer: str, threads: int) -> Callable[[], Result]:
-    reference = load_file(workload.folder / "reference.safetensors")
-    networks, feeds = open_networks(workload, peer, threads), workload.feeds(reference)
-    many = workload.name == "fashion-dit"
-
-    def part(first: int, count: int) -> Arrays:
-        return {name: values[first : first + count] for name, values in feeds.items()}
-
-    def one_step(network: Network, batch: int) -> Callable[[], np.ndarray]:
-        return lambda: np.concatenate([network(part(first, batch)) for first in range(0, 500 if many else 1, batch)])
-
-    setups = {
-        ", ".join(filter(None, [name, f"batch {batch}" * many])): (network, batch)
-        for name, network in networks.items()
-        for batch in (BATCH_SIZES if many else [len(reference["output"])])
-    }
-    setup = fastest({name: one_step(*choice) for name, choice in setups.items()}, 3)
-    network, batch = setups[setup]
-    job = one_step(network, batch)
-    if many:
-        import torch
-
-        if not peer.startswith("pytorch"):
-            torch.set_num_threads(1)  # Only the scheduler runs in PyTorch, whose idle threads would spin.
-        sample = workload.sampler()
-
-        def job() -> np.ndarray:
-            return np.concatenate([sample(network, part(first, batch)) for first in range(0, IMAGES, batch)]).clip(
-                -1, 1
-            )
-
+def scored(job: Callable[[], np.ndarray], reference: Arrays, setup: str) -> Callable[[], Result]:
     def run() -> Result:
         seconds, output = timed(job)
         error = np.linalg.norm(output - reference["output"]) / np.linalg.norm(reference["output"])
         return {"seconds": seconds, "error": float(error), "setup": setup}
 
     return run
+
+
+def many_images_job(workload: Workload, peer: str, threads: int, reference: Arrays) -> Callable[[], Result]:
+    import torch
+
+    networks = {name: opened() for name, opened in setups_of(workload, peer, threads).items()}
+    feeds, sample = workload.feeds(reference), workload.sampler()
+
+    def batches(count: int, size: int) -> list[Arrays]:
+        return [{name: values[at : at + size] for name, values in feeds.items()} for at in range(0, count, size)]
+
+    def trial(choice: tuple[str, int]) -> float:
+        network, inputs = networks[choice[0]], batches(TRIAL_IMAGES, choice[1])
+        return best_time(lambda: np.concatenate([network(each) for each in inputs]))
+
+    name, batch = min(product(networks, BATCH_SIZES), key=trial)
+    network = networks[name]
+    if not peer.startswith("pytorch"):
+        torch.set_num_threads(1)  # Only the scheduler runs in PyTorch, whose idle threads would spin.
+
+    def job() -> np.ndarray:
+        return np.concatenate([sample(network, each) for each in batches(IMAGES, batch)]).clip(-1, 1)
+
+    return scored(job, reference, ", ".join(filter(None, [name, f"batch {batch}"])))
+
+
+def picture_job(workload: Workload, peer: str, threads: int, reference: Arrays) -> Callable[[], Result]:
+    """The first run is never timed, and one step is enough to warm every network up."""
+    painter, most_steps = Painter(workload, peer, threads), iter([1])
+    return scored(lambda: painter.draw(reference, next(most_steps, None)), reference, painter.setup)
+
+
+def network_job(workload: Workload, peer: str, threads: int) -> Callable[[], Result]:
+    reference = load_file(workload.folder / "reference.safetensors")
+    if workload.picture_steps:
+        return picture_job(workload, peer, threads, reference)
+    if workload.name == "fashion-dit":
+        return many_images_job(workload, peer, threads, reference)
+    (setup, network), feeds = fastest_network(workload, peer, threads), workload.feeds(reference)
+    return scored(lambda: network(feeds), reference, setup)
 
 
 def sdcpp_job(workload: Workload, weights: str, threads: int) -> Callable[[], Result]:

@@ -1,6 +1,7 @@
 """What every contender computes, and how PyTorch computes it."""
 
 import json
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,7 +18,9 @@ INPUTS = {
     "fashion-dit": ["sample", "timesteps", "labels"],
     "faces64": ["sample", "timesteps"],
     "sd15": ["sample", "timesteps", "context"],
+    "sd15-text": ["ids"],
     "sd15-vae": ["latents"],
+    "sd15-tiny-vae": ["latents"],
 }
 
 
@@ -27,9 +30,15 @@ class Workload:
     model: Path  # the diffusers folder
     folder: Path  # the reference, and the peers' converted models
 
+    @property
+    def picture_steps(self) -> int | None:
+        """For a whole picture, whose name ends in its number of steps."""
+        found = re.search(r"-(\d+)$", self.name)
+        return int(found[1]) if found else None
+
     def feeds(self, arrays: Arrays) -> Arrays:
         """The network's inputs, in its order and with the types that it takes."""
-        whole = () if self.name == "faces64" else ("timesteps", "labels")
+        whole = () if self.name == "faces64" else ("timesteps", "labels", "ids")
         return {name: arrays[name].astype(np.int64 if name in whole else np.float32) for name in INPUTS[self.name]}
 
     def module(self) -> Callable:
@@ -48,8 +57,17 @@ class Workload:
             def forward(self, latents: torch.Tensor) -> torch.Tensor:
                 return self.inner.decode(latents / self.inner.config.scaling_factor, return_dict=False)[0]
 
-        if self.name == "sd15-vae":
-            return Decoder(diffusers.AutoencoderKL.from_pretrained(self.model / "vae")).eval()
+        class TextEncoder(Denoiser):
+            def forward(self, ids: torch.Tensor) -> torch.Tensor:
+                return self.inner(ids)[0]
+
+        if self.name == "sd15-text":
+            from transformers import CLIPTextModel
+
+            return TextEncoder(CLIPTextModel.from_pretrained(self.model / "text_encoder")).eval()
+        if self.name.endswith("-vae"):
+            kind = diffusers.AutoencoderTiny if "tiny" in self.name else diffusers.AutoencoderKL
+            return Decoder(kind.from_pretrained(self.model / "vae")).eval()
         if self.name == "sd15":
             return Denoiser(diffusers.UNet2DConditionModel.from_pretrained(self.model / "unet")).eval()
         return Denoiser(diffusers.DiTTransformer2DModel.from_pretrained(self.model / "transformer")).eval()

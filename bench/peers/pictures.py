@@ -1,0 +1,53 @@
+"""A whole picture of Stable Diffusion on a peer's networks: the text encoder, unguided DDIM steps, and the decoder."""
+
+import json
+
+import numpy as np
+from networks import fastest_network
+from workloads import Arrays, Workload
+
+# With random weights, only v-prediction keeps the latents at the size that a trained model's have, and so within the
+# ranges of static quantization. It costs the same as noise prediction.
+SCHEDULER = {"_class_name": "DDIMScheduler", "prediction_type": "v_prediction", "timestep_spacing": "trailing"}
+
+
+def parts_of(picture: Workload) -> list[Workload]:
+    """The text encoder, the UNet and the decoder, which are workloads of their own."""
+    work, plain = picture.folder.parent, picture.model.parent / "sd15"
+    decoder = f"{picture.model.name}-vae"
+    models = {"sd15-text": plain, "sd15": plain, decoder: picture.model}
+    return [Workload(name, model, work / name) for name, model in models.items()]
+
+
+def write_schedule(picture: Workload) -> Arrays:
+    """Writes the scheduler's config for our contenders, and gives the peers each step's time and share of signal."""
+    from diffusers import DDIMScheduler
+
+    config = json.loads((picture.model / "scheduler/scheduler_config.json").read_text()) | SCHEDULER
+    (picture.folder / "scheduler").mkdir(exist_ok=True)
+    (picture.folder / "scheduler/scheduler_config.json").write_text(json.dumps(config))
+    scheduler = DDIMScheduler.from_config(config)
+    scheduler.set_timesteps(picture.picture_steps)
+    alphas = [*scheduler.alphas_cumprod[scheduler.timesteps], scheduler.final_alpha_cumprod]
+    return {"timesteps": scheduler.timesteps.numpy(), "alphas": np.array(alphas)}
+
+
+class Painter:
+    def __init__(self, picture: Workload, peer: str, threads: int) -> None:
+        self.parts = parts_of(picture)
+        setups, self.networks = zip(*(fastest_network(part, peer, threads) for part in self.parts), strict=True)
+        self.setup = setups[1]
+
+    def run(self, part: int, **arrays: np.ndarray) -> np.ndarray:
+        return self.networks[part](self.parts[part].feeds(arrays))
+
+    def draw(self, start: Arrays, most_steps: int | None = None) -> np.ndarray:
+        """Channels last, as our pictures are."""
+        x, context = start["sample"], self.run(0, ids=start["ids"])
+        angles = np.arccos(np.sqrt(start["alphas"]))
+        for step, timestep in enumerate(start["timesteps"][:most_steps]):
+            velocity = self.run(1, sample=x, timesteps=timestep[None], context=context)
+            # In terms of v, a DDIM step is a rotation (Salimans and Ho, 2022).
+            turn = angles[step] - angles[step + 1]
+            x = np.cos(turn) * x - np.sin(turn) * velocity
+        return self.run(2, latents=x).clip(-1, 1).transpose(0, 2, 3, 1)
