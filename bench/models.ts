@@ -23,7 +23,15 @@ const ROOM_FOR_A_PEER = 9e9;
 
 const { values: flags, positionals } = parseArgs({
   allowPositionals: true,
-  options: { threads: { type: 'string', default: '2' }, only: { type: 'string', default: '' }, ours: { type: 'string' }, rounds: { type: 'string' }, baseline: { type: 'string' }, 'baseline-recipe': { type: 'string', default: 'w4a8' }, prepare: { type: 'boolean' } },
+  options: {
+    threads: { type: 'string', default: '2' },
+    only: { type: 'string', default: '' },
+    ours: { type: 'string' },
+    rounds: { type: 'string' },
+    baseline: { type: 'string' },
+    'baseline-recipe': { type: 'string', default: 'w4a8' },
+    prepare: { type: 'boolean' },
+  },
 });
 const { threads } = configure({ threads: Number(flags.threads) });
 const wanted = (name: string): boolean => new RegExp(flags.only).test(name);
@@ -34,7 +42,12 @@ function ourContender(name: string, recipe: string, count: number, baseline?: st
   const worker = WORKLOADS[name].pictureSteps
     ? [packagePath('bench', 'picture-worker.ts'), name, precision, root]
     : [join(root, 'bench', 'worker.ts'), name, precision];
-  return new Contender((baseline ? BASELINE : OURS) + recipe, count, [process.execPath, '--import=tsx', ...worker], root);
+  return new Contender(
+    (baseline ? BASELINE : OURS) + recipe,
+    count,
+    [process.execPath, '--import=tsx', ...worker],
+    root,
+  );
 }
 
 function baselineOf(name: string, checkout: string): Contender {
@@ -103,7 +116,10 @@ function report(contenders: readonly Contender[], peak: ReturnType<typeof measur
       last?.error?.toExponential(1) ?? '',
     ];
   });
-  return markdownTable(['Contender', 'Median', 'Spread', ...rivals.map(([column]) => column), 'Of peak', 'Memory', 'Error'], rows);
+  return markdownTable(
+    ['Contender', 'Median', 'Spread', ...rivals.map(([column]) => column), 'Of peak', 'Memory', 'Error'],
+    rows,
+  );
 }
 
 const names = positionals.length > 0 ? positionals : Object.keys(WORKLOADS);

@@ -6,7 +6,7 @@ import { packagePath } from '../paths.js';
 /** Imports point to the right. */
 const FOLDERS = ['cli', 'pipelines', 'eval', 'quant', 'samplers', 'models', 'formats', 'tensor', 'kernels'];
 const MOST_LOOSE_FILES = 20;
-const PENDING = ['formats', 'models/onnx', 'bench'];
+const PENDING = ['formats', 'models/onnx'];
 
 function sourcesIn(folder: string): string[] {
   return readdirSync(packagePath(folder), { withFileTypes: true }).flatMap((entry) => {

@@ -41,7 +41,7 @@ function variants(): Table {
       { recipe: 'me-switch:w2a8', making: { ...OVER_BASE, ...LOW_BIT_TRAINING }, drawing: OVER_BASE },
     ],
   ]);
-  const script = packagePath('bench', 'fine-tune-fashion.ts');
+  const script = packagePath('bench', 'fashion', 'fine-tune.ts');
   return {
     ...table,
     prepare() {

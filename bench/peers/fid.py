@@ -1,4 +1,4 @@
-"""The peer of bench/fid.ts: pytorch-fid and SciPy. Each command prints one JSON value."""
+"""The peer of bench/fid/compare.ts: pytorch-fid and SciPy. Each command prints one JSON value."""
 
 import json
 import sys

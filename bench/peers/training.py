@@ -1,4 +1,4 @@
-"""PyTorch's side of bench/training-step.ts. It takes a training step for each line of input.
+"""PyTorch's side of bench/training/step.ts. It takes a training step for each line of input.
 
 Usage: python training.py FOLDER float|w4a4 BATCH THREADS
 """

@@ -1,5 +1,5 @@
 import test from 'ava';
-import { OVERSIZED_INPUTS } from '../../bench/oversized-inputs.js';
+import { OVERSIZED_INPUTS } from '../../bench/limits/oversized-inputs.js';
 import { tempFolder } from '../formats/support.js';
 import '../pipelines/support.js';
 import { DIFFQUANT, run } from './support.js';

@@ -1,16 +1,16 @@
-// Runs one of our video contenders, as peers/video.py runs PyTorch. Usage: video-worker.ts FOLDER PRECISION COPIES THREADS
+// Runs one of our video contenders, as peers/video.py runs PyTorch. Usage: worker.ts FOLDER PRECISION COPIES THREADS
 // The clip is the reference's, that many times over.
 import { writeSync } from 'node:fs';
 import { join } from 'node:path';
 import { createInterface } from 'node:readline';
-import { readSafetensors } from '../formats/safetensors.js';
-import { toFloat32 } from '../formats/stored-tensor.js';
-import { configure } from '../kernels/runtime.js';
-import { evaluate } from '../models/evaluate.js';
-import { loadDenoiser } from '../quant/saved-model.js';
-import { concat } from '../tensor/layout.js';
-import { Tensor } from '../tensor/tensor.js';
-import { relativeError } from './timing.js';
+import { readSafetensors } from '../../formats/safetensors.js';
+import { toFloat32 } from '../../formats/stored-tensor.js';
+import { configure } from '../../kernels/runtime.js';
+import { evaluate } from '../../models/evaluate.js';
+import { loadDenoiser } from '../../quant/saved-model.js';
+import { concat } from '../../tensor/layout.js';
+import { Tensor } from '../../tensor/tensor.js';
+import { relativeError } from '../timing.js';
 
 const REPLIES = 3;
 

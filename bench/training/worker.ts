@@ -1,9 +1,9 @@
-// Takes a training step for each line of input. Usage: training-worker.ts FOLDER float|w4a4 BATCH THREADS
+// Takes a training step for each line of input. Usage: worker.ts FOLDER float|w4a4 BATCH THREADS
 import { writeSync } from 'node:fs';
 import { createInterface } from 'node:readline';
-import { configure } from '../kernels/runtime.js';
-import type { Reply } from './contender.js';
-import { trainingStep } from './training-step.js';
+import { configure } from '../../kernels/runtime.js';
+import type { Reply } from '../contender.js';
+import { trainingStep } from './step.js';
 
 const REPLIES = 3;
 

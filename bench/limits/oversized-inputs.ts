@@ -3,7 +3,7 @@ import { cpSync, readFileSync, truncateSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { deflateSync, gzipSync } from 'node:zlib';
 import CRC32 from 'crc-32';
-import { packagePath } from '../paths.js';
+import { packagePath } from '../../paths.js';
 
 export interface OversizedInput {
   /** Writes the input into an empty folder, and gives the command's arguments. */

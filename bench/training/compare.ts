@@ -1,11 +1,11 @@
 // Times a training step of the bundled models beside PyTorch's. Usage: npm run bench:training -- [--threads N] [--only PATTERN]
 import { parseArgs } from 'node:util';
-import { configure } from '../kernels/runtime.js';
-import { packagePath } from '../paths.js';
-import { Contender } from './contender.js';
-import { installPeers, PYTHON } from './setup.js';
-import { describeMachine, duration, markdownTable, median, spread } from './timing.js';
-import type { TrainingReply } from './training-worker.js';
+import { configure } from '../../kernels/runtime.js';
+import { packagePath } from '../../paths.js';
+import { Contender } from '../contender.js';
+import { installPeers, PYTHON } from '../setup.js';
+import { describeMachine, duration, markdownTable, median, spread } from '../timing.js';
+import type { TrainingReply } from './worker.js';
 
 const MODELS = { 'fashion-dit': 'transformer', 'fashion-unet': 'unet' };
 const MODES = ['float', 'w4a4'];
@@ -19,7 +19,7 @@ const { values: flags } = parseArgs({
 const { threads } = configure({ threads: Number(flags.threads) });
 
 async function race(settings: readonly string[]): Promise<string[]> {
-  const worker = [process.execPath, '--import=tsx', packagePath('bench', 'training-worker.ts')];
+  const worker = [process.execPath, '--import=tsx', packagePath('bench', 'training', 'worker.ts')];
   const ours = new Contender('diffquant', threads, [...worker, ...settings]);
   const peer = new Contender('PyTorch', threads, [PYTHON, packagePath('bench', 'peers', 'training.py'), ...settings]);
   const both = [ours, peer];

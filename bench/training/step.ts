@@ -1,15 +1,15 @@
 // One step of training every layer's weight: forward, backward and Adam. peers/training.py does the same in PyTorch.
-import { type LayerKernel, withKernels } from '../models/layer.js';
-import { loadNetwork } from '../models/load.js';
-import { fixedSimulation, simulatedKernel, weightMatrix } from '../quant/layer/simulated-kernel.js';
-import { Adam } from '../tensor/adam.js';
-import { binary } from '../tensor/elementwise.js';
-import { gradientsOf } from '../tensor/gradients/tape.js';
-import { scope } from '../tensor/memory.js';
-import { type Grids, roundValues } from '../tensor/quantized/rounding.js';
-import { Generator } from '../tensor/random.js';
-import { total } from '../tensor/reduction.js';
-import { sizeOf, Tensor } from '../tensor/tensor.js';
+import { type LayerKernel, withKernels } from '../../models/layer.js';
+import { loadNetwork } from '../../models/load.js';
+import { fixedSimulation, simulatedKernel, weightMatrix } from '../../quant/layer/simulated-kernel.js';
+import { Adam } from '../../tensor/adam.js';
+import { binary } from '../../tensor/elementwise.js';
+import { gradientsOf } from '../../tensor/gradients/tape.js';
+import { scope } from '../../tensor/memory.js';
+import { type Grids, roundValues } from '../../tensor/quantized/rounding.js';
+import { Generator } from '../../tensor/random.js';
+import { total } from '../../tensor/reduction.js';
+import { sizeOf, Tensor } from '../../tensor/tensor.js';
 
 const BITS = 4;
 const GROUP = 32;

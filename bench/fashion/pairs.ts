@@ -1,11 +1,11 @@
 // Fashion-MNIST as a super-resolution task. Debian's dataset-fashion-mnist installs it where this looks by default.
 import { join } from 'node:path';
-import { readIdx } from '../formats/idx.js';
-import { writeNpz } from '../formats/npz.js';
-import { toArray } from '../tensor/layout.js';
-import { scope } from '../tensor/memory.js';
-import { resizeBicubic } from '../tensor/spatial/image-resize.js';
-import { Tensor } from '../tensor/tensor.js';
+import { readIdx } from '../../formats/idx.js';
+import { writeNpz } from '../../formats/npz.js';
+import { toArray } from '../../tensor/layout.js';
+import { scope } from '../../tensor/memory.js';
+import { resizeBicubic } from '../../tensor/spatial/image-resize.js';
+import { Tensor } from '../../tensor/tensor.js';
 
 export const FASHION_FOLDER = '/usr/share/datasets/fashion-mnist';
 export const SIDE = 28;

@@ -5,17 +5,17 @@ import { execFileSync } from 'node:child_process';
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';
-import { writeFolderAtomic } from '../formats/files.js';
-import { configure } from '../kernels/runtime.js';
-import { loadNetwork } from '../models/load.js';
-import { packagePath } from '../paths.js';
-import { quantizeNetwork } from '../quant/quantize.js';
-import { resolveRecipe } from '../quant/recipes/recipe.js';
-import { saveQuantized } from '../quant/saved-model.js';
-import { Contender } from './contender.js';
-import { installPeers, PYTHON, QUIET_ENVIRONMENT } from './setup.js';
-import { describeMachine, duration, markdownTable, median, spread } from './timing.js';
-import { BENCH_FOLDER } from './workloads.js';
+import { writeFolderAtomic } from '../../formats/files.js';
+import { configure } from '../../kernels/runtime.js';
+import { loadNetwork } from '../../models/load.js';
+import { packagePath } from '../../paths.js';
+import { quantizeNetwork } from '../../quant/quantize.js';
+import { resolveRecipe } from '../../quant/recipes/recipe.js';
+import { saveQuantized } from '../../quant/saved-model.js';
+import { Contender } from '../contender.js';
+import { installPeers, PYTHON, QUIET_ENVIRONMENT } from '../setup.js';
+import { describeMachine, duration, markdownTable, median, spread } from '../timing.js';
+import { BENCH_FOLDER } from '../workloads.js';
 
 const PEER = packagePath('bench', 'peers', 'video.py');
 // The sizes are those of peers/video.py.
@@ -61,7 +61,7 @@ async function prepare(model: string, precisions: readonly string[]): Promise<st
 }
 
 function ours(folder: string, precision: string, copies = 1): Contender {
-  const worker = [process.execPath, '--import=tsx', packagePath('bench', 'video-worker.ts')];
+  const worker = [process.execPath, '--import=tsx', packagePath('bench', 'video', 'worker.ts')];
   return new Contender(`diffquant-${precision}`, threads, [...worker, folder, precision, String(copies)]);
 }
 

@@ -1,12 +1,12 @@
-// The images and the cheap extractor that bench/fid.ts measures with.
+// The images and the cheap extractor that bench/fid/compare.ts measures with.
 import { linkSync, mkdirSync, readdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import sharp from 'sharp';
-import { writeNpz } from '../formats/npz.js';
-import { type OnnxNode, readOnnx, writeOnnx } from '../formats/onnx.js';
-import { storedFloats } from '../formats/stored-tensor.js';
-import { packagePath } from '../paths.js';
-import { Generator } from '../tensor/random.js';
+import { writeNpz } from '../../formats/npz.js';
+import { type OnnxNode, readOnnx, writeOnnx } from '../../formats/onnx.js';
+import { storedFloats } from '../../formats/stored-tensor.js';
+import { packagePath } from '../../paths.js';
+import { Generator } from '../../tensor/random.js';
 
 const TILES = 8;
 /** 50,000 images of this side take 4.6 GB. */

@@ -1,24 +1,24 @@
 // Fine-tunes all of fashion-dit's layers on mirrored pictures, so that its shoes point the other way. That is the variant
-// which the table of me-switch stores. Usage: npx tsx bench/fine-tune-fashion.ts [--data FOLDER] [--iterations N] -o FOLDER
+// which the table of me-switch stores. Usage: npx tsx bench/fashion/fine-tune.ts [--data FOLDER] [--iterations N] -o FOLDER
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';
-import { writeFileAtomic } from '../formats/files.js';
-import { readIdx } from '../formats/idx.js';
-import { writeSafetensors } from '../formats/safetensors.js';
-import { withKernels } from '../models/layer.js';
-import { Job } from '../pipelines/job.js';
-import { openModel } from '../pipelines/loading/model.js';
-import { locateModel } from '../pipelines/loading/model-files.js';
-import { writeModelFolder } from '../pipelines/loading/model-folder.js';
-import { meanSquaredError } from '../quant/training/losses.js';
-import { FloatLayers } from '../quant/training/one-step/float-layers.js';
-import { Optimizer } from '../quant/training/optimizer.js';
-import { alphaBars, levelOfAlphaBar } from '../samplers/schedule.js';
-import { gradientsOf } from '../tensor/gradients/tape.js';
-import { scope } from '../tensor/memory.js';
-import { Generator } from '../tensor/random.js';
-import { Tensor } from '../tensor/tensor.js';
-import { FASHION_FOLDER, openFashion, SIDE } from './fashion-pairs.js';
+import { writeFileAtomic } from '../../formats/files.js';
+import { readIdx } from '../../formats/idx.js';
+import { writeSafetensors } from '../../formats/safetensors.js';
+import { withKernels } from '../../models/layer.js';
+import { Job } from '../../pipelines/job.js';
+import { openModel } from '../../pipelines/loading/model.js';
+import { locateModel } from '../../pipelines/loading/model-files.js';
+import { writeModelFolder } from '../../pipelines/loading/model-folder.js';
+import { meanSquaredError } from '../../quant/training/losses.js';
+import { FloatLayers } from '../../quant/training/one-step/float-layers.js';
+import { Optimizer } from '../../quant/training/optimizer.js';
+import { alphaBars, levelOfAlphaBar } from '../../samplers/schedule.js';
+import { gradientsOf } from '../../tensor/gradients/tape.js';
+import { scope } from '../../tensor/memory.js';
+import { Generator } from '../../tensor/random.js';
+import { Tensor } from '../../tensor/tensor.js';
+import { FASHION_FOLDER, openFashion, SIDE } from './pairs.js';
 
 const BATCH = 16;
 const RATE = 3e-4;

@@ -4,15 +4,15 @@ import { execFile } from 'node:child_process';
 import { availableParallelism } from 'node:os';
 import { join } from 'node:path';
 import { parseArgs, promisify } from 'node:util';
-import { fid, type Progress, stats } from '../index.js';
-import { configure } from '../kernels/runtime.js';
-import { packagePath } from '../paths.js';
-import { withScratchFolder } from '../pipelines/scratch.js';
-import { writeRandomInception } from '../test/eval/random-inception.js';
-import { repeatFolder, writeArray, writeCheapExtractor, writeFolder } from './fid-inputs.js';
-import { peakMemoryOf } from './peak-memory.js';
-import { installPeers, PYTHON, QUIET_ENVIRONMENT } from './setup.js';
-import { describeMachine, duration, markdownTable, median } from './timing.js';
+import { fid, type Progress, stats } from '../../index.js';
+import { configure } from '../../kernels/runtime.js';
+import { packagePath } from '../../paths.js';
+import { withScratchFolder } from '../../pipelines/scratch.js';
+import { writeRandomInception } from '../../test/eval/random-inception.js';
+import { peakMemoryOf } from '../peak-memory.js';
+import { installPeers, PYTHON, QUIET_ENVIRONMENT } from '../setup.js';
+import { describeMachine, duration, markdownTable, median } from '../timing.js';
+import { repeatFolder, writeArray, writeCheapExtractor, writeFolder } from './inputs.js';
 
 interface Timing {
   readonly fid: number;

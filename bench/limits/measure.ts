@@ -2,11 +2,11 @@
 import { spawnSync } from 'node:child_process';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { packagePath } from '../paths.js';
-import { withScratchFolder } from '../pipelines/scratch.js';
+import { packagePath } from '../../paths.js';
+import { withScratchFolder } from '../../pipelines/scratch.js';
+import { peakMemoryOf } from '../peak-memory.js';
+import { describeMachine, duration, markdownTable } from '../timing.js';
 import { OVERSIZED_INPUTS } from './oversized-inputs.js';
-import { peakMemoryOf } from './peak-memory.js';
-import { describeMachine, duration, markdownTable } from './timing.js';
 
 const CAPPED = ['--data=1000000000', process.execPath, packagePath('dist', 'bin', 'main.js')];
 const TEXT_MODEL = ['-m', packagePath('test', 'fixtures', 'pipelines', 'sd1')];

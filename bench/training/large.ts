@@ -1,17 +1,17 @@
 // Trains DiT-XL/2, with random weights, for a few iterations: the memory that takes, and what its lazy gates save.
 // Run "npm run bench:models -- dit-xl" first, which makes the model. With --gates, only the gates are trained.
 import { join } from 'node:path';
-import { writeFileAtomic } from '../formats/files.js';
-import { startProfile } from '../kernels/profile.js';
-import { Job } from '../pipelines/job.js';
-import { type NativeModel, openModel } from '../pipelines/loading/model.js';
-import { locateModel } from '../pipelines/loading/model-files.js';
-import { planRun } from '../pipelines/sampling/run.js';
-import { denoise, nativeEngine } from '../pipelines/sampling/sample-images.js';
-import { withScratchFolder } from '../pipelines/scratch.js';
-import { peakMemoryOf } from './peak-memory.js';
-import { describeMachine, duration, markdownTable, median, spread } from './timing.js';
-import { ourModel, WORKLOADS } from './workloads.js';
+import { writeFileAtomic } from '../../formats/files.js';
+import { startProfile } from '../../kernels/profile.js';
+import { Job } from '../../pipelines/job.js';
+import { type NativeModel, openModel } from '../../pipelines/loading/model.js';
+import { locateModel } from '../../pipelines/loading/model-files.js';
+import { planRun } from '../../pipelines/sampling/run.js';
+import { denoise, nativeEngine } from '../../pipelines/sampling/sample-images.js';
+import { withScratchFolder } from '../../pipelines/scratch.js';
+import { peakMemoryOf } from '../peak-memory.js';
+import { describeMachine, duration, markdownTable, median, spread } from '../timing.js';
+import { ourModel, WORKLOADS } from '../workloads.js';
 
 const [STEPS, ROUNDS] = [10, 5];
 
