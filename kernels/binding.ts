@@ -7,6 +7,7 @@ export const STAGINGS = ['floats', 'codesPerRow', 'codesPerSample', 'codesOnGrid
 export const MAP_OPS = [
   'activate',
   'slope',
+  'gate',
   'sigmoid',
   'tanh',
   'erf',
@@ -46,7 +47,7 @@ const WINDOW = [
   'dilationH',
   'dilationW',
 ] as const;
-const CODES = ['scalesPerRow', 'largestInput', 'nibbles', 'largestWeight', 'groupSize'] as const;
+const CODES = ['scalesPerRow', 'largestInput', 'nibbles', 'largestWeight', 'groupSize', 'phase'] as const;
 const EPILOGUE = [
   'columns',
   'activation',
@@ -75,6 +76,19 @@ const GRID = ['rows', 'taps', 'channels', 'groupSize', 'bits'] as const;
 const OPTIONS = {
   floatProduct: [...WINDOW, ...EPILOGUE],
   integerProduct: [...WINDOW, ...CODES, ...EPILOGUE],
+  winograd: [
+    'batch',
+    'height',
+    'width',
+    'channels',
+    'norm',
+    'groups',
+    'epsilon',
+    'inputActivation',
+    'upsample',
+    'inputStride',
+    ...EPILOGUE,
+  ],
   packFloats: ['columns', 'depth', 'columnStride', 'depthStride'],
   doubleProduct: ['rows', 'columns', 'depth', 'saving'],
   reflect: ['size', 'stride'],
@@ -100,7 +114,7 @@ const OPTIONS = {
   quantile: ['batch', 'pixels', 'channels', 'groupSize', 'share'],
   roundFp4: ['batch', 'pixels', 'channels', 'rule', 'reach'],
   gather: ['rows', 'channels', 'width', 'terms'],
-  attention: ATTENTION,
+  attention: [...ATTENTION, 'rounded', 'biasSampleStride', 'biasHeadStride', 'biasQueryStride'],
   map: ['op', 'activation'],
   reduce: ['op', 'outer', 'length', 'inner'],
   fitGrid: [...GRID, 'search'],
@@ -114,6 +128,7 @@ const OPTIONS = {
   adam: ['count', 'rate', 'beta1', 'beta2', 'correction1', 'correction2', 'epsilon', 'decay'],
   configure: ['isa', 'threads'],
   alignMemory: ['alignment', 'hugeBytes'],
+  discardMemory: ['length'],
   instructionSets: [],
 } as const;
 const MOST_OPTIONS = 32;
@@ -148,6 +163,17 @@ export interface Kernels {
       scales: Floats,
     ]
   ): void;
+  winograd(
+    options: Options<'winograd'>,
+    ...arrays: [
+      ...EpilogueArrays,
+      input: Floats,
+      gain: MaybeFloats,
+      normBias: MaybeFloats,
+      weights: Floats,
+      transformed: Floats,
+    ]
+  ): void;
   packFloats(options: Options<'packFloats'>, input: Floats, out: Floats): void;
   doubleProduct(options: Options<'doubleProduct'>, a: Float64Array, b: Float64Array, out: Float64Array): void;
   reflect(options: Options<'reflect'>, v: Float64Array, matrix: Float64Array): void;
@@ -176,7 +202,15 @@ export interface Kernels {
     options: Options<'gather'>,
     ...arrays: [input: Floats, sources: Int32Array, factors: Floats, targets: Int32Array, out: Floats]
   ): void;
-  attention(options: Options<'attention'>, q: Floats, k: Floats, v: Floats, out: Floats): void;
+  attention(
+    options: Options<'attention'>,
+    q: Floats,
+    k: Floats,
+    v: Floats,
+    out: Floats,
+    bias?: Floats,
+    mask?: Floats,
+  ): void;
   /** `layout` holds the shape, then the strides of `out`, `a` and `b`, each padded in front to MAX_RANK. */
   map(options: Options<'map'>, layout: Int32Array, out: Floats, a: Floats, b: Floats): void;
   reduce(options: Options<'reduce'>, input: Floats, out: Floats): void;
@@ -236,6 +270,7 @@ export interface Addon extends Kernels {
   configure(options: Options<'configure'>): void;
   instructionSets(): string[];
   alignMemory(options: Options<'alignMemory'>, bytes: Uint8Array): number;
+  discardMemory(options: Options<'discardMemory'>, bytes: Uint8Array): void;
 }
 
 /** A benchmark may name another build's file. */

@@ -22,7 +22,11 @@ function describeProduct(type: string, job: Options<'weightGradient'>): Describe
   return [`${type} ${kind} ${rows}x${job.channels}x${job.columns}`, rows * taps * job.channels * job.columns];
 }
 
-function describeAttention(name: string, products: number, job: Options<'attention'>): Described {
+function describeAttention(
+  name: string,
+  products: number,
+  job: Omit<Options<'attentionGradient'>, 'outStride'>,
+): Described {
   const { batch, heads, queries, keys, headSize } = job;
   return [
     `${name} ${batch * heads}x${queries}x${keys}x${headSize}`,
@@ -32,8 +36,17 @@ function describeAttention(name: string, products: number, job: Options<'attenti
 
 const DESCRIBERS: Describers = {
   floatProduct: (job) => describeProduct('fp32', job),
-  integerProduct: (job) => describeProduct(job.nibbles ? 'int4' : 'int8', job),
-  attention: (job) => describeAttention('attention', 2, job),
+  integerProduct: (job) =>
+    describeProduct(
+      job.nibbles ? 'int4' : 'int8',
+      job.phase === 0 ? job : { ...job, height: job.height - 1, width: job.width - 1 },
+    ),
+  attention: (job) => describeAttention(job.rounded ? 'attention int8' : 'attention', 2, job),
+  winograd({ batch, height, width, upsample, channels, columns }) {
+    // As many as the plain sum would take.
+    const rows = batch * height * width * upsample ** 2;
+    return [`fp32 winograd 3x3 ${rows}x${channels}x${columns}`, 9 * rows * channels * columns];
+  },
   stage: (job) => [
     `${job.norm ? 'norm' : 'stage'}${job.staging ? '+quantize' : ''} ${job.batch * job.height * job.width}x${job.channels}`,
     0,

@@ -2,6 +2,7 @@ import { scope } from '../tensor/memory.js';
 import { type Epilogue, floatProduct, type PackedFloats, packFloats } from '../tensor/product.js';
 import { applyPrologue, type Prologue } from '../tensor/prologue.js';
 import { tapsOf, type Window } from '../tensor/spatial/window.js';
+import { suitsWinograd, winogradProduct } from '../tensor/spatial/winograd.js';
 import { Tensor } from '../tensor/tensor.js';
 import { listener, record } from '../tensor/trace.js';
 import { sumOf } from '../tensor/values.js';
@@ -58,6 +59,10 @@ export interface LayerDefinition {
   readonly window: Window;
   readonly bias?: Tensor;
   readonly attention?: AttentionLayout;
+  /** Whether its kernels may take fewer multiplications for other last bits. A denoiser's may not: sampling magnifies those. */
+  readonly rearranges?: boolean;
+  /** Whether its prologue usually doubles its input. */
+  readonly upsamples?: boolean;
   /** The stored tensors that hold nothing but this layer's weight. */
   readonly weightKeys: readonly string[];
   /** [outputs][taps][inputs], read afresh on each call. */
@@ -83,7 +88,9 @@ export class FloatKernel implements LayerKernel {
   }
 
   forward(x: Tensor, { before, after }: Fusion): Tensor {
-    const { window, bias } = this.definition;
+    const { window, bias, inputs, rearranges } = this.definition;
+    if (rearranges && suitsWinograd(window, inputs))
+      return winogradProduct(x, before ?? {}, this.prepare(), { bias, ...after });
     return floatProduct(applyPrologue(x, before, window.padding), this.prepare(), window, { bias, ...after });
   }
 }

@@ -12,6 +12,7 @@ const NAMED_KEYS = 3;
 export interface LayerOptions {
   readonly role?: LayerRole;
   readonly attention?: AttentionLayout;
+  readonly upsamples?: boolean;
   /** True by default. */
   readonly bias?: boolean;
   /** Sibling layers with one input, whose outputs this layer gives side by side in a single product. */
@@ -30,6 +31,8 @@ export class Checkpoint {
   readonly layers: Layer[] = [];
   /** The tensors that the network depends on. */
   readonly needed = new Map<string, StoredTensor>();
+  /** For the layers that are built from here on. */
+  rearranges = false;
   private readonly missing: string[] = [];
   private readonly ignored = new Set<string>();
 
@@ -111,7 +114,7 @@ export class Parameters {
   }
 
   conv(name: string, inputs: number, outputs: number, window: Window, options: LayerOptions = {}): Layer {
-    const { role = 'hidden', bias = true, joins = [name], flattens, attention } = options;
+    const { role = 'hidden', bias = true, joins = [name], flattens, attention, upsamples } = options;
     const { checkpoint, prefix } = this;
     const shape = [outputs / joins.length, ...(flattens ?? [inputs, ...window.kernel])];
     const weightKeys = checkpoint.replaced.has(prefix + name) ? [] : joins.map((part) => `${prefix}${part}.weight`);
@@ -127,6 +130,8 @@ export class Parameters {
       window,
       bias: biases?.every((part) => part.length === shape[0]) ? Tensor.of(concatenated(biases)) : undefined,
       attention,
+      rearranges: checkpoint.rearranges,
+      upsamples,
       weightKeys,
       readWeight: () => {
         if (weights.length === 0) throw new Error(`${prefix}${name} has no float weights`);

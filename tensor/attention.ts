@@ -1,6 +1,6 @@
 import type { Options } from '../kernels/binding.js';
 import { native } from '../kernels/runtime.js';
-import { rowsOf } from './layout.js';
+import { dense, rowsOf } from './layout.js';
 import { sameShape, Tensor } from './tensor.js';
 import { listener, record } from './trace.js';
 
@@ -16,6 +16,12 @@ export interface AttentionSettings {
   readonly scale?: number;
   /** Hides later keys from each query. */
   readonly causal?: boolean;
+  /** Added to the scores. It broadcasts to [batch, heads, queries, keys]. */
+  readonly bias?: Tensor;
+  /** [batch, keys]: 0 for a key that is padding. Each sample needs one key that is not. */
+  readonly mask?: Tensor;
+  /** Rounds the queries, keys, values and softmax weights to 8 bits. A gradient is that of the float result. */
+  readonly bits?: 8;
 }
 
 /** What the kernel and its gradient both take. */
@@ -24,7 +30,7 @@ export function attentionArguments(
   k: Tensor,
   v: Tensor,
   { heads, scale, causal }: AttentionSettings,
-): [Options<'attention'>, q: Float32Array, k: Float32Array, v: Float32Array] {
+): [Omit<Options<'attentionGradient'>, 'outStride'>, q: Float32Array, k: Float32Array, v: Float32Array] {
   const [batch, width] = [q.length(0), q.length(-1)];
   if (!sameShape(k.shape, v.shape) || k.length(0) !== batch || k.length(-1) !== width) {
     throw new RangeError(`attention cannot combine [${q.shape}], [${k.shape}] and [${v.shape}]`);
@@ -49,6 +55,23 @@ export function attentionArguments(
 export function attention(q: Tensor, k: Tensor, v: Tensor, settings: AttentionSettings): Tensor {
   if (listener) return record({ op: 'attention', q, k, v, settings }, () => attention(q, k, v, settings));
   const out = Tensor.empty(q.shape);
-  native().attention(...attentionArguments(q, k, v, settings), out.data);
+  const [sizes, ...arrays] = attentionArguments(q, k, v, settings);
+  const { batch, heads, queries, keys } = sizes;
+  const bias = settings.bias && dense(settings.bias.expand(settings.bias.shape.with(-1, keys)));
+  const strides = bias?.expand([batch, heads, queries, keys]).strides ?? [0, 0, 0];
+  const options = {
+    rounded: settings.bits ? 1 : 0,
+    biasSampleStride: strides[0],
+    biasHeadStride: strides[1],
+    biasQueryStride: strides[2],
+    ...sizes,
+  };
+  native().attention(
+    options,
+    ...arrays,
+    out.data,
+    bias?.data,
+    settings.mask && dense(settings.mask.expand([batch, keys])).data,
+  );
   return out;
 }

@@ -69,6 +69,12 @@ export function activate(activation: Activation, x: Tensor): Tensor {
   return run('activate', activation, emptyLike(x), x, x);
 }
 
+/** value * activation(gate), in one pass. A listener sees the two operators, which give the same bits. */
+export function gated(activation: Activation, gate: Tensor, value: Tensor): Tensor {
+  if (listener) return binary('mul', value, activate(activation, gate));
+  return run('gate', activation, emptyLike(value), gate, value);
+}
+
 export function unary(op: UnaryOp, x: Tensor): Tensor {
   if (listener) return record({ op: 'unary', x, kind: op }, () => unary(op, x));
   return run(op, 'none', emptyLike(x), x, x);

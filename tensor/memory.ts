@@ -2,6 +2,8 @@ import { native } from '../kernels/runtime.js';
 
 const CACHE_LINE = 64;
 const HUGE_PAGE = 2 ** 21;
+/** Pages that were given back must be zeroed on their next use, which smaller blocks do not repay. */
+const WORTH_DISCARDING = 2 ** 24;
 
 /** Cache-line-aligned memory: `bytes` usable bytes from `offset` on. */
 interface Block {
@@ -146,7 +148,19 @@ export function chain<Value extends Holder, Item>(
   return value;
 }
 
-/** Lets the garbage collector have the idle blocks. Call it when the work changes shape. */
+/** Gives the pages of a large array back to the system. It stays usable, with any contents. */
+export function discardPages({ data: { buffer, byteOffset, byteLength } }: Holder): void {
+  if (byteLength >= WORTH_DISCARDING)
+    native().discardMemory({ length: byteLength }, new Uint8Array(buffer, byteOffset, byteLength));
+}
+
+/** Likewise for the idle blocks, which stay in the pool. */
+export function discardIdlePages(): void {
+  for (const { buffer } of [...freeBlocks.values()].flat()) discardPages({ data: new Uint8Array(buffer) });
+}
+
+/** Frees the idle blocks. Call it when the work changes shape. */
 export function dropIdleMemory(): void {
+  discardIdlePages();
   freeBlocks.clear();
 }

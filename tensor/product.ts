@@ -35,6 +35,8 @@ interface Operand {
   /** Present for an integer product. */
   readonly codes?: Codes;
   readonly weights?: PackedIntegers;
+  /** Which of four interleaved quarters of the output the product gives, if it gives only one. */
+  readonly phase?: number;
 }
 
 export function packFloats(matrix: Tensor, lifetime: 'lasting' | 'scoped' = 'scoped'): PackedFloats {
@@ -63,7 +65,7 @@ export function productArguments(
   epilogue: Epilogue,
   out: Tensor,
 ): [Options<'integerProduct'>, EpilogueArrays] {
-  const { shape, channels, pixelStride, codes, weights } = input;
+  const { shape, channels, pixelStride, codes, weights, phase = -1 } = input;
   const pointwise = isPointwise(window);
   const [batch, columns] = [shape[0], out.length(-1)];
   const [shift, gate] = [rowPerSample(epilogue.shift, batch, columns), rowPerSample(epilogue.gate, batch, columns)];
@@ -85,6 +87,7 @@ export function productArguments(
     nibbles: weights && weights.grid.bits <= 4 ? 1 : 0,
     largestWeight: weights?.largest ?? 0,
     groupSize: weights?.grid.groupSize || channels,
+    phase: phase + 1,
     columns,
     activation: ACTIVATIONS.indexOf(epilogue.activation ?? 'none'),
     outStride: out.strides[out.rank - 2],
@@ -115,13 +118,19 @@ export function floatProduct(
   return out;
 }
 
-export function integerProduct(x: Codes, weights: PackedIntegers, window: Window, epilogue: Epilogue = {}): Tensor {
+export function integerProduct(
+  x: Codes,
+  weights: PackedIntegers,
+  window: Window,
+  epilogue: Epilogue = {},
+  part?: { readonly out: Tensor; readonly phase: number },
+): Tensor {
   const { rows, taps, channels: inputs } = weights.grid;
   checkDepth(x.shape, window, taps * inputs);
   const channels = roundUp(inputs, QUAD);
-  const out = Tensor.empty(outputShape(x.shape, window, rows));
+  const out = part?.out ?? Tensor.empty(outputShape(x.shape, window, rows));
   const [options, arrays] = productArguments(
-    { shape: x.shape, channels, pixelStride: channels, codes: x, weights },
+    { shape: x.shape, channels, pixelStride: channels, codes: x, weights, phase: part?.phase },
     window,
     epilogue,
     out,

@@ -14,7 +14,7 @@ const each = (value: number): Tensor => Tensor.of(Array(batch).fill(value));
 const input = {
   sample: Tensor.of(new Generator(0).normal(sizeOf(shape)), shape),
   timesteps: each(200),
-  labels: denoise.denoiser.classes ? each(0) : undefined,
+  conditioning: denoise.denoiser.classes ? { labels: each(0) } : undefined,
 };
 for await (const _ of createInterface({ input: process.stdin })) {
   const began = performance.now();

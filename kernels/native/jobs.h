@@ -20,7 +20,25 @@ constexpr int kMaxRank = 6;
 enum class Activation { none, relu, silu, gelu, geluTanh, quickGelu, count };
 enum class Norm { none, layer, group, count };
 enum class Staging { floats, codesPerRow, codesPerSample, codesOnGrid, count };
-enum class MapOp { activate, slope, sigmoid, tanh, erf, exp, sqrt, round, add, sub, mul, div, less, min, max, count };
+enum class MapOp {
+  activate,
+  slope,
+  gate,
+  sigmoid,
+  tanh,
+  erf,
+  exp,
+  sqrt,
+  round,
+  add,
+  sub,
+  mul,
+  div,
+  less,
+  min,
+  max,
+  count
+};
 enum class Reduction { sum, max, softmax, count };
 enum class Fp4Rule { squared, absolute, largest, six, four, mx, count };
 
@@ -46,6 +64,7 @@ struct Epilogue {
   float* out;
   Size outStride;
   Rows partial;
+  Size lineGap;  // floats to skip in `out` after each line of the output image
 };
 
 struct FloatProduct {
@@ -101,6 +120,16 @@ struct Stage {
   Size rotation;  // channels in a Hadamard block; 0 or 1 for none
 };
 
+constexpr Size kWinogradPoints = 36;
+
+// A 3x3 convolution that keeps the size of its staged input. Of the stage, only the input and the prologue count.
+struct Winograd {
+  Stage stage;
+  const float* weights;  // as for a FloatProduct
+  float* transformed;    // scratch, [columns, in whole 64s][36][channels]
+  Epilogue epilogue;
+};
+
 // Takes each channel of each sample to (x - centre) / spread, within ±1, and then to its nearest point, if it has any.
 struct Snap {
   Size batch, pixels, channels, points;
@@ -132,12 +161,20 @@ struct Gather {
   float* out;
 };
 
+// Added to the scores, [batch][heads][queries][keys]. A stride of 0 repeats, and null data means "absent".
+struct ScoreBias {
+  const float* data;
+  Size sampleStride, headStride, queryStride;
+};
+
 struct Attention {
   Size batch, heads, queries, keys, headSize;
   float scale;
   bool causal;
   Rows q, k, v;  // [batch * tokens][heads * headSize]
   float* out;
+  ScoreBias bias;
+  const float* mask;  // [batch][keys], 0 for padding; or null
 };
 
 struct Map {
@@ -213,6 +250,8 @@ struct KernelTable {
   void (*adam)(const Adam&, Workers&);
   void (*roundFp4)(const RoundFp4&, Workers&);
   void (*gather)(const Gather&, Workers&);
+  void (*integerAttention)(const Attention&, Workers&);
+  void (*winograd)(const Winograd&, Workers&);
 };
 
 // Internal linkage here and under vector/: a copy compiled for AVX-512 must never stand in for the baseline's.

@@ -20,6 +20,8 @@ export interface Conditions {
   readonly frames?: number;
   /** The skip connection that the result will be joined to, whose size an upsampler must meet. */
   readonly nextSkip?: Tensor;
+  /** Is given a block's input as soon as the block has no more use for it. */
+  readonly onSpent?: (input: Tensor) => void;
 }
 
 /** Maps one channels-last image to another. */
@@ -82,7 +84,7 @@ export class ResnetBlock implements ImageBlock {
     this.conv2 = parameters.conv('conv2', outputs, outputs, SAME_3X3);
   }
 
-  forward(x: Tensor, { time, frames }: Conditions): Tensor {
+  forward(x: Tensor, { time, frames, onSpent }: Conditions): Tensor {
     const { activation, scaleShift, outputScale } = this.style;
     const ofSample = time && this.timeProjection?.forward(time, { before: { activation } });
     const projected = ofSample && frames ? forEachFrame(ofSample, frames) : ofSample;
@@ -92,6 +94,7 @@ export class ResnetBlock implements ImageBlock {
       after: { shift: scaleShift ? undefined : projected },
     });
     const residual = this.shortcut?.forward(x) ?? x;
+    if (residual !== x) onSpent?.(x);
     const out = this.conv2.forward(hidden, {
       before: { norm: this.norm2, scale, shift, activation },
       after: { residual },
@@ -141,7 +144,7 @@ export function downsampler(parameters: Parameters, channels: number, padding: n
 }
 
 export function upsampler(parameters: Parameters, channels: number): ImageBlock {
-  const conv = parameters.conv('upsamplers.0.conv', channels, channels, SAME_3X3);
+  const conv = parameters.conv('upsamplers.0.conv', channels, channels, SAME_3X3, { upsamples: true });
   return {
     forward(x, { nextSkip }) {
       const [, height, width] = nextSkip?.shape ?? x.shape.map((length) => 2 * length);

@@ -1,6 +1,6 @@
 // The transformer inside Stable Diffusion's UNet (Rombach et al., 2022): pixels attend to each other, then to the text.
 import { attention } from '../../tensor/attention.js';
-import { activate, binary } from '../../tensor/elementwise.js';
+import { gated } from '../../tensor/elementwise.js';
 import { reshape } from '../../tensor/layout.js';
 import { scope } from '../../tensor/memory.js';
 import type { Norm } from '../../tensor/prologue.js';
@@ -60,7 +60,7 @@ export function feedForward(parameters: Parameters, { width }: { readonly width:
     forward(x) {
       const hidden = scope(() => {
         const [value, gate] = expand.forward(x, { before: { norm } }).chunk(2);
-        return binary('mul', value, activate('gelu', gate));
+        return gated('gelu', gate, value);
       });
       return contract.forward(hidden, { after: { residual: x } });
     },

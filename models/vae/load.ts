@@ -22,5 +22,6 @@ export function loadVae(weights: WeightSource | string, options: VaeOptions = {}
   const source = sourceOf(weights);
   const config = parseWith(classSchema, source.config(), configName(source));
   const checkpoint = new Checkpoint(source.origin, withCurrentKeys(source.tensors()));
+  checkpoint.rearranges = true;
   return AUTOENCODERS[config._class_name](config, checkpoint, options);
 }

@@ -122,7 +122,7 @@ function buildDecoder(own: Parameters, config: Config, bandPixels: number): Imag
         ? convolution(own.conv('0', config.latent_channels, channels, SAME_3X3, { role: 'first' }), {
             after: { activation },
           })
-        : convolution(own.conv(`${at + 1}`, widths[depth - 1], channels, SAME_3X3, { bias: false }), {
+        : convolution(own.conv(`${at + 1}`, widths[depth - 1], channels, SAME_3X3, { bias: false, upsamples: true }), {
             before: { activation: 'relu', upsample: 2 },
           });
     const places = placesFrom(own, at + 2, counts[depth]);

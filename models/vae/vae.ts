@@ -1,8 +1,9 @@
 // What every autoencoder offers, and the parts that those for still images share.
 import { UserError } from '../../errors.js';
 import { channelsFirst, channelsLast, concat } from '../../tensor/layout.js';
-import { scope } from '../../tensor/memory.js';
-import type { Tensor } from '../../tensor/tensor.js';
+import { chain, discardIdlePages, discardPages, scope } from '../../tensor/memory.js';
+import { sameShape, type Tensor } from '../../tensor/tensor.js';
+import { listener } from '../../tensor/trace.js';
 import type { Layer } from '../layer.js';
 import { mapTiled, type Tiling } from '../tiling.js';
 import { type ImageBlock, runBlocks } from '../unet/blocks.js';
@@ -32,7 +33,7 @@ export interface VaeOptions {
 
 /** One image at a time, so that memory does not grow with the batch. Channels first, in and out. */
 export function runEach(images: Tensor, blocks: readonly ImageBlock[], tiling?: Tiling): Tensor {
-  const run = (x: Tensor): Tensor => runBlocks(x, blocks);
+  const run = (x: Tensor): Tensor => (listener ? runBlocks(x, blocks) : runSparingly(x, blocks));
   const results = Array.from({ length: images.length(0) }, (_, index) => {
     const image = channelsLast(images.narrow(0, index, 1));
     return scope(() => (tiling ? mapTiled(image, tiling, run) : run(image)));
@@ -44,4 +45,17 @@ export function checkEncodable([height, width]: readonly number[], scale: number
   if (height % scale !== 0 || width % scale !== 0) {
     throw new UserError(`cannot encode a ${width}x${height} image: both sides must be multiples of ${scale}`);
   }
+}
+
+/**
+ * A decoder's activations grow fourfold from level to level, so the pool can reuse little. What a change of shape leaves
+ * idle goes back to the system at once, as does the widest tensor of all when its block has read it.
+ */
+function runSparingly(first: Tensor, blocks: readonly ImageBlock[]): Tensor {
+  let earlier = first.shape;
+  return chain(first, blocks, (x, block) => {
+    if (!sameShape(x.shape, earlier)) discardIdlePages();
+    earlier = x.shape;
+    return block.forward(x, { onSpent: discardPages });
+  });
 }

@@ -18,6 +18,7 @@ function joined(q: Tensor, k: Tensor, v: Tensor): Tensor | undefined {
 }
 
 export function attentionBackward({ q, k, v, settings }: OperationOf<'attention'>, flow: Flow): void {
+  if (settings.bias || settings.mask) throw new RangeError('attention with a bias or a mask has no gradient');
   const whole = [q, k, v].every(flow.wants) ? joined(q, k, v) : undefined;
   const inputs = whole ? [whole] : [q, k, v];
   const gradients = inputs.map(({ shape }) => Tensor.empty(shape));

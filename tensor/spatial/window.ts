@@ -44,3 +44,8 @@ export function outputShape(padded: Shape, window: Window, columns: number): Sha
   if (positions(0) < 1 || positions(1) < 1) throw new RangeError(`a [${kernel}] kernel does not fit [${padded}]`);
   return [padded[0], positions(0), positions(1), columns];
 }
+
+/** A 3×3 convolution that keeps the size. */
+export function isSame3x3({ kernel, stride, dilation, padding }: Window): boolean {
+  return kernel.every((side) => side === 3) && [...stride, ...dilation, ...padding].every((value) => value === 1);
+}

@@ -6,14 +6,16 @@ import { magnitudeQuantiles, snapChannels } from '../../tensor/channel-statistic
 import { binary } from '../../tensor/elementwise.js';
 import { gather } from '../../tensor/gather.js';
 import { gradientsOf } from '../../tensor/gradients/tape.js';
-import { integerProduct } from '../../tensor/product.js';
+import { integerProduct, packFloats } from '../../tensor/product.js';
 import { applyPrologue, quantizeActivations } from '../../tensor/prologue.js';
 import { roundFp4 } from '../../tensor/quantized/fp4.js';
-import { fitGrid, packIntegers, roundToGrid } from '../../tensor/quantized/integer-matrix.js';
+import { fitGrid, fromCodes, packIntegers, roundToGrid } from '../../tensor/quantized/integer-matrix.js';
 import { roundValues } from '../../tensor/quantized/rounding.js';
+import { subpixelProduct } from '../../tensor/quantized/subpixel.js';
 import { reduce, total } from '../../tensor/reduction.js';
 import { convolve, matmul } from '../../tensor/spatial/convolve.js';
 import { squareWindow } from '../../tensor/spatial/window.js';
+import { winogradProduct } from '../../tensor/spatial/winograd.js';
 import { randomTensor } from '../numbers.js';
 
 export function trainOnce() {
@@ -53,6 +55,12 @@ export function recordCalls() {
     residual,
     partial: residual,
   });
+  const quarter = { ...grid, taps: 4 };
+  const steps = { scales: new Float32Array(16), multipliers: new Int8Array(16 * 8) };
+  subpixelProduct(codes, Array(4).fill(packIntegers(fromCodes(new Int8Array(16 * 32), quarter, steps))), {});
+  const wide = { ...norm, gain: randomTensor([16], 12), bias: randomTensor([16], 13) };
+  winogradProduct(residual, { norm: wide }, packFloats(randomTensor([16, 144], 14)), { residual });
+  attention(x, x, x, { heads: 2, bits: 8, bias: randomTensor([2, 2, 16, 16], 15), mask: gate });
   matmul(vector, randomTensor([8, 5], 9));
   reduce('sum', binary('add', attention(x, x, x, { heads: 2 }), x), [1]);
   quantizeActivations(x, { transform: { ...transform, rotation: 4 } }, squareWindow(1), 4, {
@@ -64,6 +72,7 @@ export function recordCalls() {
   roundFp4(x, 'squared', { blockScales: new Float32Array(32) });
   gather(x, { sources: Int32Array.of(7, 0, 3), factors: Float32Array.of(1, 0.5, 0.5), targets: Int32Array.of(1) });
   trainOnce();
+  addon.discardMemory({ length: 8 }, new Uint8Array(8));
   const [gram, doubles] = [zeros(5, 5), { rows: 5, columns: 7, data: Float64Array.from(randomTensor([35], 11).data) }];
   addLowerGram(gram, doubles);
   addon.reflect({ size: 5, stride: 5 }, doubles.data.slice(0, 5), gram.data);

@@ -106,6 +106,38 @@ class Trial {
     const Floats gradient = values(q.size());
     float* forQ = &out[q.size()];
     kernels_.attentionGradient({job, gradient.data(), forQ, forQ + queries, forQ + queries + keys, stride}, workers_);
+    const Floats bias = values(job.heads * job.queries * job.keys);
+    Floats mask = values(job.batch * job.keys), biased(q.size()), rounded(q.size());
+    for (float& shown : mask) shown = shown > -1;
+    if (!pick(0, 2)) job.bias = {bias.data(), 0, job.queries * job.keys, job.keys};
+    if (!pick(0, 2)) job.mask = mask.data();
+    job.out = biased.data();
+    kernels_.attention(job, workers_);
+    job.out = rounded.data();
+    kernels_.integerAttention(job, workers_);
+    return joined({out, biased, rounded});
+  }
+
+  Floats winograd() {
+    Stage stage{};
+    stage.batch = pick(1, 2);
+    stage.height = pick(1, 7);
+    stage.width = pick(1, 7) * (pick(0, 9) ? 1 : 6);
+    stage.channels = kLanes * pick(1, 2);
+    stage.norm = static_cast<Norm>(pick(0, 2));
+    stage.groups = 2;
+    stage.epsilon = 1e-5f;
+    stage.activation = activation();
+    stage.upsample = pick(1, 2);
+    const Size columns = pick(0, 9) ? pick(1, 20) : 70, pixels = stage.batch * stage.height * stage.width;
+    const Floats input = values(pixels * stage.channels),
+                 packed = values(roundUp(columns, kLanes) * 9 * stage.channels);
+    const Floats extras = values(pixels * stage.upsample * stage.upsample * columns);
+    Floats out(extras.size()), transformed(roundUp(columns, 4 * kLanes) * kWinogradPoints * stage.channels);
+    stage.input = {input.data(), stage.channels};
+    const Rows rows{extras.data(), columns};
+    const Epilogue epilogue{columns, extras.data(), rows, rows, rows, activation(), out.data(), columns};
+    kernels_.winograd({stage, packed.data(), transformed.data(), epilogue}, workers_);
     return out;
   }
 
@@ -281,8 +313,9 @@ int main() {
   int failures = 0;
   uint32_t checksum = 0;
   for (unsigned seed = 0; seed < kSeeds; ++seed) {
-    for (const auto job : {&Trial::layer, &Trial::attention, &Trial::elementwise, &Trial::stageGradient,
-                           &Trial::roundingAndAdam, &Trial::channelStatistics, &Trial::fp4AndGather}) {
+    for (const auto job :
+         {&Trial::layer, &Trial::attention, &Trial::winograd, &Trial::elementwise, &Trial::stageGradient,
+          &Trial::roundingAndAdam, &Trial::channelStatistics, &Trial::fp4AndGather}) {
       const Floats expected = (Trial(kScalarKernels, one, seed).*job)();
       for (const float value : expected) {
         uint32_t bits;

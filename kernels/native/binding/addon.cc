@@ -45,6 +45,17 @@ napi_value alignMemory(Call& call) {
   return result;
 }
 
+// Gives the whole pages of an array back to the system now, which the garbage collector would do only much later.
+void discardMemory(Call& call) {
+  const Size length = call.integer("length", 0, Size{1} << 39);
+  [[maybe_unused]] const auto start = reinterpret_cast<uintptr_t>(call.array<uint8_t>("bytes", length));
+#if defined(__linux__)
+  constexpr uintptr_t kLargestPage = 1 << 16;
+  const uintptr_t first = (start + kLargestPage - 1) & -kLargestPage, end = (start + length) & -kLargestPage;
+  if (end > first) madvise(reinterpret_cast<void*>(first), end - first, MADV_DONTNEED);
+#endif
+}
+
 template <void (*kernel)(Call&)>
 napi_value withoutResult(Call& call) {
   kernel(call);
@@ -75,6 +86,8 @@ constexpr Export kExports[] = {
     {"integerProduct", guarded<withoutResult<integerProduct>>},
     {"packFloats", guarded<withoutResult<packFloats>>},
     {"stage", guarded<withoutResult<stage>>},
+    {"winograd", guarded<withoutResult<winograd>>},
+    {"discardMemory", guarded<withoutResult<discardMemory>>},
     {"attention", guarded<withoutResult<attention>>},
     {"map", guarded<withoutResult<map>>},
     {"reduce", guarded<withoutResult<reduce>>},

@@ -83,11 +83,12 @@ Size depthOf(const Window& window);
 Size rowsOf(const Window& window);
 void floatProduct(Call& call);
 void integerProduct(Call& call);
+void winograd(Call& call);
 void packFloats(Call& call);
 void doubleProduct(Call& call);
 void reflect(Call& call);
 // operators.cc
-void readPrologue(Call& call, Stage& job);
+void readPrologue(Call& call, Stage& job, const char* activation = "activation");
 Attention readAttention(Call& call);
 void stage(Call& call);
 void snap(Call& call);

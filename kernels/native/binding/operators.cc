@@ -6,11 +6,11 @@
 
 namespace diffquant {
 
-void readPrologue(Call& call, Stage& job) {
+void readPrologue(Call& call, Stage& job, const char* activation) {
   job.norm = call.choice<Norm>("norm");
   job.groups = call.size("groups");
   job.epsilon = static_cast<float>(call.number("epsilon"));
-  job.activation = call.choice<Activation>("activation");
+  job.activation = call.choice<Activation>(activation);
   require(job.channels % job.groups == 0, "the groups do not divide the channels");
 }
 
@@ -144,9 +144,21 @@ Attention readAttention(Call& call) {
 }
 
 void attention(Call& call) {
+  constexpr Size kLargestRoundedHead = 1 << 15;
   Attention job = readAttention(call);
+  const bool rounded = call.flag("rounded");
+  ScoreBias& bias = job.bias;
+  bias.sampleStride = call.integer("biasSampleStride", 0);
+  bias.headStride = call.integer("biasHeadStride", 0);
+  bias.queryStride = call.integer("biasQueryStride", 0);
+  require(!rounded || job.headSize <= kLargestRoundedHead, "the heads are too large for exact sums");
   job.out = call.array<float>("out", times({job.batch, job.queries, job.heads, job.headSize}));
-  call.runtime().kernels->attention(job, call.runtime().workers);
+  const Size headLength = extent(job.queries, bias.queryStride, job.keys);
+  bias.data = call.optionalArray<float>(
+      "bias", extent(job.batch, bias.sampleStride, extent(job.heads, bias.headStride, headLength)));
+  job.mask = call.optionalArray<float>("mask", times({job.batch, job.keys}));
+  const KernelTable& kernels = *call.runtime().kernels;
+  (rounded ? kernels.integerAttention : kernels.attention)(job, call.runtime().workers);
 }
 
 void map(Call& call) {

@@ -33,21 +33,31 @@ Size rowsOf(const Window& window) { return times({window.batch, window.outH, win
 
 namespace {
 
-// Reads the last of the options and the first of the arrays.
-Epilogue readEpilogue(Call& call, const Window& window) {
+// Reads the last of the options and the first of the arrays. `out` holds `outRowsEach` rows for each of the window's.
+Epilogue readEpilogue(Call& call, const Window& window, Size outRowsEach = 1) {
   Epilogue epilogue{};
   const Size columns = epilogue.columns = call.size("columns");
   epilogue.activation = call.choice<Activation>("activation");
   epilogue.outStride = call.integer("outStride", columns);
   const Size shiftStride = call.integer("shiftStride", 0), gateStride = call.integer("gateStride", 0);
   const Size residualStride = call.integer("residualStride", 0), partialStride = call.integer("partialStride", 0);
-  epilogue.out = call.array<float>("out", extent(rowsOf(window), epilogue.outStride, columns));
+  epilogue.out = call.array<float>("out", extent(times({rowsOf(window), outRowsEach}), epilogue.outStride, columns));
   epilogue.bias = call.optionalArray<float>("bias", columns);
   epilogue.shift = call.optionalRows("shift", window.batch, shiftStride, columns);
   epilogue.gate = call.optionalRows("gate", window.batch, gateStride, columns);
   epilogue.residual = call.optionalRows("residual", rowsOf(window), residualStride, columns);
   epilogue.partial = call.optionalRows("partial", rowsOf(window), partialStride, columns);
   return epilogue;
+}
+
+// Makes the product fill every other pixel of every other line, of an output twice as large each way.
+void selectPhase(IntegerProduct& job, Size down, Size across) {
+  Epilogue& epilogue = job.epilogue;
+  const Size lineFloats = 2 * job.window.outW * epilogue.outStride;
+  job.input += (down * job.window.width + across) * job.window.pixelStride;
+  epilogue.out += down * lineFloats + across * epilogue.outStride;
+  epilogue.outStride *= 2;
+  epilogue.lineGap = lineFloats;
 }
 
 }  // namespace
@@ -63,7 +73,7 @@ void floatProduct(Call& call) {
 
 void integerProduct(Call& call) {
   IntegerProduct job{};
-  const Window& window = job.window = readWindow(call);
+  Window& window = job.window = readWindow(call);
   PackedCodes& weights = job.weights;
   job.scalesPerRow = call.flag("scalesPerRow");
   job.largestInput = static_cast<int>(call.integer("largestInput", 1, 255));
@@ -74,7 +84,14 @@ void integerProduct(Call& call) {
   // No array bounds a wider group, and scratch memory is sized by it.
   weights.groupSize = smaller(weights.groupSize, window.channels);
   require(depthOf(window) <= INT32_MAX / (255 * 128), "the sum could overflow 32 bits");
-  job.epilogue = readEpilogue(call, window);
+  // From 1, since 0 stands for an ordinary product.
+  const Size phase = call.integer("phase", 0, 4) - 1;
+  if (phase >= 0) {
+    const bool isTwoByTwo = window.kernelH == 2 && window.kernelW == 2 && window.outH == window.height - 1 &&
+                            window.outW == window.width - 1;
+    require(isTwoByTwo && --window.outH > 0 && --window.outW > 0, "a phase takes a padded input and a 2x2 window");
+  }
+  job.epilogue = readEpilogue(call, window, phase >= 0 ? 4 : 1);
 
   const Size columns = roundUp(job.epilogue.columns, kLanes), scales = job.scalesPerRow ? rowsOf(window) : window.batch;
   const Size groups = window.kernelH * window.kernelW * divideUp(window.channels, weights.groupSize);
@@ -85,7 +102,35 @@ void integerProduct(Call& call) {
   weights.multipliers = call.array<int8_t>("multipliers", weights.nibbles ? times({columns, groups}) : 0);
   weights.sums = call.array<int32_t>("sums", columns);
   weights.scales = call.array<float>("scales", columns);
+  if (phase >= 0) selectPhase(job, phase / 2, phase % 2);
   call.runtime().kernels->integerProduct(job, call.runtime().workers);
+}
+
+void winograd(Call& call) {
+  Winograd job{};
+  Stage& stage = job.stage;
+  stage.batch = call.size("batch");
+  stage.height = call.size("height");
+  stage.width = call.size("width");
+  stage.channels = call.size("channels");
+  readPrologue(call, stage, "inputActivation");
+  stage.upsample = call.integer("upsample", 1, 2);
+  const Size inputStride = call.integer("inputStride", 0);
+  require(stage.channels % kLanes == 0, "the channels must be a multiple of 16");
+  Window window{};
+  window.batch = stage.batch;
+  window.outH = stage.height * stage.upsample;
+  window.outW = stage.width * stage.upsample;
+  job.epilogue = readEpilogue(call, window);
+  require(!job.epilogue.partial.data, "there can be no partial sum");
+  stage.input = call.rows("input", times({stage.batch, stage.height, stage.width}), inputStride, stage.channels);
+  stage.gain = call.optionalArray<float>("gain", stage.channels);
+  stage.bias = call.optionalArray<float>("normBias", stage.channels);
+  const Size columns = job.epilogue.columns;
+  job.weights = call.array<float>("weights", times({roundUp(columns, kLanes), 9, stage.channels}));
+  job.transformed =
+      call.array<float>("transformed", times({roundUp(columns, 4 * kLanes), kWinogradPoints, stage.channels}));
+  call.runtime().kernels->winograd(job, call.runtime().workers);
 }
 
 void packFloats(Call& call) {

@@ -66,7 +66,12 @@ struct Isa {
   static I splatInt(int32_t value) { return _mm512_set1_epi32(value); }
   static I addInts(I a, I b) { return _mm512_add_epi32(a, b); }
   static I mulInts(I a, I b) { return _mm512_mullo_epi32(a, b); }
-  static I shiftToExponent(I value) { return _mm512_slli_epi32(value, 23); }
+  template <int kBits>
+  static I shiftLeft(I value) {
+    return _mm512_slli_epi32(value, kBits);
+  }
+  static I andInts(I a, I b) { return _mm512_and_si512(a, b); }
+  static I xorInts(I a, I b) { return _mm512_xor_si512(a, b); }
 
   static I dot(I sum, I inputs, I weights) { return _mm512_dpbusd_epi32(sum, inputs, weights); }
   static I loadNibbles(const uint8_t* unit, int) {

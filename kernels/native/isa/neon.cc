@@ -69,7 +69,12 @@ struct Isa {
   static I splatInt(int32_t value) { return vdupq_n_s32(value); }
   static I addInts(I a, I b) { return vaddq_s32(a, b); }
   static I mulInts(I a, I b) { return vmulq_s32(a, b); }
-  static I shiftToExponent(I value) { return vshlq_n_s32(value, 23); }
+  template <int kBits>
+  static I shiftLeft(I value) {
+    return vshlq_n_s32(value, kBits);
+  }
+  static I andInts(I a, I b) { return vandq_s32(a, b); }
+  static I xorInts(I a, I b) { return veorq_s32(a, b); }
 
   static I dot(I sum, I inputs, I weights) { return vdotq_s32(sum, asBytes(inputs), asBytes(weights)); }
   static I loadNibbles(const uint8_t* unit, int part) {

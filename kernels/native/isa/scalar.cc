@@ -56,7 +56,12 @@ struct Isa {
   static I splatInt(int32_t value) { return static_cast<I>(value); }
   static I addInts(I a, I b) { return a + b; }
   static I mulInts(I a, I b) { return a * b; }
-  static I shiftToExponent(I value) { return value << 23; }
+  template <int kBits>
+  static I shiftLeft(I value) {
+    return value << kBits;
+  }
+  static I andInts(I a, I b) { return a & b; }
+  static I xorInts(I a, I b) { return a ^ b; }
 
   static I dot(I sum, I inputs, I weights) {
     for (int bit = 0; bit < 32; bit += 8) {

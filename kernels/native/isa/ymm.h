@@ -72,7 +72,12 @@ struct Ymm {
   static I splatInt(int32_t value) { return _mm256_set1_epi32(value); }
   static I addInts(I a, I b) { return _mm256_add_epi32(a, b); }
   static I mulInts(I a, I b) { return _mm256_mullo_epi32(a, b); }
-  static I shiftToExponent(I value) { return _mm256_slli_epi32(value, 23); }
+  template <int kBits>
+  static I shiftLeft(I value) {
+    return _mm256_slli_epi32(value, kBits);
+  }
+  static I andInts(I a, I b) { return _mm256_and_si256(a, b); }
+  static I xorInts(I a, I b) { return _mm256_xor_si256(a, b); }
 
   static I loadNibbles(const uint8_t* unit, int part) {
     return _mm256_and_si256(part ? _mm256_srli_epi32(loadInts(unit), 4) : loadInts(unit), splatInt(0x0f0f0f0f));

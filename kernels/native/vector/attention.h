@@ -2,27 +2,12 @@
 // Lanes hold queries, so the softmax needs no sums across lanes and the keys and values need no transposing.
 #pragma once
 
-#include "../workers.h"
-#include "functions.h"
-#include "tile.h"
+#include "attention_scores.h"
 
 namespace diffquant {
 namespace {
 
 constexpr Size kMostKeys = 11 * kTileRows;
-
-// Where one head of one sample starts in the queries, keys, values and output.
-struct Head {
-  const float *q, *k, *v;
-  float* out;
-
-  static Head at(const Attention& job, Size index) {
-    const Size sample = index / job.heads, column = index % job.heads * job.headSize;
-    const auto start = [&](Rows rows, Size tokens) { return rows.data + sample * tokens * rows.stride + column; };
-    return {start(job.q, job.queries), start(job.k, job.keys), start(job.v, job.keys),
-            job.out + sample * job.queries * job.heads * job.headSize + column};
-  }
-};
 
 // A thread's scratch. A head's keys and values lie a whole token apart, so they are copied here once for all its
 // queries.
@@ -41,20 +26,20 @@ struct alignas(64) HeadCache {
 // Up to 64 queries of one head.
 class QueryBlock {
  public:
-  QueryBlock(const Attention& job, Size head, Size firstQuery, Size mostQueries, HeadCache& cache)
+  QueryBlock(const Attention& job, Size head, Span queries, HeadCache& cache)
       : job_(job),
         cache_(cache),
         head_(Head::at(job, head)),
         next_(Head::at(job, smaller(head + 1, job.batch * job.heads - 1))),
         size_(job.headSize),
-        firstQuery_(firstQuery),
-        count_(smaller(mostQueries, job.queries - firstQuery)),
+        firstQuery_(queries.first),
+        count_(queries.count),
         panels_(divideUp(count_, kLanes)),
         queries_(reinterpret_cast<float*>(&cache + 1)),
         outputs_(queries_ + kBlockColumns * roundUp(size_, kLanes)),
         keys_(outputs_ + kBlockColumns * (roundUp(size_, kLanes) + kTileRows)),
         values_(keys_ + job.keys * size_) {
-    const Size tiles = divideUp(job.queries, mostQueries) * divideUp(job.keys, kTileRows);
+    const Size tiles = divideUp(job.queries, kBlockColumns) * divideUp(job.keys, kTileRows);
     tokensPerTile_ = next_.q == head_.q ? 0 : divideUp(larger(job.queries, job.keys), tiles);
     if (cache.head != head) loadHead();
     cache.head = head;
@@ -67,7 +52,8 @@ class QueryBlock {
     for (Size first = 0; first < keys; first += stride) {
       const Size count = smaller(stride, keys - first);
       score(first, count);
-      if (job_.causal) hideLaterKeys(first, count);
+      if (adjustsScores(job_))
+        adjustScores(job_, head_, {firstQuery_, count_}, {first, count}, cache_.scores, cache_.weights);
       for (Size panel = 0; panel < panels_; panel += Isa::kTilePanels) {
         withConstant<1, Isa::kTilePanels>(
             panels_ - panel, [&](auto panels) { exponentiate<decltype(panels)::value>(panel, count, first > 0); });
@@ -80,8 +66,6 @@ class QueryBlock {
   }
 
  private:
-  static constexpr float kLowest = -3e38f;
-
   void loadHead() {
     const Size size = size_;
     for (Size key = 0; key < job_.keys; ++key) {
@@ -118,7 +102,7 @@ class QueryBlock {
       if (rows < kLanes) std::memset(packed, 0, size * kPanelStepBytes);
       transpose(head_.q + (firstQuery_ + first) * job_.q.stride, job_.q.stride, packed, kLanes, rows, size);
       for (Size d = 0; d < size; ++d) store(packed + d * kLanes, load(packed + d * kLanes) * scale);
-      peaks_[panel] = splat(kLowest);
+      peaks_[panel] = splat(kHiddenScore);
       totals_[panel] = splat(0);
     }
   }
@@ -148,15 +132,6 @@ class QueryBlock {
       tile.sums = cache_.scores + key * kBlockColumns;
       fetchNextHead();
       multiplyTile<FloatStep>(tile);
-    }
-  }
-
-  void hideLaterKeys(Size first, Size count) {
-    for (Size key = 0; key < count; ++key) {
-      for (Size lane = 0; lane < panels_ * kLanes; lane += kLanes) {
-        float* scores = cache_.scores + key * kBlockColumns + lane;
-        store(scores, firstLanesOr(splat(kLowest), first + key - firstQuery_ - lane, load(scores)));
-      }
     }
   }
 
@@ -218,15 +193,11 @@ class QueryBlock {
 };
 
 inline void attention(const Attention& job, Workers& workers) {
-  // Narrower blocks are slower, but better than idle threads.
-  const bool scarce = job.batch * job.heads * divideUp(job.queries, kBlockColumns) < workers.count();
-  const Size width = scarce ? kBlockColumns / 2 : kBlockColumns;
-  const Size blocks = divideUp(job.queries, width), tasks = job.batch * job.heads * blocks;
   workers.reserve(HeadCache::bytes(job));
   const auto cacheOf = [&](int thread) { return static_cast<HeadCache*>(workers.scratch(thread)); };
   for (int thread = 0; thread < workers.count(); ++thread) cacheOf(thread)->head = -1;
-  parallelFor(workers, tasks, tasks * job.keys * job.headSize * 8, [&](Size task, int thread) {
-    QueryBlock(job, task / blocks, task % blocks * width, width, *cacheOf(thread)).attend();
+  forQueryBlocks(job, workers, [&](Size head, Span queries, int thread) {
+    QueryBlock(job, head, queries, *cacheOf(thread)).attend();
   });
 }
 

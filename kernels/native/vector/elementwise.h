@@ -97,6 +97,11 @@ inline void map(const Map& job, Workers& workers) {
         mapRange(job, first, end, [kind](Floats a, Floats b) LAMBDA_INLINE { return slope(a, kind) * b; });
       });
     }
+    if (job.op == MapOp::gate) {
+      return withActivation(job.activation, [&](auto kind) {
+        mapRange(job, first, end, [kind](Floats a, Floats b) LAMBDA_INLINE { return b * activate(a, kind); });
+      });
+    }
     withConstant<static_cast<int>(MapOp::sigmoid), static_cast<int>(MapOp::count) - 1>(
         static_cast<int>(job.op), [&](auto op) {
           constexpr auto kOp = static_cast<MapOp>(decltype(op)::value);

@@ -15,9 +15,14 @@ NOINLINE void activateInPlace(Activation activation, float* values, Size vectors
 
 template <bool kPartial, class ReadPanel>
 INLINE void finishPanels(const Epilogue& epilogue, Size block, Size firstRow, Size rows, const Size* samples,
-                         const ReadPanel& readPanel) {
+                         const Size* lines, const ReadPanel& readPanel) {
   const Size column = block * kBlockColumns, width = smaller(kBlockColumns, epilogue.columns - column);
   const Epilogue e = epilogue;
+  float* out[kTileRows];
+  UNROLL for (int r = 0; r < kTileRows; ++r) {
+    const Size own = smaller(r, rows - 1);
+    out[r] = e.out + (firstRow + own) * e.outStride + (lines ? lines[own] * e.lineGap : 0) + column;
+  }
   const auto finishPanel = [&](Size at, Size count, Size lanes) LAMBDA_INLINE {
     Floats y[kTileRows];
     readPanel(at, y);
@@ -42,7 +47,7 @@ INLINE void finishPanels(const Epilogue& epilogue, Size block, Size firstRow, Si
     }
     if (e.gate.data) eachRow([&](int r) LAMBDA_INLINE { y[r] = y[r] * read(e.gate, samples[r]); });
     if (e.residual.data) eachRow([&](int r) LAMBDA_INLINE { y[r] = y[r] + read(e.residual, firstRow + r); });
-    eachRow([&](int r) LAMBDA_INLINE { store(e.out + (firstRow + r) * e.outStride + column + at, y[r], lanes); });
+    eachRow([&](int r) LAMBDA_INLINE { store(out[r] + at, y[r], lanes); });
   };
   Size at = 0;
   for (; rows == kTileRows && at + kLanes <= width; at += kLanes) finishPanel(at, kTileRows, kLanes);
@@ -53,17 +58,17 @@ INLINE void finishPanels(const Epilogue& epilogue, Size block, Size firstRow, Si
 // inside the loop would cost the short products that have none a twentieth of their speed.
 template <class ReadPanel>
 INLINE void finishTile(const Epilogue& epilogue, Size block, Size firstRow, Size rows, const Size* samples,
-                       const ReadPanel& readPanel) {
-  if (epilogue.partial.data) return finishPanels<true>(epilogue, block, firstRow, rows, samples, readPanel);
-  finishPanels<false>(epilogue, block, firstRow, rows, samples, readPanel);
+                       const Size* lines, const ReadPanel& readPanel) {
+  if (epilogue.partial.data) return finishPanels<true>(epilogue, block, firstRow, rows, samples, lines, readPanel);
+  finishPanels<false>(epilogue, block, firstRow, rows, samples, lines, readPanel);
 }
 
 // Asks for a tile's output and residual lines before its sums are computed, so that they arrive in time.
-INLINE void prefetchOutput(const Epilogue& epilogue, const Piece& piece, Size firstRow, Size rows) {
+INLINE void prefetchOutput(const Epilogue& epilogue, const Piece& piece, Size firstRow, Size rows, Size line = 0) {
   const Size column = piece.block * kBlockColumns;
   for (Size row = firstRow; row < firstRow + rows; ++row) {
     for (Size at = column; at < column + piece.panels * kLanes; at += kLanes) {
-      PREFETCH(epilogue.out + row * epilogue.outStride + at);
+      PREFETCH(epilogue.out + row * epilogue.outStride + line * epilogue.lineGap + at);
       if (epilogue.residual.data) PREFETCH(epilogue.residual.data + row * epilogue.residual.stride + at);
     }
   }

@@ -39,7 +39,7 @@ inline void floatProduct(const FloatProduct& job, Workers& workers) {
         if (finishing) prefetchOutput(job.epilogue, piece, piece.firstRow + row, tile.rowCount);
         multiplyTile<FloatStep>(tile);
         if (!finishing) continue;
-        finishTile(job.epilogue, piece.block, piece.firstRow + row, tile.rowCount, rows.sample + row,
+        finishTile(job.epilogue, piece.block, piece.firstRow + row, tile.rowCount, rows.sample + row, nullptr,
                    [sums = tile.sums](Size at, Floats(&values)[kTileRows]) LAMBDA_INLINE {
                      UNROLL for (int r = 0; r < kTileRows; ++r) values[r] = load(sums + r * kBlockColumns + at);
                    });

@@ -16,7 +16,7 @@ INLINE Floats exp2Unclamped(Floats x) {
   power = fma(power, fraction, splat(5.5507337e-2f));
   power = fma(power, fraction, splat(2.4022242e-1f));
   power = fma(power, fraction, splat(6.9314698e-1f));
-  return fma(power, fraction, splat(1)) * fromBits(shiftToExponent(toBits(shifted)));
+  return fma(power, fraction, splat(1)) * fromBits(shiftLeft<23>(toBits(shifted)));
 }
 INLINE Floats exp2OfNegative(Floats x) { return exp2Unclamped(max(splat(-115), x)); }
 INLINE Floats exp2(Floats x) { return exp2Unclamped(clamp(x, splat(-115), splat(115))); }

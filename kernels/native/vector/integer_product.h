@@ -25,7 +25,7 @@ NOINLINE void finishIntegerTile(const IntegerProduct& job, const Piece& piece, S
     scales[r] = splat(job.inputScales[index]);
     minusZeros[r] = splatInt(-job.inputZeros[index]);
   }
-  finishTile(job.epilogue, piece.block, firstRow, tile.rowCount, rows.sample + row,
+  finishTile(job.epilogue, piece.block, firstRow, tile.rowCount, rows.sample + row, rows.line + row,
              [&](Size at, Floats(&values)[kTileRows]) LAMBDA_INLINE {
                const Ints weightSums = loadInts(job.weights.sums + column + at);
                const Floats weightScales = load(job.weights.scales + column + at);
@@ -64,7 +64,7 @@ void multiplyCodes(const IntegerProduct& job, const Route& route, Workers& worke
     fetchAhead(tile, piece, piece.lastOfBlock ? job.weights.data + nextBlock : nullptr, bytesPerStep);
     for (Size row = 0; row < piece.rows; row += kTileRows) {
       rows.select(tile, row, piece.rows);
-      prefetchOutput(job.epilogue, piece, piece.firstRow + row, tile.rowCount);
+      prefetchOutput(job.epilogue, piece, piece.firstRow + row, tile.rowCount, rows.line[row]);
       if (!piece.lastOfBlock && route.layout.taps == 1) {
         // With no weights to fetch, fetch the rows of the next tile.
         tile.upcoming = reinterpret_cast<uintptr_t>(tile.rows[0]) + kTileRows * job.window.pixelStride;

@@ -76,7 +76,12 @@ INLINE Ints operator*(Ints a, Ints b) { EACH_PART(Ints, Isa::mulInts(a.part[p], 
 INLINE Floats toFloats(Ints value) { EACH_PART(Floats, Isa::toFloat(value.part[p])); }
 INLINE Ints toBits(Floats value) { EACH_PART(Ints, Isa::toBits(value.part[p])); }
 INLINE Floats fromBits(Ints bits) { EACH_PART(Floats, Isa::fromBits(bits.part[p])); }
-INLINE Ints shiftToExponent(Ints value) { EACH_PART(Ints, Isa::shiftToExponent(value.part[p])); }
+template <int kBits>
+INLINE Ints shiftLeft(Ints value) {
+  EACH_PART(Ints, Isa::shiftLeft<kBits>(value.part[p]));
+}
+INLINE Ints operator&(Ints a, Ints b) { EACH_PART(Ints, Isa::andInts(a.part[p], b.part[p])); }
+INLINE Ints operator^(Ints a, Ints b) { EACH_PART(Ints, Isa::xorInts(a.part[p], b.part[p])); }
 INLINE Ints pinned(Ints value) {
   UNROLL for (int p = 0; p < kParts; ++p) PIN(value.part[p]);
   return value;

@@ -58,7 +58,7 @@ inline void fetchAhead(Tile& tile, const Piece& piece, const void* next, Size by
 
 struct ChunkRows {
   const uint8_t* input[kChunkRows];
-  Size sample[kChunkRows];
+  Size sample[kChunkRows], line[kChunkRows];
 
   ChunkRows(const Window& window, const void* base, Size valueBytes, const Piece& piece) {
     const Size pixels = window.outH * window.outW;
@@ -67,6 +67,7 @@ struct ChunkRows {
       const Size pixel = (b * window.height + y * window.strideH) * window.width + x * window.strideW;
       input[row] = static_cast<const uint8_t*>(base) + pixel * window.pixelStride * valueBytes;
       sample[row] = b;
+      line[row] = b * window.outH + y;
       if (++x < window.outW) continue;
       x = 0;
       if (++y < window.outH) continue;

@@ -9,6 +9,7 @@
 #include "float_product.h"
 #include "fp4.h"
 #include "gather.h"
+#include "integer_attention.h"
 #include "integer_product.h"
 #include "rounding.h"
 #include "stage.h"
@@ -16,6 +17,7 @@
 #include "subset.h"
 #include "weight_gradient.h"
 #include "weight_grid.h"
+#include "winograd.h"
 
 namespace diffquant {
 namespace {
@@ -39,7 +41,9 @@ constexpr KernelTable kernelTable(const char* name) {
           roundValues,
           adam,
           roundFp4,
-          gather};
+          gather,
+          integerAttention,
+          winograd};
 }
 
 }  // namespace
