@@ -16,6 +16,8 @@ export type { Picture };
 export interface PictureSource {
   /** Paths inside the folder, or numbers for the images of an array, an archive or a list. */
   readonly names: readonly string[];
+  /** Pictures in memory have only their order. */
+  readonly isUnnamed?: boolean;
   read(index: number): Promise<Picture>;
 }
 
@@ -57,6 +59,7 @@ function heldPictures(held: readonly HeldImage[]): PictureSource {
   if (clip) throw fileError(clip.origin, 'it holds clips, not pictures');
   return {
     names: numbersFor(held.length),
+    isUnnamed: true,
     async read(index) {
       const each = held[index];
       return 'image' in each ? pictureOf(each.image) : readPicture(each.origin, () => each.bytes, { keepsAll: true });

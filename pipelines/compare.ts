@@ -6,6 +6,7 @@ import { formatCsv } from '../formats/csv.js';
 import { fileError } from '../formats/file-errors.js';
 import { checkOutputFile, writeFileAtomic } from '../formats/files.js';
 import type { ImageBatch } from '../formats/image-batch.js';
+import type { ImageInput } from '../formats/memory-images.js';
 import { folderSource } from '../formats/weight-source.js';
 import { currentSettings } from '../kernels/runtime.js';
 import {
@@ -56,7 +57,7 @@ export interface CompareOptions
   /** Folders that `quantize` made from the model. Their rows follow those of the recipes. */
   readonly quantized?: readonly string[];
   /** Images, clips or statistics to measure FID against. The bundled models default to the Fashion-MNIST test set. */
-  readonly reference?: string;
+  readonly reference?: ImageInput;
   /** An HTML file for the report. */
   readonly output?: string;
   /** A file for the rows as CSV. */

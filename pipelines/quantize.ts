@@ -1,5 +1,6 @@
 import { UserError } from '../errors.js';
 import { checkOutputFolder, writeFolderAtomic } from '../formats/files.js';
+import type { ImageInput } from '../formats/memory-images.js';
 import type { LoadedNetwork } from '../models/network.js';
 import type { Quantization } from '../quant/quantization.js';
 import { resolveRecipe } from '../quant/recipes/recipe.js';
@@ -28,7 +29,7 @@ import { type OneStepModel, openOneStep, writeOneStep } from './upscaling/one-st
 export interface QuantizeOptions extends ModelOptions, CalibrationOptions {
   readonly recipe: RecipeSource;
   /** For an upscaler: pictures like its inputs, to calibrate on. Synthetic ones are the default. */
-  readonly calibration?: string;
+  readonly calibration?: ImageInput;
   /** A new or empty folder. */
   readonly output: string;
 }

@@ -3,6 +3,7 @@ import { UserError } from '../errors.js';
 import { oneLine } from '../formats/file-errors.js';
 import { checkOutputFolder, writeFileAtomic, writeFolderAtomic } from '../formats/files.js';
 import { MAX_IMAGE_PIXELS } from '../formats/image-batch.js';
+import type { ImageInput } from '../formats/memory-images.js';
 import { encodePng, openPictures, type PictureSource } from '../formats/picture.js';
 import { applyQuantization } from '../quant/quantization.js';
 import { dropIdleMemory } from '../tensor/memory.js';
@@ -21,16 +22,16 @@ import { openReferences, type ScorerOf, stemOf } from './upscaling/references.js
 export interface UpscaleOptions extends PlainModelOptions {
   /** `fashion-sr` or another one-step diffusion model, an ONNX network, an EDSR checkpoint, or what `quantize` wrote. */
   readonly model: string;
-  /** A picture, a folder of them, an .npz or an IDX file. */
-  readonly images: string;
+  /** A picture, a folder of them, an .npz, an IDX file, or pictures in memory. */
+  readonly images: ImageInput;
   /** A new or empty folder, which gets a PNG for each picture. */
   readonly output: string;
   /** Quantizes the model first. The result is cached for the next run. */
   readonly recipe?: RecipeSource;
   /** Pictures like the inputs, to calibrate on. The default is the model's own, or else synthetic ones. */
-  readonly calibration?: string;
-  /** The true large pictures, named as the inputs are, to score the results against. */
-  readonly reference?: string;
+  readonly calibration?: ImageInput;
+  /** The true large pictures, named as the inputs are or, in memory, in their order, to score the results against. */
+  readonly reference?: ImageInput;
   /** The longest side that the network gets at once, in input pixels. */
   readonly tile?: number;
 }

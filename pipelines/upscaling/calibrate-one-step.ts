@@ -3,6 +3,7 @@
 import { existsSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { UserError } from '../../errors.js';
+import type { ImageInput } from '../../formats/memory-images.js';
 import { withKernels } from '../../models/layer.js';
 import { loadNetwork } from '../../models/load.js';
 import { QuantizationContext } from '../../quant/context.js';
@@ -42,7 +43,7 @@ const LARGEST_LEFTOVER = 0.1;
 
 export interface OneStepOptions extends CalibrationOptions {
   readonly recipe: RecipeSource;
-  readonly calibration?: string;
+  readonly calibration?: ImageInput;
 }
 
 /** The first part of a recipe that retrains. Its result serves every recipe that differs only in the rest. */

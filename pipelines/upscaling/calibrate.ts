@@ -2,6 +2,7 @@
 
 import { createHash } from 'node:crypto';
 import { UserError } from '../../errors.js';
+import type { ImageInput } from '../../formats/memory-images.js';
 import { openPictures, type Picture } from '../../formats/picture.js';
 import type { ImageShape } from '../../models/network.js';
 import type { Span } from '../../models/tiling.js';
@@ -49,14 +50,14 @@ function randomCrop(picture: Picture, { height, width }: ImageShape, seed: numbe
 
 /** Spread evenly over the pictures, of which only those used are read. Without pictures, they are drawn. */
 export async function takeCrops(
-  path: string | undefined,
+  pictures: ImageInput | undefined,
   shape: ImageShape,
   { name, calibration: { seed } }: Recipe,
   count: number,
   job: Job,
 ): Promise<Float32Array[]> {
-  if (count === 0 && path !== undefined) job.warn(`${name} needs no pictures, so --calibration is not used`);
-  const source = path === undefined || count === 0 ? undefined : await openPictures(path);
+  if (count === 0 && pictures !== undefined) job.warn(`${name} needs no pictures, so --calibration is not used`);
+  const source = pictures === undefined || count === 0 ? undefined : await openPictures(pictures, 'calibration');
   const crops: Float32Array[] = [];
   let held: { index: number; picture: Picture } | undefined;
   for (let crop = 0; crop < count; crop++) {
@@ -101,7 +102,7 @@ export function digestOf(settings: object, crops: readonly Float32Array[]): stri
 export async function planCropCalibration(
   model: SuperResolutionModel,
   source: RecipeSource,
-  pictures: string | undefined,
+  pictures: ImageInput | undefined,
   job: Job,
 ): Promise<CropCalibration> {
   const { files, network, loaded } = model;

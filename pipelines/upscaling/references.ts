@@ -1,6 +1,7 @@
 import { UserError } from '../../errors.js';
 import { type LumaQuality, lumaQuality } from '../../eval/luma-quality.js';
 import { oneLine } from '../../formats/file-errors.js';
+import { type ImageInput, inputName } from '../../formats/memory-images.js';
 import { openPictures, type Picture, type PictureSource } from '../../formats/picture.js';
 
 /** What benchmarks add to a picture's name, as in `0801x4`, `baby_LR` and `img_001_SRF_4_HR`. */
@@ -26,12 +27,24 @@ function pairUp(names: readonly string[], references: readonly string[], path: s
   });
 }
 
+function pairInOrder(names: readonly string[], references: readonly string[], path: string): number[] {
+  if (names.length === references.length) return [...names.keys()];
+  throw new UserError(
+    oneLine(`${path} needs a picture for each of ${names.length} inputs, and has ${references.length}`),
+  );
+}
+
 /** Reads the reference of one input, checks that it fits, and gives the function that scores a result against it. */
 export type ScorerOf = (index: number, input: Picture) => Promise<(result: Picture) => LumaQuality>;
 
-export async function openReferences(path: string, { names }: PictureSource, scale: number): Promise<ScorerOf> {
-  const references = await openPictures(path);
-  const partners = pairUp(names, references.names, path);
+export async function openReferences(
+  given: ImageInput,
+  { names, isUnnamed }: PictureSource,
+  scale: number,
+): Promise<ScorerOf> {
+  const references = await openPictures(given, 'reference');
+  const pair = isUnnamed || references.isUnnamed ? pairInOrder : pairUp;
+  const partners = pair(names, references.names, inputName(given, 'reference'));
   return async (index, { height, width }) => {
     if (Math.min(height, width) <= 2) {
       throw new UserError(oneLine(`${names[index]} is too small to score: nothing is left inside its border`));

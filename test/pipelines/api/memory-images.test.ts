@@ -4,11 +4,12 @@ import test, { type ExecutionContext } from 'ava';
 import { concatBatches, imageAt } from '../../../formats/image-batch.js';
 import { openImages } from '../../../formats/image-source.js';
 import { decodePicture, openPictures } from '../../../formats/picture.js';
-import { fid, type GenerateOptions, generate, stats } from '../../../index.js';
+import { compare, fid, type GenerateOptions, generate, quantize, stats, upscale } from '../../../index.js';
 import { packagePath } from '../../../paths.js';
 import { refusal, tempFolder } from '../../formats/support.js';
-import { draw } from '../support.js';
+import { draw, QUICK_GPTQ, tinyPipeline } from '../support.js';
 
+const QUICK_CROPS = { ...QUICK_GPTQ, calibration: { trajectories: 2 } };
 const SCORING = { features: 'fashion', threads: 1 };
 
 /** The same pictures as a folder, as the bytes of its files, and as a batch. */
@@ -34,6 +35,37 @@ test('fid and stats score pictures in memory as they do the same files', async (
   };
   t.is(await saved(a.images), expected.fid);
   t.is(await saved([...a.files, b.folder]), await saved([a.folder, b.folder]));
+});
+
+test("compare's reference may be in memory", async (t) => {
+  const { folder, images } = await everyForm(t, { count: 3 });
+  const options = { ...SCORING, model: tinyPipeline('dit'), recipes: ['rtn:w8a8'], count: 2, steps: 1 };
+  const scores = async (reference) => (await compare({ ...options, reference })).results.map((row) => row.fid);
+  const expected = await scores(folder);
+  t.true(expected[0] > 0);
+  t.deepEqual(await scores(images), expected);
+});
+
+test('an upscaler takes its inputs, references and calibration from memory', async (t) => {
+  const model = packagePath('test', 'fixtures', 'upscale', 'edsr_x2.pt');
+  const { folder, files, images } = await everyForm(t, { count: 2 });
+  const newOutput = () => join(tempFolder(t), 'out');
+  const contents = (path: string) => readdirSync(path).map((name) => readFileSync(join(path, name)));
+  const { output: large } = await upscale({ model, images: folder, output: newOutput(), threads: 1 });
+  const options = { model, recipe: QUICK_CROPS, threads: 1 };
+  const enlarged = async (images, reference, calibration) => {
+    const { output, psnr } = await upscale({ ...options, images, reference, calibration, output: newOutput() });
+    return { psnr, files: contents(output) };
+  };
+  const expected = await enlarged(folder, large, folder);
+  t.deepEqual(await enlarged(images, large, files), expected);
+  t.deepEqual(await enlarged(folder, contents(large), images), expected);
+  await t.throwsAsync(enlarged(files, files[0], folder), refusal(/^`reference` needs a picture for each of 2 inputs/));
+
+  const saved = async (calibration) =>
+    contents((await quantize({ ...options, calibration, output: newOutput() })).output);
+  t.deepEqual(await saved(files), await saved(folder));
+  t.notDeepEqual(await saved(files[0]), await saved(folder));
 });
 
 test('clips in memory are clips, and still pictures are not', async (t) => {

@@ -20,7 +20,7 @@ async function load(t: ExecutionContext, options: PipelineOptions): Promise<Pipe
   return pipeline;
 }
 
-test("each call gives generate's result, without loading or reading anything again", async (t) => {
+test("each call gives generate's result, without loading anything again", async (t) => {
   const options = { recipe: QUICK_GPTQ, steps: 2, threads: 1, width: 16, height: 16 };
   const model = copyFolder(t, tinyPipeline('sd1'));
   const calls = [
@@ -31,7 +31,11 @@ test("each call gives generate's result, without loading or reading anything aga
   const expected = [];
   for (const call of calls) expected.push(await generate({ model, ...call, ...options }));
   const pipeline = await load(t, { model, ...options });
-  rmSync(model, { recursive: true });
+  // Only the rows of a prompt's words are read later.
+  const words = join('text_encoder', 'model.safetensors');
+  for (const name of readdirSync(model, { recursive: true, encoding: 'utf8' })) {
+    if (!words.startsWith(name)) rmSync(join(model, name), { recursive: true, force: true });
+  }
   const tasks = new Set<string>();
   for (const [at, call] of calls.entries()) {
     const result = await pipeline.generate({ ...call, onProgress: ({ task }) => tasks.add(task) });
