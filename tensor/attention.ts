@@ -18,7 +18,7 @@ export interface AttentionSettings {
   readonly causal?: boolean;
   /** Added to the scores. It broadcasts to [batch, heads, queries, keys]. */
   readonly bias?: Tensor;
-  /** [batch, keys]: 0 for a key that is padding. Each sample needs one key that is not. */
+  /** [batch, keys]: 0 for a key that is padding. Each query must be left a key to see. */
   readonly mask?: Tensor;
   /** Rounds the queries, keys, values and softmax weights to 8 bits. A gradient is that of the float result. */
   readonly bits?: 8;

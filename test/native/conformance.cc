@@ -108,7 +108,7 @@ class Trial {
     kernels_.attentionGradient({job, gradient.data(), forQ, forQ + queries, forQ + queries + keys, stride}, workers_);
     const Floats bias = values(job.heads * job.queries * job.keys);
     Floats mask = values(job.batch * job.keys), biased(q.size()), rounded(q.size());
-    for (float& shown : mask) shown = shown > -1;
+    for (size_t key = 0; key < mask.size(); ++key) mask[key] = key % job.keys == 0 || mask[key] > -1;
     if (!pick(0, 2)) job.bias = {bias.data(), 0, job.queries * job.keys, job.keys};
     if (!pick(0, 2)) job.mask = mask.data();
     job.out = biased.data();
