@@ -59,17 +59,30 @@ function recordLines({ sampling, gates, training }: InspectResult): string[] {
   return [...samplingLine(sampling ?? {}), ...(gates ? [gatesLine(gates)] : []), ...training.map(trainingLine)];
 }
 
-function describe(result: InspectResult): string {
-  const { model, family, recipe, input, classes, weights, bytes, layers, floatLayers } = result;
+type Summary = Omit<InspectResult['components'][number], 'name'>;
+
+function describeNetwork(summary: Summary, title: string, records: string[] = []): string {
+  const { weights, bytes, layers, floatLayers, attentionBits } = summary;
   const isPartial = floatLayers.length > 0 && floatLayers.length < layers.length;
   return [
     formatTable([HEADINGS, ...layers.map(layerRow)], 5),
     '',
-    `${model}: ${family}, ${recipe}, input ${input.join('×')}${classes ? `, ${classes} classes` : ''}`,
+    title,
     `${counted(weights, 'weight')} in ${counted(layers.length, 'layer')}; ${formatBytes(bytes)} on disk`,
-    ...recordLines(result),
+    ...records,
+    ...(attentionBits === 8 ? ['Attention: 8 bits'] : []),
     `Layers in float: ${isPartial ? floatLayers.join(', ') : floatLayers.length > 0 ? 'all' : 'none'}`,
   ].join('\n');
+}
+
+/** The denoiser comes last, where a terminal leaves it in view. */
+function describe(result: InspectResult): string {
+  const { model, family, recipe, input, classes, components } = result;
+  const title = `${model}: ${family}, ${recipe}, input ${input.join('×')}${classes ? `, ${classes} classes` : ''}`;
+  return [
+    ...components.map((component) => describeNetwork(component, `${component.name}: ${component.recipe}`)),
+    describeNetwork(result, title, recordLines(result)),
+  ].join('\n\n');
 }
 
 export function addInspect(program: Command): void {

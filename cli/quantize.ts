@@ -6,9 +6,20 @@ import { type CommonFlags, runJob } from './session.js';
 import { counted } from './table.js';
 import { CALIBRATION_HELP } from './upscale.js';
 
-function describe({ output, recipe, bytes, floatBytes, quantizedLayers, floatLayers }: QuantizeResult): string {
+function describe({
+  output,
+  recipe,
+  bytes,
+  floatBytes,
+  quantizedLayers,
+  floatLayers,
+  components = [],
+}: QuantizeResult): string {
   const layers = `${counted(quantizedLayers, 'layer')} quantized, ${floatLayers} left in float`;
-  return `Wrote ${output} (${recipe}): ${layers}; the network went from ${formatBytes(floatBytes)} to ${formatBytes(bytes)}`;
+  const others = components.map(
+    (part) => `, ${part.name} from ${formatBytes(part.floatBytes)} to ${formatBytes(part.bytes)}`,
+  );
+  return `Wrote ${output} (${recipe}): ${layers}; the network went from ${formatBytes(floatBytes)} to ${formatBytes(bytes)}${others.join('')}`;
 }
 
 export function addQuantize(program: Command): void {

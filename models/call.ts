@@ -1,7 +1,11 @@
 // The denoiser call that is under way, for the kernels that depend on its timestep.
+import type { AttentionPrecision } from './layer.js';
 import type { DenoiserInput } from './network.js';
 
-export type Call = Pick<DenoiserInput, 'timesteps' | 'history' | 'weightBits'>;
+export interface Call extends Pick<DenoiserInput, 'timesteps' | 'history' | 'weightBits'> {
+  /** For a graph, whose operators do not know their network. */
+  readonly attention?: AttentionPrecision;
+}
 
 let current: Call | undefined;
 
@@ -18,6 +22,10 @@ export function duringCall<Result>(call: Call, body: () => Result): Result {
 export function currentCall(): Call {
   if (!current) throw new Error('this layer depends on the timestep, so it runs only inside its network');
   return current;
+}
+
+export function currentAttention(): AttentionPrecision | undefined {
+  return current?.attention;
 }
 
 /** A timestep for each of a layer's samples. A graph may fold tokens into its first axis, or share one row among all. */

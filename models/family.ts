@@ -1,11 +1,13 @@
 // What a model family declares. To add one, write this in the family's folder and list it in `families.ts`.
+import type { Tokenizer } from '../formats/clip-tokenizer.js';
 import type { WeightSource } from '../formats/weight-source.js';
+import type { ComponentSource } from './component.js';
 import type { Conditioning } from './conditioning.js';
 import type { ClipSize, DenoiserInfo, Network } from './network.js';
 import type { Checkpoint } from './parameters.js';
 
 /** A model's folders besides its denoiser's and its scheduler's, by name. */
-export type Components = Readonly<Record<string, WeightSource>>;
+export type Components = Readonly<Record<string, ComponentSource>>;
 
 /** A `decoder` turns latents into pixels, and may be absent. The other two make conditioning, and are needed. */
 export type ComponentRole = 'decoder' | 'encoder' | 'tokenizer';
@@ -60,6 +62,8 @@ export interface Family {
   readonly companion?: Companion;
   /** Present if it draws from text. */
   openPromptEncoder?(components: Components, denoiser: DenoiserInfo): Promise<PromptEncoder>;
+  /** By the folder of each `encoder`: what gives it its tokens. Calibration runs an encoder alone. */
+  readonly tokenizers?: Readonly<Record<string, (components: Components) => Promise<Tokenizer>>>;
   latents(denoiser: DenoiserInfo): LatentLayout;
   /** Those of diffusers' pipeline, where they are not 50 steps without guidance. */
   defaults(denoiser: DenoiserInfo, components: Components): SamplingDefaults;

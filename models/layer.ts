@@ -39,6 +39,13 @@ export interface LayerKernel {
   readonly differentiable?: boolean;
   /** Reads and packs the weights now, rather than on first use. */
   prepare?(): void;
+  /** Lets go of the packed weights. The next use reads them again. */
+  release?(): void;
+}
+
+/** What all of a network's attention runs in. Setting `bits` is how it is quantized. */
+export interface AttentionPrecision {
+  bits?: 8;
 }
 
 /** Of a layer whose outputs go into attention as they are. */
@@ -85,6 +92,10 @@ export class FloatKernel implements LayerKernel {
       this.packed = packFloats(Tensor.of(weight, [outputs, weight.length / outputs]), 'lasting');
     }
     return this.packed;
+  }
+
+  release(): void {
+    this.packed = undefined;
   }
 
   forward(x: Tensor, { before, after }: Fusion): Tensor {
@@ -140,4 +151,8 @@ export function intercepting<Result>(
 
 export function weightsIn(layers: readonly Layer[]): number {
   return sumOf(layers, ({ definition }) => weightCount(definition));
+}
+
+export function hasAttention(layers: readonly Layer[]): boolean {
+  return layers.some(({ definition: { role } }) => role === 'attention-input' || role === 'attention-output');
 }

@@ -1,19 +1,15 @@
-import { join } from 'node:path';
 import { z } from 'zod';
 import { fileError } from '../formats/file-errors.js';
-import { parseWith, writeFileAtomic } from '../formats/files.js';
-import { readSafetensors, writeSafetensors } from '../formats/safetensors.js';
-import { CONFIG_FILE, configName, type WeightSource } from '../formats/weight-source.js';
+import { parseWith } from '../formats/files.js';
+import { configName, type WeightSource } from '../formats/weight-source.js';
 import { duringCall } from './call.js';
+import { readRemainder, remainderWriter } from './component.js';
 import { denoiserSource } from './denoiser-source.js';
 import { FAMILIES } from './families.js';
 import type { Family } from './family.js';
 import type { LoadedNetwork, Network } from './network.js';
 import { isOnnxNetwork, loadOnnxNetwork } from './onnx/denoiser.js';
 import { Checkpoint } from './parameters.js';
-
-// Not diffusers' own file name, so that no other tool mistakes the remainder for a whole model.
-const REMAINDER = 'remainder.safetensors';
 
 const NETWORKS: Family['networks'] = Object.assign({}, ...FAMILIES.map(({ networks }) => networks));
 
@@ -25,12 +21,12 @@ export function buildNetwork(json: unknown, checkpoint: Checkpoint): Network {
   checkpoint.finish();
   const forward = network.forward.bind(network);
   network.forward = (input) => duringCall(input, () => forward(input));
-  return network;
+  return Object.assign(network, { attention: checkpoint.attention });
 }
 
 function remainderOf({ origin, merged }: WeightSource): ReturnType<WeightSource['tensors']> {
   if (merged) throw fileError(merged, 'it cannot join a quantized model; quantize the two together');
-  return readSafetensors(join(origin, REMAINDER)).tensors;
+  return readRemainder(origin);
 }
 
 /**
@@ -42,12 +38,5 @@ export function loadNetwork(weights: WeightSource | string, replaced?: ReadonlyS
   if (isOnnxNetwork(source.origin, replaced)) return loadOnnxNetwork(source.origin, replaced);
   const config = source.config();
   const checkpoint = new Checkpoint(source.origin, replaced ? remainderOf(source) : source.tensors(), replaced);
-  return {
-    network: buildNetwork(config, checkpoint),
-    async saveRemainder(target, layers) {
-      const dropped = new Set(layers.flatMap((layer) => layer.definition.weightKeys));
-      writeFileAtomic(join(target, CONFIG_FILE), `${JSON.stringify(config, null, 2)}\n`);
-      writeSafetensors(join(target, REMAINDER), new Map([...checkpoint.needed].filter(([key]) => !dropped.has(key))));
-    },
-  };
+  return { network: buildNetwork(config, checkpoint), saveRemainder: remainderWriter(config, checkpoint) };
 }

@@ -1,7 +1,7 @@
 import type { Tensor } from '../tensor/tensor.js';
 import type { SkippableModule } from './blocks/skippable.js';
 import type { Conditioning, ConditioningInputs } from './conditioning.js';
-import type { Layer } from './layer.js';
+import type { AttentionPrecision, Layer } from './layer.js';
 
 export interface ImageShape {
   readonly channels: number;
@@ -42,6 +42,8 @@ export interface Network {
   readonly className: string;
   /** Every swappable layer, in the order of a forward pass. */
   readonly layers: readonly Layer[];
+  /** Absent where attention can only run in float. */
+  readonly attention?: AttentionPrecision;
   /** The modules that a gate can skip, if the network has such. */
   readonly branches?: readonly SkippableModule[];
   readonly input: ImageShape;

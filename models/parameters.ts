@@ -1,11 +1,12 @@
 import { UserError } from '../errors.js';
 import { type StoredTensor, toFloat32 } from '../formats/stored-tensor.js';
+import { type AttentionSettings, attention } from '../tensor/attention.js';
 import { channelsLast, toArray } from '../tensor/layout.js';
 import type { Norm } from '../tensor/prologue.js';
 import { POINTWISE, tapsOf, type Window } from '../tensor/spatial/window.js';
 import { type Shape, sameShape, Tensor } from '../tensor/tensor.js';
 import { concatenated } from '../tensor/values.js';
-import { type AttentionLayout, Layer, type LayerRole } from './layer.js';
+import { type AttentionLayout, type AttentionPrecision, Layer, type LayerRole } from './layer.js';
 
 const NAMED_KEYS = 3;
 
@@ -31,12 +32,13 @@ export class Checkpoint {
   readonly layers: Layer[] = [];
   /** The tensors that the network depends on. */
   readonly needed = new Map<string, StoredTensor>();
+  readonly attention: AttentionPrecision = {};
   /** For the layers that are built from here on. */
   rearranges = false;
   private readonly missing: string[] = [];
   private readonly ignored = new Set<string>();
 
-  /** The weights of the layers named in `replaced` may be absent: their kernels come from elsewhere. */
+  /** The weights of the layers named in `replaced` are not read, and may be absent: their kernels come from elsewhere. */
   constructor(
     readonly origin: string,
     readonly stored: ReadonlyMap<string, StoredTensor>,
@@ -96,6 +98,11 @@ export class Parameters {
     return new Tensor(stored ? toFloat32(stored) : new Float32Array(0), shape);
   }
 
+  /** Attention, at the precision that the network has when it is called. */
+  attend(q: Tensor, k: Tensor, v: Tensor, settings: AttentionSettings): Tensor {
+    return attention(q, k, v, { ...settings, ...this.checkpoint.attention });
+  }
+
   checkDivides(count: number, parts: string, channels: number): void {
     if (channels % count !== 0) {
       throw new UserError(`${this.checkpoint.origin}: ${count} ${parts} do not divide ${channels} channels`);
@@ -118,6 +125,7 @@ export class Parameters {
     const { checkpoint, prefix } = this;
     const shape = [outputs / joins.length, ...(flattens ?? [inputs, ...window.kernel])];
     const weightKeys = checkpoint.replaced.has(prefix + name) ? [] : joins.map((part) => `${prefix}${part}.weight`);
+    if (weightKeys.length === 0) for (const part of joins) checkpoint.ignore(`${prefix}${part}.weight`);
     const weights = weightKeys.flatMap((key) => checkpoint.take(key, shape) ?? []);
     const biases = bias ? joins.map((part) => this.tensor(`${part}.bias`, [shape[0]]).data) : undefined;
     const readPart = (stored: StoredTensor): Float32Array =>

@@ -80,7 +80,8 @@ async function openNative(
   const calibration = planOptionalCalibration(opened, options, job);
   if (calibration) planned = plan(opened, { sampling: guidanceAndSize(calibration.recipe.sampling) });
   onPlanned?.(opened, planned);
-  const encoded = await encodePrompts(opened, planned.prompts, job);
+  // A fault in the text encoder should not take a calibration to learn. One that is to be quantized encodes afterwards.
+  const early = calibration?.recipe.textEncoder ? undefined : await encodePrompts(opened, planned.prompts, job);
   const isLong = await begin(longRun, opened, planned, options);
   let model = opened;
   let denoiser: string | undefined;
@@ -93,6 +94,7 @@ async function openNative(
   const madeFor = model.denoiser.quantization;
   const run = plan(model, madeFor);
   for (const warning of run.warnings) job.warn(warning);
+  const encoded = early ?? (await encodePrompts(model, planned.prompts, job));
   return { model, run, madeFor, recipe: recipeOf(model.denoiser), isLong, denoiser, encoded };
 }
 

@@ -7,26 +7,27 @@ import { fileError } from '../formats/file-errors.js';
 import { checkOutputFile, writeFileAtomic } from '../formats/files.js';
 import type { ImageBatch } from '../formats/image-batch.js';
 import type { ImageInput } from '../formats/memory-images.js';
-import { folderSource } from '../formats/weight-source.js';
 import { currentSettings } from '../kernels/runtime.js';
+import { sumOf } from '../tensor/values.js';
 import {
-  type Calibration,
   type CalibrationOptions,
   checkBaseIsUsed,
   planCalibrations,
   type RecipeSource,
 } from './calibration/calibrate.js';
+import type { Calibration } from './calibration/driver.js';
 import { diagnose } from './calibration/layer-errors.js';
 import { guidanceAndSize } from './calibration/recipe-options.js';
 import { Job } from './job.js';
-import { bytesOnDisk } from './loading/file-identity.js';
+import { componentsOf } from './loading/components.js';
+import { bytesOnDisk, digestOfFiles } from './loading/file-identity.js';
 import { type NativeModel, openModel, recipeOf } from './loading/model.js';
 import { locateModel, type ModelOptions } from './loading/model-files.js';
-import { findQuantized, withDenoiser } from './loading/variants.js';
-import { digestOfFiles, recipeGiven } from './long-runs/identity.js';
+import { findQuantized, quantizedFiles, withDenoiser } from './loading/variants.js';
+import { recipeGiven } from './long-runs/identity.js';
 import { LongRun, type LongRunOptions, type LongRunResult } from './long-runs/long-run.js';
 import type { RangeStore } from './long-runs/range-store.js';
-import { type EncodedPrompts, encodePrompts } from './sampling/prompts.js';
+import { encodePrompts } from './sampling/prompts.js';
 import {
   type CountedOptions,
   planRun,
@@ -100,8 +101,13 @@ class Comparison {
 
   constructor(
     private readonly model: NativeModel,
-    private readonly shared: { options: CountedOptions; encoded: EncodedPrompts; longRun: LongRun; job: Job },
+    private readonly shared: { options: CountedOptions; longRun: LongRun; job: Job },
   ) {}
+
+  private sizeOfComponents(denoiser: string | undefined): Pick<ComparisonRow, 'componentBytes'> {
+    const components = componentsOf(denoiser === undefined ? this.model : withDenoiser(this.model, denoiser));
+    return components.length > 0 ? { componentBytes: sumOf(components, ({ source }) => bytesOnDisk(source)) } : {};
+  }
 
   async quantize(row: number, calibration: Calibration): Promise<Entry> {
     const { denoiser, seconds } = await this.shared.longRun.quantize(row, this.model, calibration);
@@ -109,9 +115,10 @@ class Comparison {
   }
 
   async sample(index: number, { name, run, denoiser }: Entry): Promise<RangeStore> {
-    const { encoded, longRun, job } = this.shared;
+    const { longRun, job } = this.shared;
     const engine = async (): Promise<Engine> => {
-      const loaded = await nativeEngine(withDenoiser(this.model, denoiser ?? this.model.files.denoiser), encoded, job);
+      const model = withDenoiser(this.model, denoiser ?? this.model.files.denoiser);
+      const loaded = await nativeEngine(model, await encodePrompts(model, run.prompts, job), job);
       await warmUp(loaded, run, job);
       return loaded;
     };
@@ -125,7 +132,16 @@ class Comparison {
     const { pictures, count, ...figures } = await measureImages(images, run.count, against, work);
     const { sampler, steps } = run.plan;
     const bytes = bytesOnDisk(denoiser ?? this.model.files.denoiser);
-    this.rows.push({ recipe: name, sampler, steps, count, bytes, calibrationSeconds, ...figures });
+    this.rows.push({
+      recipe: name,
+      sampler,
+      steps,
+      count,
+      bytes,
+      calibrationSeconds,
+      ...figures,
+      ...this.sizeOfComponents(denoiser),
+    });
     this.pictures.push(pictures);
   }
 }
@@ -214,17 +230,18 @@ async function runComparison(
   for (const folder of quantized) {
     const entry = await folderEntry(model, folder, counted, job);
     folders.push(entry);
-    identities.push({ weights: await digestOfFiles(folderSource(entry.denoiser).files(), job) });
+    identities.push({ weights: await digestOfFiles(quantizedFiles(entry.denoiser), job) });
   }
   const fidReference =
     found && !longRun.isShard ? await readFidReference(found, settingsOf(model, run), job) : undefined;
-  const encoded = await encodePrompts(model, run.prompts, job);
+  // A fault in the text encoder should not take a calibration to learn.
+  await encodePrompts(model, run.prompts, job);
   if (!(await longRun.begin(model, run, counted, { command: 'compare', rows: identities }))) {
     longRun.beginIn(scratch, model, counted);
   }
 
   // All rows go through each stage together: a recipe fails before any sampling, and no worker waits for scoring.
-  const comparison = new Comparison(model, { options: counted, encoded, longRun, job });
+  const comparison = new Comparison(model, { options: counted, longRun, job });
   const entries: Entry[] = [{ name: 'float', run, calibrationSeconds: null }];
   for (const calibration of calibrations) entries.push(await comparison.quantize(entries.length, calibration));
   entries.push(...folders);

@@ -5,11 +5,15 @@ import { checkOutputFolder } from '../formats/files.js';
 import { readOnnx, writeOnnx } from '../formats/onnx.js';
 import { byteLength } from '../formats/stored-tensor.js';
 import { ONNX_FILE } from '../formats/weight-source.js';
+import { isQuantized } from '../quant/component.js';
 import { checkExportForm, type ExportForm, exportDenoiser } from '../quant/onnx-export.js';
 import type { LoadedDenoiser } from '../quant/saved-model.js';
 import { sumOf } from '../tensor/values.js';
 import { type OptionalRecipe, planOptionalCalibration, quantizeInPlace } from './calibration/calibrate.js';
+import { chosenComponents } from './calibration/components.js';
+import type { Calibration } from './calibration/driver.js';
 import { Job } from './job.js';
+import { componentsOf } from './loading/components.js';
 import { type Model, openModel, recipeOf } from './loading/model.js';
 import { locateModel, type ModelOptions, type PlainModelOptions } from './loading/model-files.js';
 import { writeModelFolder } from './loading/model-folder.js';
@@ -53,6 +57,7 @@ export async function writeOnnxDenoiser(
   form?: ExportForm,
 ): Promise<void> {
   await job.advance('Exporting', 0);
+  if (denoiser.quantization?.attentionBits) job.warn('ONNX has no 8-bit attention, so attention is exported in float');
   const model = exportDenoiser(denoiser, form);
   if (denoiser.quantization) model.metadata = { ...model.metadata, [RECIPE_KEY]: recipeOf(denoiser) };
   const size = sumOf([...model.graph.initializers.values()], byteLength);
@@ -64,6 +69,22 @@ export function exportedRecipe(file: string): string {
   return readOnnx(file).metadata[RECIPE_KEY] ?? 'float';
 }
 
+/** Only the denoiser becomes a graph, and other tools could not read our own form of the rest. */
+function checkComponentsAreFloat(model: Model): void {
+  const names = componentsOf(model).flatMap(({ folder, source }) => (isQuantized(source) ? `${folder}/` : []));
+  if (names.length === 0) return;
+  throw fileError(
+    model.files.name,
+    `a quantized ${names.join(' or ')} cannot be exported; export the float model with --recipe`,
+  );
+}
+
+function denoiserOnly(model: Model, calibration: Calibration, job: Job): Calibration {
+  const names = chosenComponents(model, calibration.recipe).map(({ folder }) => `${folder}/`);
+  if (names.length > 0) job.warn(`Only the denoiser is exported quantized; left in float: ${names.join(', ')}`);
+  return { ...calibration, recipe: { ...calibration.recipe, decoder: undefined, textEncoder: undefined } };
+}
+
 /** Writes a complete model folder whose denoiser, float or quantized, is an ONNX file. */
 export async function exportOnnx(options: ExportOptions): Promise<ExportResult> {
   const { output, form = 'integer' } = options;
@@ -73,8 +94,9 @@ export async function exportOnnx(options: ExportOptions): Promise<ExportResult> 
   const opened = openModel(await locateModel(options, job), job);
   checkExportable(opened);
   const forOnnx = { ...options, backend: 'onnx' };
+  checkComponentsAreFloat(opened);
   const calibration = planOptionalCalibration(opened, forOnnx, job);
-  const model = calibration ? await quantizeInPlace(opened, calibration, job) : opened;
+  const model = calibration ? await quantizeInPlace(opened, denoiserOnly(opened, calibration, job), job) : opened;
   const layers = [...(model.denoiser.quantization?.layers.values() ?? [])];
   if (!options.form && layers.some(({ settings }) => settings.weightBits <= 4)) {
     job.warn(

@@ -1,5 +1,9 @@
+import { unlessRefused } from '../formats/unless-refused.js';
+import type { WeightSource } from '../formats/weight-source.js';
+import { familyOf } from '../models/families.js';
 import type { Layer, LayerDefinition } from '../models/layer.js';
-import { weightsIn } from '../models/layer.js';
+import { hasAttention, weightsIn } from '../models/layer.js';
+import { isQuantized } from '../quant/component.js';
 import { hasChannelMap } from '../quant/layer/channel-map.js';
 import { hasRouter } from '../quant/layer/extensions/slice-router.js';
 import { storedRank } from '../quant/layer/low-rank.js';
@@ -11,6 +15,7 @@ import type { TrainingRecord } from '../quant/training/record.js';
 import { tapsOf } from '../tensor/spatial/window.js';
 import { sizeOf } from '../tensor/tensor.js';
 import { Job } from './job.js';
+import { componentsOf, type ModelComponent, openComponent } from './loading/components.js';
 import { bytesOnDisk } from './loading/file-identity.js';
 import { recipeOf } from './loading/model.js';
 import { locateModel, type ModelOptions } from './loading/model-files.js';
@@ -56,6 +61,13 @@ export interface LayerSummary {
   readonly error: number | null;
 }
 
+/** A decoder or a text encoder. Its fields are those of the denoiser. */
+export interface ComponentSummary
+  extends Pick<InspectResult, 'recipe' | 'weights' | 'bytes' | 'layers' | 'floatLayers' | 'attentionBits'> {
+  /** Its folder. */
+  readonly name: string;
+}
+
 export interface InspectResult {
   readonly model: string;
   /** The denoiser's diffusers class, or "onnx". */
@@ -72,6 +84,9 @@ export interface InspectResult {
   readonly layers: LayerSummary[];
   /** The names of the layers that run in float. */
   readonly floatLayers: string[];
+  /** 8, or 32 for attention in float. Null for a network without any. */
+  readonly attentionBits: number | null;
+  readonly components: ComponentSummary[];
   /** The sampler and the steps that the model was made for, if any. */
   readonly sampling: Sampling | null;
   /** The modules that may reuse their last output, the timesteps that this is for, and the share of calls skipped. */
@@ -127,22 +142,41 @@ function recordsOf({
   };
 }
 
-/** Lists a denoiser's layers and the precision that each runs at. */
+function summarizeNetwork(
+  own: readonly Layer[],
+  source: WeightSource,
+  quantization: Quantization | undefined,
+): Omit<ComponentSummary, 'name'> {
+  const layers = own.map((layer) => summarize(layer, quantization));
+  return {
+    recipe: recipeOf({ quantization }),
+    weights: weightsIn(own),
+    bytes: bytesOnDisk(source),
+    layers,
+    floatLayers: layers.filter(({ quantized }) => !quantized).map(({ name }) => name),
+    attentionBits: hasAttention(own) ? (quantization?.attentionBits ?? FLOAT_BITS) : null,
+  };
+}
+
+/** A float component that cannot be run is left out, since the denoiser can be inspected without it. */
+function summarizeComponent(component: ModelComponent): ComponentSummary[] {
+  const { folder: name, source } = component;
+  const quantization = isQuantized(source) ? source.quantization() : undefined;
+  const opened = quantization ? openComponent(component) : unlessRefused(() => openComponent(component));
+  return opened ? [{ name, ...summarizeNetwork(opened.layers, source, quantization) }] : [];
+}
+
+/** Lists a model's layers and the precision that each runs at. */
 export async function inspect(options: InspectOptions = {}): Promise<InspectResult> {
   const files = await locateModel(options, new Job(options));
-  const denoiser = loadDenoiser(files.denoiser);
-  const { network, quantization } = denoiser;
-  const layers = network.layers.map((layer) => summarize(layer, quantization));
+  const { network, quantization } = loadDenoiser(files.denoiser);
   return {
     model: files.name,
     family: network.className,
-    recipe: recipeOf(denoiser),
     input: [network.input.channels, network.input.height, network.input.width],
     classes: network.classes,
-    weights: weightsIn(network.layers),
-    bytes: bytesOnDisk(files.denoiser),
-    layers,
-    floatLayers: layers.filter(({ quantized }) => !quantized).map(({ name }) => name),
+    ...summarizeNetwork(network.layers, files.denoiser, quantization),
+    components: componentsOf({ files, family: familyOf(network) }).flatMap(summarizeComponent),
     ...recordsOf(quantization),
   };
 }

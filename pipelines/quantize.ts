@@ -1,6 +1,8 @@
+import { join } from 'node:path';
 import { UserError } from '../errors.js';
 import { checkOutputFolder, writeFolderAtomic } from '../formats/files.js';
 import type { ImageInput } from '../formats/memory-images.js';
+import type { Components } from '../models/family.js';
 import type { LoadedNetwork } from '../models/network.js';
 import type { Quantization } from '../quant/quantization.js';
 import { resolveRecipe } from '../quant/recipes/recipe.js';
@@ -18,7 +20,7 @@ import { withLayerErrors } from './calibration/layer-errors.js';
 import { withGuidanceAndSize, withSampling } from './calibration/recipe-options.js';
 import { Job } from './job.js';
 import { bytesOnDisk } from './loading/file-identity.js';
-import { openModel } from './loading/model.js';
+import { openModel, withComponents } from './loading/model.js';
 import { locateModel, type ModelFiles, type ModelOptions } from './loading/model-files.js';
 import { writeModelFolder } from './loading/model-folder.js';
 import { calibrateOnCrops, checkUpscalerOptions, planCropCalibration } from './upscaling/calibrate.js';
@@ -42,6 +44,8 @@ export interface QuantizeResult {
   readonly floatBytes: number;
   readonly quantizedLayers: number;
   readonly floatLayers: number;
+  /** Present if a decoder or a text encoder was quantized too: each one's folder, and its sizes as above. */
+  readonly components?: { readonly name: string; readonly bytes: number; readonly floatBytes: number }[];
   readonly seconds: number;
   readonly warnings: string[];
 }
@@ -52,7 +56,7 @@ interface Work {
   readonly calibration: Calibration;
   calibrate(): Promise<Quantization>;
   /** Writes the output around the network that `fill` writes, and gives that network's size. */
-  write(fill: (folder: string) => Promise<void>): Promise<number>;
+  write(fill: (folder: string) => Promise<void>, components?: Components): Promise<number>;
 }
 
 function denoiserWork(files: ModelFiles, options: QuantizeOptions, job: Job): Work {
@@ -66,7 +70,7 @@ function denoiserWork(files: ModelFiles, options: QuantizeOptions, job: Job): Wo
     float: model.denoiser,
     calibration,
     calibrate: async () => withLayerErrors(model, calibration, await calibrate(model, calibration, job), job),
-    write: (fill) => writeModelFolder(options.output, model, job, fill),
+    write: (fill, components) => writeModelFolder(options.output, withComponents(model, components), job, fill),
   };
 }
 
@@ -101,7 +105,7 @@ async function oneStepWork(given: OneStepModel, options: QuantizeOptions, job: J
       current = model;
       return quantization;
     },
-    write: (fill) => writeOneStep(options.output, current, job, fill),
+    write: (fill, components) => writeOneStep(options.output, withComponents(current, components), job, fill),
   };
 }
 
@@ -126,9 +130,14 @@ export async function quantize(options: QuantizeOptions): Promise<QuantizeResult
   const bytes = await work.write((folder) => {
     savePlan(folder, work.calibration, quantization);
     return saveQuantized(folder, work.float, quantization);
-  });
+  }, quantization.components);
   forgetCalibration(work.calibration);
   job.report('Saving', 1);
+  const components = Object.keys(quantization.components ?? {}).map((name) => ({
+    name,
+    bytes: bytesOnDisk(join(output, name)),
+    floatBytes: bytesOnDisk(files.components[name]),
+  }));
   return {
     output,
     recipe: work.calibration.recipe.name,
@@ -136,6 +145,7 @@ export async function quantize(options: QuantizeOptions): Promise<QuantizeResult
     floatBytes: bytesOnDisk(files.denoiser),
     quantizedLayers: quantization.layers.size,
     floatLayers: work.float.network.layers.length - quantization.layers.size,
+    ...(components.length > 0 && { components }),
     seconds: (performance.now() - began) / 1000,
     warnings: job.warnings,
   };

@@ -12,10 +12,11 @@ import type { RecipeSource } from './calibration/calibrate.js';
 import { Job } from './job.js';
 import { recipeOf } from './loading/model.js';
 import { locateModel, type ModelFiles, type PlainModelOptions } from './loading/model-files.js';
+import { withQuantization } from './loading/variants.js';
 import { calibrateOnCrops, planCropCalibration } from './upscaling/calibrate.js';
 import { calibrateOneStep, planOneStepCalibration } from './upscaling/calibrate-one-step.js';
 import { openSuperResolution, type SuperResolutionModel, upscalerOf } from './upscaling/model.js';
-import { openOneStep, pictureNetwork } from './upscaling/one-step.js';
+import { openOneStep, pictureNetwork, withConditioning } from './upscaling/one-step.js';
 import { type Upscaler, upscalePicture } from './upscaling/picture.js';
 import { openReferences, type ScorerOf, stemOf } from './upscaling/references.js';
 
@@ -97,8 +98,8 @@ async function planOneStep(files: ModelFiles, options: UpscaleOptions, job: Job)
       if (recipe === undefined) return { upscaler, recipe: recipeOf(given.denoiser) };
       const plan = await planOneStepCalibration(given, { recipe, calibration }, job);
       const { model, quantization } = await calibrateOneStep(given, plan, job);
-      applyQuantization(model.denoiser.network, quantization);
-      return { upscaler: upscalerOf({ files, network: pictureNetwork(model) }, tile), recipe: plan.recipe.name };
+      const quantized = await withConditioning(withQuantization(model, quantization), job);
+      return { upscaler: upscalerOf({ files, network: pictureNetwork(quantized) }, tile), recipe: plan.recipe.name };
     },
   };
 }

@@ -23,10 +23,10 @@ import {
   QUEUE_NAME,
   taskSchema,
 } from './long-runs/queue-protocol.js';
-import { fetchWeights } from './long-runs/queued-weights.js';
+import { DENOISER, fetchWeights } from './long-runs/queued-weights.js';
 import { encodeRange } from './long-runs/range-record.js';
 import { rangeName } from './long-runs/ranges.js';
-import { encodePrompts } from './sampling/prompts.js';
+import { encodePrompts, openPromptEncoder } from './sampling/prompts.js';
 import { planRun, type Run } from './sampling/run.js';
 import { type Engine, nativeEngine, type Range, warmUp } from './sampling/sample-images.js';
 import { withScratchFolder } from './scratch.js';
@@ -130,15 +130,17 @@ class TaskRunner {
     this.prepared = undefined;
     let model = await this.openSameModel(order.model);
     if (order.weights) {
-      const folder = join(this.scratch, 'denoiser');
+      const folder = join(this.scratch, 'quantized');
       rmSync(folder, { recursive: true, force: true });
       mkdirSync(folder);
       if (!(await fetchWeights(this.queue, order.weights, folder, job))) return;
-      model = withDenoiser(model, folder);
+      model = withDenoiser(model, join(folder, DENOISER));
     }
     const run = this.unlessMalformed(() => planRun(model, order.settings, model.denoiser.quantization));
     if (!run) return;
-    const engine = await nativeEngine(model, await encodePrompts(model, run.prompts, job), job);
+    // A worker's job never ends, so it must not remember every run's prompts.
+    const encoded = await encodePrompts(model, run.prompts, job, await openPromptEncoder(model));
+    const engine = await nativeEngine(model, encoded, job);
     this.prepared = { id, engine, run, name: recipeOf(model.denoiser) };
   }
 

@@ -1,4 +1,5 @@
 import { UserError } from '../errors.js';
+import { hasAttention } from '../models/layer.js';
 import type { Network } from '../models/network.js';
 import { dropIdleMemory } from '../tensor/memory.js';
 import { quantizeLayers } from './calibration/layer-passes.js';
@@ -45,5 +46,7 @@ export async function quantizeNetwork(
     }
     dropIdleMemory();
   }
-  return quantization;
+  // Last, so that whatever trains or calibrates has seen attention in float.
+  const canRound = network.attention && hasAttention(network.layers);
+  return recipe.attentionBits === 8 && canRound ? { ...quantization, attentionBits: 8 } : quantization;
 }

@@ -1,4 +1,4 @@
-// A quantized denoiser's folder. docs/formats.md describes it.
+// A quantized network's folder. docs/formats.md describes it.
 
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
@@ -8,22 +8,29 @@ import { checkFormatVersion, parseWith, readJson, writeFileAtomic } from '../for
 import { readSafetensors, writeSafetensors } from '../formats/safetensors.js';
 import type { StoredTensor } from '../formats/stored-tensor.js';
 import type { WeightSource } from '../formats/weight-source.js';
+import { folderSource } from '../formats/weight-source.js';
+import { type ComponentSource, readRemainder } from '../models/component.js';
+import { COMPONENT_FOLDERS } from '../models/families.js';
 import { loadNetwork } from '../models/load.js';
 import type { LoadedNetwork } from '../models/network.js';
+import { quantizedSource } from './component.js';
 import { type Base, networkExtrasSchema, readNetworkExtras, saveNetworkExtras } from './layer/extensions/registry.js';
 import { layerSettingsSchema } from './layer/quantized-layer.js';
-import { applyQuantization, type Quantization } from './quantization.js';
+import { applyQuantization, checkLayersExist, type Quantization, type QuantizedComponent } from './quantization.js';
 import { recipeNameSchema, samplingSchema } from './recipes/schema.js';
 import { trainingRecordSchema } from './training/record.js';
 
-const FORMAT_VERSION = 1;
+/** Version 2 adds attention and components. A model without those is written as version 1, which older releases read. */
+const FORMAT_VERSION = 2;
 const MANIFEST = 'quantization.json';
 const TENSORS = 'quantized.safetensors';
 
 const manifestSchema = z.strictObject({
-  version: z.literal(FORMAT_VERSION),
+  version: z.literal([1, FORMAT_VERSION]),
   recipe: z.looseObject({ name: recipeNameSchema }),
   layers: z.record(z.string(), layerSettingsSchema),
+  attentionBits: z.literal(8).optional(),
+  components: z.array(z.enum(COMPONENT_FOLDERS)).optional(),
   ...networkExtrasSchema.shape,
   sampling: samplingSchema.optional(),
   training: z.array(trainingRecordSchema).optional(),
@@ -35,29 +42,44 @@ export interface LoadedDenoiser extends LoadedNetwork {
   readonly quantization?: Quantization;
 }
 
-/** Fills `folder`, which the caller makes appear atomically. */
+/** Fills `folder`, which the caller makes appear atomically. The caller also saves any components, beside it. */
 export async function saveQuantized(folder: string, float: LoadedNetwork, quantization: Quantization): Promise<void> {
-  const { layers, ...records } = quantization;
+  const { layers, components, attentionBits } = quantization;
   await float.saveRemainder(
     folder,
     float.network.layers.filter(({ name }) => layers.has(name)),
   );
+  writeQuantization(folder, quantization, components || attentionBits ? FORMAT_VERSION : 1);
+}
+
+export function writeQuantization(folder: string, quantization: Quantization, version = FORMAT_VERSION): void {
+  const { layers, components, ...records } = quantization;
   const tensors = [...layers].flatMap(([name, layer]) =>
     [...layer.tensors].map(([part, tensor]) => [`${name}.${part}`, tensor] as const),
   );
   writeSafetensors(join(folder, TENSORS), new Map(tensors));
   const manifest = {
-    version: FORMAT_VERSION,
+    version,
     ...records,
+    components: components && Object.keys(components),
     ...saveNetworkExtras(folder, quantization),
     layers: Object.fromEntries([...layers].map(([name, { settings }]) => [name, settings])),
   };
   writeFileAtomic(join(folder, MANIFEST), `${JSON.stringify(manifest, null, 2)}\n`);
 }
 
-function readQuantization(folder: string, base: Base | undefined): Quantization {
+function readManifest(folder: string): z.output<typeof manifestSchema> {
   const path = join(folder, MANIFEST);
-  const manifest = parseWith(manifestSchema, checkFormatVersion(readJson(path), FORMAT_VERSION, path), path);
+  return parseWith(manifestSchema, checkFormatVersion(readJson(path), FORMAT_VERSION, path), path);
+}
+
+/** The folders beside a quantized denoiser's that were made with it. */
+export function componentsBeside(denoiser: string): string[] {
+  return readManifest(denoiser).components ?? [];
+}
+
+function readQuantization(folder: string, base?: Base): Quantization {
+  const manifest = readManifest(folder);
   const extras = readNetworkExtras(folder, manifest, base);
   const layers = new Map(
     Object.entries(manifest.layers).map(([name, settings]) => [
@@ -71,8 +93,28 @@ function readQuantization(folder: string, base: Base | undefined): Quantization 
     if (!layer) throw new UserError(`${join(folder, TENSORS)} holds ${key}, which ${MANIFEST} does not list`);
     layer.tensors.set(key.slice(dot + 1), tensor);
   }
-  const { recipe, sampling, training, errors } = manifest;
-  return { recipe, layers, sampling, training, errors, ...extras };
+  const { recipe, sampling, training, errors, attentionBits } = manifest;
+  const beside = manifest.components?.map((name) => [name, savedComponent(folderSource(join(folder, '..', name)))]);
+  return {
+    recipe,
+    layers,
+    sampling,
+    training,
+    errors,
+    attentionBits,
+    components: beside && Object.fromEntries(beside),
+    ...extras,
+  };
+}
+
+function savedComponent(source: WeightSource): QuantizedComponent {
+  const { origin } = source;
+  return quantizedSource({ ...source, tensors: () => readRemainder(origin) }, () => readQuantization(origin));
+}
+
+/** A decoder's or a text encoder's folder, float or quantized. */
+export function componentSource(folder: string): ComponentSource {
+  return existsSync(join(folder, MANIFEST)) ? savedComponent(folderSource(folder)) : folderSource(folder);
 }
 
 /** Opens a denoiser, float or quantized. One that holds only differences does not run without its `base`. */
@@ -81,9 +123,7 @@ export function loadDenoiser(weights: WeightSource | string, base?: Base): Loade
   if (!existsSync(join(path, MANIFEST))) return loadNetwork(weights);
   const quantization = readQuantization(path, base);
   const loaded = loadNetwork(weights, new Set(quantization.layers.keys()));
-  const names = new Set(loaded.network.layers.map(({ name }) => name));
-  const stray = [...quantization.layers.keys()].find((name) => !names.has(name));
-  if (stray) throw new UserError(`${join(path, MANIFEST)} lists ${stray}, which is not a layer of this model`);
+  checkLayersExist(loaded.network.layers, quantization, join(path, MANIFEST));
   applyQuantization(loaded.network, quantization);
   return { ...loaded, quantization };
 }

@@ -15,6 +15,8 @@ export interface ComparisonRow {
   readonly count: number;
   /** The denoiser's size on disk. */
   readonly bytes: number;
+  /** Likewise the VAE's and the text encoders' together, for a model that has any. */
+  readonly componentBytes?: number;
   /** The time spent calibrating and training. Null for the float model and for a folder. */
   readonly calibrationSeconds: number | null;
   /** The time spent sampling, after a warm-up, summed over processes. */
@@ -46,6 +48,7 @@ export function comparisonTable(rows: readonly ComparisonRow[], extractor: strin
     ['Sampler', (row) => row.sampler],
     ['Steps', (row) => row.steps?.toString()],
     ['Size', (row) => formatBytes(row.bytes)],
+    ['Other parts', ({ componentBytes }) => (componentBytes === undefined ? undefined : formatBytes(componentBytes))],
     ['Calibration', (row) => row.calibrationSeconds?.toFixed(1).concat(' s')],
     ['Time', (row) => `${row.seconds.toFixed(2)} s`],
     ['Speed', (row) => `${(float.seconds / row.seconds).toFixed(2)}×`],

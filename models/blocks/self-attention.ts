@@ -1,4 +1,4 @@
-import { type AttentionSettings, attention } from '../../tensor/attention.js';
+import type { AttentionSettings } from '../../tensor/attention.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import type { Fusion, Layer } from '../layer.js';
 import type { Parameters } from '../parameters.js';
@@ -27,7 +27,12 @@ export class SelfAttention {
   private readonly toOut: Layer;
   private readonly settings: AttentionSettings;
 
-  constructor(parameters: Parameters, width: number, heads: number, options: SelfAttentionOptions = {}) {
+  constructor(
+    private readonly parameters: Parameters,
+    width: number,
+    heads: number,
+    options: SelfAttentionOptions = {},
+  ) {
     const { bias, causal, names = DIFFUSERS_NAMES } = options;
     parameters.checkDivides(heads, 'attention heads', width);
     this.settings = { heads, causal };
@@ -50,6 +55,6 @@ export class SelfAttention {
     const projected = this.toQkv.forward(x, { before });
     if (this.mix) return this.toOut.forward(this.mix(projected), { after });
     const [q, k, v] = projected.chunk(3);
-    return this.toOut.forward(attention(q, k, v, this.settings), { after });
+    return this.toOut.forward(this.parameters.attend(q, k, v, this.settings), { after });
   }
 }

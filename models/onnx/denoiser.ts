@@ -38,11 +38,12 @@ export function isOnnxNetwork(path: string, replaced?: ReadonlySet<string>): boo
 function onnxDenoiser(program: Program, graph: Graph, file: string): { network: Network; config?: unknown } {
   const signature = readSignature(program.model, graph.inputs, file);
   const output = imageOutput(graph.outputs, file);
+  const attention = {};
 
   const forward = (given: DenoiserInput): Tensor => {
     const parts = splitIntoCalls(signature, given).map(({ feeds, samples }) => {
       const timesteps = feeds[signature.slots.get('timesteps')?.name ?? ''] ?? given.timesteps;
-      return duringCall({ timesteps, weightBits: given.weightBits }, () =>
+      return duringCall({ timesteps, weightBits: given.weightBits, attention }, () =>
         graph.run(feeds)[output.name].narrow(0, 0, samples),
       );
     });
@@ -52,7 +53,7 @@ function onnxDenoiser(program: Program, graph: Graph, file: string): { network: 
     }
     return parts.length === 1 ? parts[0] : concat(parts, 0);
   };
-  return { config: signature.config, network: { ...signature.denoiser, layers: graph.layers, forward } };
+  return { config: signature.config, network: { ...signature.denoiser, layers: graph.layers, attention, forward } };
 }
 
 function upscalerWithConfig(graph: Graph, file: string): { network: Network; config: unknown } {

@@ -1,7 +1,9 @@
 // Norms and attention, found by looking back from their last operator. What they replace is dropped only if nothing
 // else reads it, so a match is always safe.
+
 import { attention } from '../../tensor/attention.js';
 import { sameShape, sizeOf } from '../../tensor/tensor.js';
+import { currentAttention } from '../call.js';
 import { compute, fused, type Value } from './value.js';
 
 /** Over [batch, channels, ...], without gain or bias. */
@@ -75,7 +77,9 @@ export function matchAttention(weights: Value, values: Value): Value | undefined
   if (!(scale > 0)) return undefined;
   const heads = values.rank === 4 ? values.shape[1] : 1;
   const inputs = [queries, keys, values].map((value) => (value.rank === 4 ? mergeHeads(value) : value));
-  const out = compute(inputs[0].shape, inputs, ([q, k, v]) => attention(q, k, v, { heads, scale }));
+  const out = compute(inputs[0].shape, inputs, ([q, k, v]) =>
+    attention(q, k, v, { heads, scale, ...currentAttention() }),
+  );
   if (values.rank === 3) return out;
   return out.reshape([out.shape[0], out.shape[1], heads, values.shape[3]]).permute([0, 2, 1, 3]);
 }

@@ -1,3 +1,4 @@
+import type { Tokenizer } from '../../formats/clip-tokenizer.js';
 import { Tensor } from '../../tensor/tensor.js';
 import type { Conditioning } from '../conditioning.js';
 import type { Components, PromptEncoder } from '../family.js';
@@ -9,10 +10,13 @@ import { checkContextWidth, tokenize } from './prompts.js';
 /** Bounds the memory of a long list of prompts. */
 const PROMPTS_AT_ONCE = 8;
 
+export async function openClipTokenizer({ tokenizer }: Components): Promise<Tokenizer> {
+  return (await import('../../formats/clip-tokenizer.js')).loadTokenizer(tokenizer.origin);
+}
+
 /** As in diffusers' StableDiffusionPipeline: the last hidden state of the padded prompt. */
 export async function openClipPrompts(components: Components, denoiser: DenoiserInfo): Promise<PromptEncoder> {
-  const { loadTokenizer } = await import('../../formats/clip-tokenizer.js');
-  const tokenizer = loadTokenizer(components.tokenizer.origin);
+  const tokenizer = await openClipTokenizer(components);
   const encoder = loadTextEncoder(components.text_encoder, ['clip_text_model', 'clip']);
   checkContextWidth(components.text_encoder, encoder.width, denoiser);
   return async (prompts, control) => {

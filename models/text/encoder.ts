@@ -5,7 +5,7 @@ import { chain } from '../../tensor/memory.js';
 import { Tensor } from '../../tensor/tensor.js';
 import { concatenated } from '../../tensor/values.js';
 import { evaluateIn } from '../evaluate.js';
-import { FloatKernel, type Layer, weightsIn } from '../layer.js';
+import { type Layer, weightsIn } from '../layer.js';
 import type { Checkpoint } from '../parameters.js';
 
 /** 2 GiB in float32. Wan's encoder has nine times as many. */
@@ -49,14 +49,9 @@ export function encode(encoder: TextEncoder, texts: Texts): Tensor {
   return chain(encoder.embed(texts), encoder.steps, (x, step) => step.forward(x, lengths));
 }
 
-/** Float weights can be read again. Any other kernel may be all that there is of its layer. */
-function dropFloatWeights(layers: readonly Layer[]): void {
-  for (const layer of layers) if (layer.kernel instanceof FloatKernel) layer.kernel = new FloatKernel(layer.definition);
-}
-
 /**
  * Each text's last hidden state, checked for NaN, with a pause after every step. An encoder with more than
- * `mostHeldWeights` holds one step's float weights at a time, so give it all the texts at once.
+ * `mostHeldWeights` holds one step's weights at a time, so give it all the texts at once.
  */
 export async function encodeInSteps(
   encoder: TextEncoder,
@@ -72,7 +67,7 @@ export async function encodeInSteps(
       evaluateIn('The text encoder', step.layers, () => step.forward(x, lengths)),
       x.shape,
     );
-    if (isLarge) dropFloatWeights(step.layers);
+    if (isLarge) for (const { kernel } of step.layers) kernel.release?.();
     await pause();
   }
   let end = 0;

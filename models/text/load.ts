@@ -1,7 +1,8 @@
 import { z } from 'zod';
 import { parseWith } from '../../formats/schema.js';
-import { configName, sourceOf, type WeightSource } from '../../formats/weight-source.js';
-import { Checkpoint } from '../parameters.js';
+import { configName, sourceOf } from '../../formats/weight-source.js';
+import { type Component, type ComponentSource, loadComponent } from '../component.js';
+import type { Checkpoint } from '../parameters.js';
 import { buildClip } from './clip.js';
 import type { TextEncoder } from './encoder.js';
 import { buildT5 } from './t5.js';
@@ -27,7 +28,9 @@ export function buildTextEncoder(
 }
 
 /** Opens a pipeline's `text_encoder` folder. Weights are read when a layer is first used. */
-export function loadTextEncoder(weights: WeightSource | string, types?: readonly TextEncoderType[]): TextEncoder {
-  const source = sourceOf(weights);
-  return buildTextEncoder(source.config(), new Checkpoint(source.origin, source.tensors()), types);
+export function loadTextEncoder(
+  weights: ComponentSource | string,
+  types?: readonly TextEncoderType[],
+): TextEncoder & Component {
+  return loadComponent(sourceOf(weights), (config, checkpoint) => buildTextEncoder(config, checkpoint, types));
 }

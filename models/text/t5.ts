@@ -65,15 +65,20 @@ function bucketOf(offset: number, config: Config): number {
 }
 
 /** Over one text's [tokens, 3 * heads * headSize]. T5 does not scale its scores. */
-function attend(qkv: Tensor, biases: Tensor, config: Config): Tensor {
+function attend(qkv: Tensor, biases: Tensor, config: Config, own: Parameters): Tensor {
   const tokens = qkv.length(0);
-  const [q, k, v] = qkv.chunk(3).map((part) => reshape(part, [tokens, config.num_heads, -1]).permute([1, 0, 2]));
   const byOffset = Array.from({ length: 2 * tokens }, (_, at) => bucketOf(at - tokens, config));
   const buckets = Float32Array.from(
     { length: tokens ** 2 },
     (_, at) => byOffset[tokens + (at % tokens) - Math.floor(at / tokens)],
   );
   const bias = lookup(biases, Tensor.of(buckets, [tokens, tokens])).permute([2, 0, 1]);
+  if (own.checkpoint.attention.bits) {
+    const [q, k, v] = reshape(qkv, [1, tokens, -1]).chunk(3);
+    return reshape(own.attend(q, k, v, { heads: config.num_heads, scale: 1, bias }), [tokens, -1]);
+  }
+  // The fused kernel would give other last bits in float, and so other clips for the same seeds.
+  const [q, k, v] = qkv.chunk(3).map((part) => reshape(part, [tokens, config.num_heads, -1]).permute([1, 0, 2]));
   const mixed = matmul(softmax(binary('add', matmul(q, transposed(k)), bias)), v);
   return reshape(mixed.permute([1, 0, 2]), [tokens, -1]);
 }
@@ -90,7 +95,7 @@ function attentionStep(parameters: Parameters, biases: Tensor, config: Config): 
       let end = 0;
       const texts = lengths.map((length) => {
         end += length;
-        return scope(() => attend(qkv.narrow(0, end - length, length), biases, config));
+        return scope(() => attend(qkv.narrow(0, end - length, length), biases, config, own));
       });
       return toOut.forward(concat(texts, 0), { after: { residual: x } });
     },

@@ -1,3 +1,4 @@
+import type { Tokenizer } from '../../formats/clip-tokenizer.js';
 import { Tensor } from '../../tensor/tensor.js';
 import type { Components, PromptEncoder } from '../family.js';
 import type { DenoiserInfo } from '../network.js';
@@ -7,10 +8,13 @@ import { checkContextWidth, tokenize } from './prompts.js';
 
 const TOKENS = 512;
 
+export async function openUmt5Tokenizer({ tokenizer }: Components): Promise<Tokenizer> {
+  return (await import('../../formats/t5-tokenizer.js')).loadT5Tokenizer(tokenizer.origin, TOKENS);
+}
+
 /** As in diffusers' WanPipeline, the encoder sees no padding, and zeros fill the context afterwards. */
 export async function openUmt5Prompts(components: Components, denoiser: DenoiserInfo): Promise<PromptEncoder> {
-  const { loadT5Tokenizer } = await import('../../formats/t5-tokenizer.js');
-  const tokenizer = loadT5Tokenizer(components.tokenizer.origin, TOKENS);
+  const tokenizer = await openUmt5Tokenizer(components);
   const encoder = loadTextEncoder(components.text_encoder, ['umt5']);
   checkContextWidth(components.text_encoder, encoder.width, denoiser);
   return async (prompts, control) => {

@@ -1,5 +1,5 @@
 import { type Family, fixedSize, resizable } from '../family.js';
-import { openClipPrompts } from '../text/clip-prompts.js';
+import { openClipPrompts, openClipTokenizer } from '../text/clip-prompts.js';
 import { ConditionalUNet } from './conditional.js';
 import { MotionUNet, withMotionAdapter } from './motion.js';
 import { UNet } from './unet.js';
@@ -23,6 +23,7 @@ const TEXT_TO_IMAGE = {
   denoiserFolder: 'unet',
   components: { vae: 'decoder', text_encoder: 'encoder', tokenizer: 'tokenizer' },
   openPromptEncoder: openClipPrompts,
+  tokenizers: { text_encoder: openClipTokenizer },
   latents: resizable,
 } as const;
 

@@ -1,5 +1,3 @@
-// The motion module of AnimateDiff (Guo et al., 2024): each pixel attends to itself in the clip's other frames.
-import { attention } from '../../tensor/attention.js';
 import { copy } from '../../tensor/elementwise.js';
 import { reshape } from '../../tensor/layout.js';
 import { scope } from '../../tensor/memory.js';
@@ -42,7 +40,7 @@ function temporalAttention(block: Parameters, index: number, positions: Tensor, 
       const clips = x.length(0) / frames;
       const shift = reshape(positions.narrow(1, 0, frames).expand([clips, frames, width]), [-1, width]);
       const [q, k, v] = scope(() => swapped(toQkv.forward(x, { before: { norm, shift } }), clips)).chunk(3);
-      const mixed = scope(() => swapped(attention(q, k, v, { heads }), clips));
+      const mixed = scope(() => swapped(own.attend(q, k, v, { heads }), clips));
       return toOut.forward(reshape(mixed, x.shape), { after: { residual: x } });
     },
   };

@@ -1,5 +1,4 @@
 // The transformer inside Stable Diffusion's UNet (Rombach et al., 2022): pixels attend to each other, then to the text.
-import { attention } from '../../tensor/attention.js';
 import { gated } from '../../tensor/elementwise.js';
 import { reshape } from '../../tensor/layout.js';
 import { scope } from '../../tensor/memory.js';
@@ -45,7 +44,7 @@ function crossAttention(parameters: Parameters, { width, heads, contextWidth }: 
       const q = toQ.forward(x, { before: { norm } });
       const [k, v] = toKv.forward(context).chunk(2);
       // A clip's frames share their text, so their pixels are the queries of one sample.
-      const mixed = attention(frames ? reshape(q, [k.length(0), -1, width]) : q, k, v, { heads });
+      const mixed = own.attend(frames ? reshape(q, [k.length(0), -1, width]) : q, k, v, { heads });
       return toOut.forward(frames ? reshape(mixed, x.shape) : mixed, { after: { residual: x } });
     },
   };

@@ -1,4 +1,5 @@
 // The autoencoder of latent diffusion (Rombach et al., 2022), as diffusers' AutoencoderKL.
+
 import { z } from 'zod';
 import { configName } from '../../formats/weight-source.js';
 import { binary } from '../../tensor/elementwise.js';
@@ -16,7 +17,15 @@ import {
   SAME_3X3,
   upsampler,
 } from '../unet/blocks.js';
-import { checkEncodable, LARGEST_UNTILED_SIDE, runEach, type Vae, type VaeOptions } from './vae.js';
+import {
+  checkEncodable,
+  holdsEncoder,
+  LARGEST_UNTILED_SIDE,
+  refuseEncoding,
+  runEach,
+  type Vae,
+  type VaeOptions,
+} from './vae.js';
 
 const EPSILON = 1e-6;
 
@@ -107,7 +116,10 @@ export function buildAutoencoderKl(
   { tileAbove = LARGEST_UNTILED_SIDE }: VaeOptions,
 ): Vae {
   const config = parseConfig(configSchema, json, configName(checkpoint));
-  const [encoder, decoder] = [buildEncoder(checkpoint.root, config), buildDecoder(checkpoint.root, config)];
+  // A quantized copy is saved without an encoder that its model never runs.
+  const lacksEncoder = checkpoint.replaced.size > 0 && !holdsEncoder(checkpoint);
+  const encoder = lacksEncoder ? undefined : buildEncoder(checkpoint.root, config);
+  const decoder = buildDecoder(checkpoint.root, config);
   checkpoint.finish();
 
   const { latent_channels: latentChannels, scaling_factor: factor } = config;
@@ -126,6 +138,7 @@ export function buildAutoencoderKl(
       return runEach(binary('add', binary('div', latents, factor), shift), decoder, tiled ? tiling : undefined);
     },
     encode(images) {
+      if (!encoder) return refuseEncoding(checkpoint);
       const sides = images.shape.slice(2);
       checkEncodable(sides, scale);
       const tiling = { inputSide: pixelSide, outputSide: latentSide, outputChannels: 2 * latentChannels };

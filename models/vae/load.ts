@@ -1,8 +1,9 @@
 import { z } from 'zod';
 import { parseWith } from '../../formats/schema.js';
-import { configName, sourceOf, type WeightSource } from '../../formats/weight-source.js';
+import { configName, sourceOf } from '../../formats/weight-source.js';
+import { type Component, type ComponentSource, loadComponent } from '../component.js';
 import { withCurrentKeys } from '../key-renaming.js';
-import { Checkpoint } from '../parameters.js';
+import type { Checkpoint } from '../parameters.js';
 import { buildAutoencoderKl } from './autoencoder-kl.js';
 import { buildTinyVae } from './tiny.js';
 import type { Vae, VaeOptions } from './vae.js';
@@ -18,10 +19,11 @@ const AUTOENCODERS: Readonly<Record<string, (config: object, checkpoint: Checkpo
 const classSchema = z.looseObject({ _class_name: z.enum(Object.keys(AUTOENCODERS)).default('AutoencoderKL') });
 
 /** Opens a pipeline's `vae` folder. Weights are read when a layer is first used. */
-export function loadVae(weights: WeightSource | string, options: VaeOptions = {}): Vae {
+export function loadVae(weights: ComponentSource | string, options: VaeOptions = {}): Vae & Component {
   const source = sourceOf(weights);
-  const config = parseWith(classSchema, source.config(), configName(source));
-  const checkpoint = new Checkpoint(source.origin, withCurrentKeys(source.tensors()));
-  checkpoint.rearranges = true;
-  return AUTOENCODERS[config._class_name](config, checkpoint, options);
+  return loadComponent({ ...source, tensors: () => withCurrentKeys(source.tensors()) }, (json, checkpoint) => {
+    const config = parseWith(classSchema, json, configName(source));
+    checkpoint.rearranges = true;
+    return AUTOENCODERS[config._class_name](config, checkpoint, options);
+  });
 }

@@ -1,6 +1,6 @@
 // The tiny autoencoder TAESD (Boer Bohan, 2023), as diffusers' AutoencoderTiny, with the `pool` branch of its later models.
+
 import { z } from 'zod';
-import { UserError } from '../../errors.js';
 import { configName } from '../../formats/weight-source.js';
 import { type Activation, activate, binary, unary } from '../../tensor/elementwise.js';
 import { chain } from '../../tensor/memory.js';
@@ -11,7 +11,7 @@ import type { Fusion, Layer } from '../layer.js';
 import type { Checkpoint, Parameters } from '../parameters.js';
 import { type ImageBlock, runBlocks, SAME_3X3 } from '../unet/blocks.js';
 import { mapInBands } from './bands.js';
-import { checkEncodable, runEach, type Vae, type VaeOptions } from './vae.js';
+import { checkEncodable, holdsEncoder, refuseEncoding, runEach, type Vae, type VaeOptions } from './vae.js';
 
 /** The decoder squashes latents softly into this distance from zero. */
 const LATENT_REACH = 3;
@@ -143,8 +143,7 @@ function buildDecoder(own: Parameters, config: Config, bandPixels: number): Imag
 /** The encoder's weights may be absent, since the authors publish the two halves apart. */
 export function buildTinyVae(json: object, checkpoint: Checkpoint, { tileAbove = BAND_SIDE }: VaeOptions): Vae {
   const config = parseConfig(configSchema, json, configName(checkpoint));
-  const hasEncoder = [...checkpoint.stored.keys()].some((key) => key.startsWith('encoder.'));
-  const encoder = hasEncoder ? buildEncoder(checkpoint.root.at('encoder.layers'), config) : undefined;
+  const encoder = holdsEncoder(checkpoint) ? buildEncoder(checkpoint.root.at('encoder.layers'), config) : undefined;
   const decoder = buildDecoder(checkpoint.root.at('decoder.layers'), config, tileAbove ** 2);
   checkpoint.finish();
 
@@ -159,8 +158,7 @@ export function buildTinyVae(json: object, checkpoint: Checkpoint, { tileAbove =
       return binary('sub', binary('mul', runEach(squashed, decoder), 2), 1);
     },
     encode(images) {
-      if (!encoder)
-        throw new UserError(`${checkpoint.origin}: it holds only a decoder, and this needs its encoder too`);
+      if (!encoder) return refuseEncoding(checkpoint);
       checkEncodable(images.shape.slice(2), 2 ** (config.num_encoder_blocks.length - 1));
       const latents = runEach(binary('div', binary('add', images, 1), 2), encoder);
       return binary('mul', binary('sub', latents, shift), factor);

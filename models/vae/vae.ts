@@ -1,14 +1,18 @@
 // What every autoencoder offers, and the parts that those for still images share.
+
 import { UserError } from '../../errors.js';
 import { channelsFirst, channelsLast, concat } from '../../tensor/layout.js';
 import { chain, discardIdlePages, discardPages, scope } from '../../tensor/memory.js';
 import { sameShape, type Tensor } from '../../tensor/tensor.js';
 import { listener } from '../../tensor/trace.js';
 import type { Layer } from '../layer.js';
+import type { Checkpoint } from '../parameters.js';
 import { mapTiled, type Tiling } from '../tiling.js';
 import { type ImageBlock, runBlocks } from '../unet/blocks.js';
 
 export const LARGEST_UNTILED_SIDE = 1024;
+/** The names of the encoder's layers and tensors. */
+export const ENCODER_PARTS = /^(encoder|quant_conv)\b/;
 
 export interface Vae {
   /** Pixels to a latent, along each side. */
@@ -39,6 +43,18 @@ export function runEach(images: Tensor, blocks: readonly ImageBlock[], tiling?: 
     return scope(() => (tiling ? mapTiled(image, tiling, run) : run(image)));
   });
   return channelsFirst(results.length === 1 ? results[0] : concat(results, 0));
+}
+
+export function decoderLayers({ layers }: Pick<Vae, 'layers'>): Layer[] {
+  return layers.filter(({ name }) => !ENCODER_PARTS.test(name));
+}
+
+export function holdsEncoder({ stored }: Checkpoint): boolean {
+  return [...stored.keys()].some((key) => ENCODER_PARTS.test(key));
+}
+
+export function refuseEncoding({ origin }: Checkpoint): never {
+  throw new UserError(`${origin}: it holds only a decoder, and this needs its encoder too`);
 }
 
 export function checkEncodable([height, width]: readonly number[], scale: number): void {

@@ -1,9 +1,9 @@
 // The decoder of Wan 2.1's causal video autoencoder (Wan Team, 2025), as diffusers' AutoencoderKLWan. Frames go through
 // one at a time, and each convolution remembers its last two inputs, so memory does not grow with the clip.
+
 import { z } from 'zod';
 import { UserError } from '../../errors.js';
 import { toFloat32 } from '../../formats/stored-tensor.js';
-import { attention } from '../../tensor/attention.js';
 import { activate, binary, copyInto } from '../../tensor/elementwise.js';
 import { channelsFirst, channelsLast, concat, dense, lasting, toArray } from '../../tensor/layout.js';
 import { chain, scope } from '../../tensor/memory.js';
@@ -11,10 +11,11 @@ import { rmsNorm } from '../../tensor/rms-norm.js';
 import { POINTWISE, tapsOf, type Window } from '../../tensor/spatial/window.js';
 import { Tensor } from '../../tensor/tensor.js';
 import { blockCount, only, parseConfig, switchedOff, width } from '../config.js';
-import { Layer } from '../layer.js';
+import { Layer, type LayerRole } from '../layer.js';
 import type { Checkpoint, Parameters } from '../parameters.js';
 import { SAME_3X3 } from '../unet/blocks.js';
 import type { Vae } from './vae.js';
+import { ENCODER_PARTS } from './vae.js';
 
 const TIME_TAPS = 3;
 /** It only keeps a pixel of zeros from becoming NaN. */
@@ -88,16 +89,25 @@ class CausalConvolution {
   /** For the newest frame first. */
   private readonly layers: Layer[];
 
-  constructor(parameters: Parameters, inputs: number, outputs: number, window: Window = SAME_3X3) {
+  constructor(
+    parameters: Parameters,
+    inputs: number,
+    outputs: number,
+    window: Window = SAME_3X3,
+    role: LayerRole = 'hidden',
+  ) {
     const { checkpoint, prefix } = parameters;
-    const stored = checkpoint.take(`${prefix}weight`, [outputs, inputs, TIME_TAPS, ...window.kernel]);
+    const isReplaced = [...Array(TIME_TAPS).keys()].every((age) => checkpoint.replaced.has(prefix + age));
+    const weightKeys = isReplaced ? [] : [`${prefix}weight`];
+    checkpoint.ignore(`${prefix}weight`);
+    const [stored] = weightKeys.map((key) => checkpoint.take(key, [outputs, inputs, TIME_TAPS, ...window.kernel]));
     const bias = parameters.tensor('bias', [outputs]);
     const readWeight = (age: number): Float32Array => {
       if (!stored) throw new Error(`${prefix}weight is missing`);
       const all = Tensor.of(toFloat32(stored), [outputs, inputs, TIME_TAPS, tapsOf(window)]);
       return toArray(channelsLast(all.narrow(2, TIME_TAPS - 1 - age, 1)));
     };
-    const shared = { role: 'hidden', inputs, outputs, window, weightKeys: [] } as const;
+    const shared = { role, inputs, outputs, window, weightKeys };
     this.layers = Array.from(
       { length: TIME_TAPS },
       (_, age) =>
@@ -124,7 +134,8 @@ function normAndSilu(parameters: Parameters, name: string, channels: number): (x
 }
 
 function residualBlock(parameters: Parameters, inputs: number, outputs: number): Block {
-  const shortcut = inputs === outputs ? undefined : parameters.linear('conv_shortcut', inputs, outputs);
+  const shortcut =
+    inputs === outputs ? undefined : parameters.linear('conv_shortcut', inputs, outputs, { role: 'shortcut' });
   const [norm1, norm2] = [normAndSilu(parameters, 'norm1', inputs), normAndSilu(parameters, 'norm2', outputs)];
   const conv1 = new CausalConvolution(parameters.at('conv1'), inputs, outputs);
   const conv2 = new CausalConvolution(parameters.at('conv2'), outputs, outputs);
@@ -136,11 +147,11 @@ function residualBlock(parameters: Parameters, inputs: number, outputs: number):
 
 function attentionBlock(parameters: Parameters, channels: number): Block {
   const gain = parameters.tensor('norm.gamma', [channels]);
-  const toQkv = parameters.linear('to_qkv', channels, 3 * channels);
-  const toOut = parameters.linear('proj', channels, channels);
+  const toQkv = parameters.linear('to_qkv', channels, 3 * channels, { role: 'attention-input' });
+  const toOut = parameters.linear('proj', channels, channels, { role: 'attention-output' });
   return (x) => {
     const [q, k, v] = toQkv.forward(rmsNorm(x, gain, EPSILON)).chunk(3);
-    return toOut.forward(attention(q, k, v, { heads: 1 }), { after: { residual: x } });
+    return toOut.forward(parameters.attend(q, k, v, { heads: 1 }), { after: { residual: x } });
   };
 }
 
@@ -157,8 +168,8 @@ function frameDoubler(parameters: Parameters, channels: number): Block {
 function buildDecoder(root: Parameters, config: z.output<typeof configSchema>): Block[] {
   const [own, latent] = [root.at('decoder'), config.z_dim];
   const widths = config.dim_mult.toReversed().map((times) => times * (config.decoder_base_dim ?? config.base_dim));
-  const unquantize = root.linear('post_quant_conv', latent, latent);
-  const convIn = new CausalConvolution(own.at('conv_in'), latent, widths[0]);
+  const unquantize = root.linear('post_quant_conv', latent, latent, { role: 'first' });
+  const convIn = new CausalConvolution(own.at('conv_in'), latent, widths[0], SAME_3X3, 'first');
   let current = widths[0];
   const blocks: Block[] = [
     (x, memory) => convIn.forward(unquantize.forward(x), memory),
@@ -180,7 +191,7 @@ function buildDecoder(root: Parameters, config: z.output<typeof configSchema>): 
   }
   const finest = widths[widths.length - 1];
   const norm = normAndSilu(own, 'norm_out', finest);
-  const convOut = new CausalConvolution(own.at('conv_out'), finest, config.out_channels);
+  const convOut = new CausalConvolution(own.at('conv_out'), finest, config.out_channels, SAME_3X3, 'last');
   return [...blocks, (x, memory) => convOut.forward(norm(x), memory)];
 }
 
@@ -192,7 +203,7 @@ function frameByFrame(frames: Tensor, map: (frame: Tensor) => Tensor): Tensor {
 export function buildWanVae(json: object, checkpoint: Checkpoint): Vae {
   const config = parseConfig(configSchema, json, `${checkpoint.origin}/config.json`);
   const blocks = buildDecoder(checkpoint.root, config);
-  for (const key of checkpoint.stored.keys()) if (/^(encoder|quant_conv)\./.test(key)) checkpoint.ignore(key);
+  for (const key of checkpoint.stored.keys()) if (ENCODER_PARTS.test(key)) checkpoint.ignore(key);
   checkpoint.finish();
 
   const [mean, deviation] = [config.latents_mean, config.latents_std].map((values) => Tensor.of(values));

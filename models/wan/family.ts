@@ -1,5 +1,5 @@
 import { type Family, fixedSize, resizable } from '../family.js';
-import { openUmt5Prompts } from '../text/umt5-prompts.js';
+import { openUmt5Prompts, openUmt5Tokenizer } from '../text/umt5-prompts.js';
 import { CONDITIONING, withLearnedConditioning } from './learned-conditioning.js';
 import { WanTransformer } from './transformer.js';
 
@@ -13,6 +13,7 @@ export const wan: Family = {
   serves: ({ className, classes }) => className === CLASS_NAME && classes === 0,
   components: { vae: 'decoder', text_encoder: 'encoder', tokenizer: 'tokenizer' },
   openPromptEncoder: openUmt5Prompts,
+  tokenizers: { text_encoder: openUmt5Tokenizer },
   latents: resizable,
   defaults: () => ({ cfgScale: 5, fps: FPS }),
 };

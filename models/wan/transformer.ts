@@ -1,7 +1,6 @@
 // The video transformer of Wan 2.1 (Wan Team, 2025), as diffusers' WanTransformer3DModel.
 import { z } from 'zod';
 import { UserError } from '../../errors.js';
-import { attention } from '../../tensor/attention.js';
 import { binary } from '../../tensor/elementwise.js';
 import { reshape } from '../../tensor/layout.js';
 import { chain, scope } from '../../tensor/memory.js';
@@ -67,7 +66,7 @@ function selfAttention(parameters: Parameters, config: Config): Attend {
     const [q, k] = gains.map((gain, index) =>
       scope(() => rotary.turn(rmsNorm(splitPairs(parts[index], headSize), splitPairs(gain, headSize), eps))),
     );
-    return toOut.forward(attention(q, k, parts[2], { heads }), { after });
+    return toOut.forward(parameters.attend(q, k, parts[2], { heads }), { after });
   };
 }
 
@@ -80,7 +79,7 @@ function crossAttention(parameters: Parameters, config: Config): Attend {
   return (x, { before, after }, { text }) => {
     const q = scope(() => rmsNorm(toQ.forward(x, { before }), queryGain, eps));
     const [k, v] = toKv.forward(text).chunk(2);
-    return toOut.forward(attention(q, rmsNorm(k, keyGain, eps), v, { heads }), { after });
+    return toOut.forward(parameters.attend(q, rmsNorm(k, keyGain, eps), v, { heads }), { after });
   };
 }
 

@@ -5,7 +5,7 @@ import { shortDigest } from '../../formats/digests.js';
 import { messageOf } from '../../formats/file-errors.js';
 import { checkOutputFile } from '../../formats/files.js';
 import { cacheFolder } from '../../paths.js';
-import { applyQuantization, type Quantization } from '../../quant/quantization.js';
+import type { Quantization } from '../../quant/quantization.js';
 import { baseFor } from '../../quant/quantize.js';
 import { planRecipe, storesDifferences } from '../../quant/recipes/apply-recipe.js';
 import { type Recipe, type RecipeInput, resolveRecipe, splitPlanner } from '../../quant/recipes/recipe.js';
@@ -14,9 +14,11 @@ import type { Job } from '../job.js';
 import { fileIdentities } from '../loading/file-identity.js';
 import { conditioningFolders, type NativeModel, takesPrompts } from '../loading/model.js';
 import type { ModelFiles } from '../loading/model-files.js';
+import { withQuantization } from '../loading/variants.js';
 import { readPrompts } from '../sampling/prompts.js';
 import { VERSION } from '../version.js';
 import { budgetRun, withPlan } from './budget-search.js';
+import { checkComponents, withQuantizedComponents } from './components.js';
 import { type Calibration, type Quantizable, runRecipe } from './driver.js';
 import {
   checkOptionsAreUsed,
@@ -25,7 +27,7 @@ import {
   recipeFlagGiven,
   withOptions,
 } from './recipe-options.js';
-import { calibrationSampling, calibrationShape, trajectorySource } from './trajectories.js';
+import { calibrationSampling, calibrationShape, finalLatents, trajectorySource } from './trajectories.js';
 
 /** A name such as `w4a8` or `rtn:w8a8`, the path of a JSON file, or what such a file holds. */
 export type RecipeSource = string | RecipeInput;
@@ -39,8 +41,6 @@ export interface OptionalRecipe extends CalibrationOptions {
   /** Quantizes the model first. The result is cached for the next run. */
   readonly recipe?: RecipeSource;
 }
-
-export type { Calibration };
 
 /** `others` are the files besides the denoiser's that decide what it is calibrated on. */
 export function cacheKey(files: ModelFiles, others: readonly string[], ...settings: unknown[]): string {
@@ -78,6 +78,7 @@ function planOne(model: NativeModel, recipe: Recipe, options: CalibrationOptions
   }
   const [{ plan, cfgScale }, shape] = [calibrationSampling(model, recipe), calibrationShape(model, recipe)];
   planRecipe(base ?? recipe, network, plan);
+  checkComponents(model, recipe);
   const prompts = takesPrompts(model) ? readPrompts(options.prompts) : [];
   if (base) budgetRun(model, { recipe, prompts });
   // Plans for different budgets share the layers that they choose from.
@@ -150,14 +151,13 @@ export async function calibrate(model: NativeModel, calibration: Calibration, jo
     sampling: calibrationSampling(model, planned.recipe),
     base: model.files.base,
   };
-  return runRecipe(denoiser, planned, job);
+  const inputs = { prompts: planned.prompts, latents: finalLatents(model, planned, job) };
+  return withQuantizedComponents(await runRecipe(denoiser, planned, job), model, planned, inputs, job);
 }
 
 /** Replaces the model's float kernels, which frees their weights. */
 export async function quantizeInPlace(model: NativeModel, calibration: Calibration, job: Job): Promise<NativeModel> {
-  const quantization = await calibrate(model, calibration, job);
-  applyQuantization(model.denoiser.network, quantization);
-  return { ...model, denoiser: { ...model.denoiser, quantization } };
+  return withQuantization(model, await calibrate(model, calibration, job));
 }
 
 export function forgetCalibration({ folder }: Calibration): void {

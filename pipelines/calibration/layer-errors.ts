@@ -67,6 +67,7 @@ export async function withLayerErrors(
   quantization: Quantization,
   job: Job,
 ): Promise<Quantization> {
+  if (calibration.recipe.layerErrors === false) return quantization;
   const { layers } = await measure(float, calibration, quantization, 'record', job);
   const errors = layers.flatMap(({ name, overall }) => (overall === null ? [] : [[name, overall] as const]));
   return { ...quantization, errors: Object.fromEntries(errors) };

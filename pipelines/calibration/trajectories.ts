@@ -1,7 +1,8 @@
 import { UserError } from '../../errors.js';
 import { classConditioning } from '../../models/conditioning.js';
 import type { ImageShape, Network } from '../../models/network.js';
-import type { TrajectorySource } from '../../quant/calibration/replay.js';
+import { axesOf } from '../../models/network.js';
+import type { TrajectoryRequest, TrajectorySource } from '../../quant/calibration/replay.js';
 import type { Guided } from '../../quant/context.js';
 import type { Recipe, Sampling } from '../../quant/recipes/recipe.js';
 import { calibrationSteps } from '../../quant/recipes/schema.js';
@@ -9,18 +10,21 @@ import { isFlow, type SchedulerConfig } from '../../samplers/config.js';
 import { planSampling, type SamplingPlan } from '../../samplers/plan.js';
 import { leavesSpeckle } from '../../samplers/speckle.js';
 import { roundUp } from '../../tensor/prologue.js';
+import { Tensor } from '../../tensor/tensor.js';
 import type { Job } from '../job.js';
 import { latentShape } from '../loading/latent-shape.js';
 import { type NativeModel, takesPrompts } from '../loading/model.js';
 import { encodePrompts } from '../sampling/prompts.js';
 import { resolveGuidance } from '../sampling/run.js';
 import { denoise, nativePredict } from '../sampling/sample-images.js';
+import type { Calibration } from './driver.js';
 
 /** One trajectory in this many has the null class, which guidance feeds to the model beside every real one. */
 const NULL_PERIOD = 8;
 /** Attention's cost grows with the square of a clip's length, so a clip of more latents than this is cut short. */
 const LARGEST_CLIP = 2 ** 16;
 const SHORT_CLIP_FRAMES = 3;
+const PROMPTS_AHEAD = 64;
 
 /** Takes turns among `choices`, or steps evenly through them where there are more choices than turns. */
 function spread(turn: number, turns: number, choices: number): number {
@@ -65,6 +69,53 @@ export function calibrationShape(model: NativeModel, { sampling = {} }: Recipe):
   return { ...shape, frames: Math.min(frames, roundUp(SHORT_CLIP_FRAMES, model.layout.multiple.frames)) };
 }
 
+/** Samples the float model, a step at a time. */
+async function* sampleSteps(
+  model: NativeModel,
+  { recipe, prompts }: Calibration,
+  { first, total, seeds, steps }: TrajectoryRequest,
+  job: Job,
+): ReturnType<typeof denoise> {
+  const { network } = model.denoiser;
+  const { cfgScale } = calibrationSampling(model, recipe);
+  const promptAt = (index: number): string | undefined => prompts[spread(index, total, prompts.length)];
+  const unconditional = { label: network.nullClass, prompt: prompts.length > 0 ? '' : undefined };
+  const subjects = seeds.map((seed, at) => ({
+    seed,
+    label: network.classes ? calibrationLabel(network, first + at, total) : undefined,
+    prompt: promptAt(first + at),
+  }));
+  // The later requests' prompts come along, so that the encoder's weights are read once.
+  const later = total <= PROMPTS_AHEAD ? Array.from({ length: total }, (_, index) => promptAt(index)) : [];
+  const own = [...(cfgScale === 1 ? [] : [unconditional]), ...subjects].map(({ prompt }) => prompt);
+  const encoded = await encodePrompts(
+    model,
+    [...own, ...later].flatMap((prompt) => prompt ?? []),
+    job,
+  );
+  const plan = calibrationPlan(model.scheduler, steps, recipe.sampling);
+  const procedure = { plan, shape: calibrationShape(model, recipe), cfgScale, unconditional };
+  yield* denoise({ model, predict: nativePredict(model), encoded }, procedure, subjects);
+}
+
+/** Where each of calibration's trajectories ends, which is what a decoder is given. */
+export function finalLatents(
+  model: NativeModel,
+  calibration: Calibration,
+  job: Job,
+): (index: number, total: number) => Promise<Tensor> {
+  const { recipe } = calibration;
+  return async (first, total) => {
+    const request = { first, total, seeds: [recipe.calibration.seed + first], steps: calibrationSteps(recipe) };
+    let last: Float32Array = new Float32Array(0);
+    for await (const { x } of sampleSteps(model, calibration, request, job)) {
+      last = x;
+      await job.pause();
+    }
+    return Tensor.of(last, [1, ...axesOf(calibrationShape(model, recipe))]);
+  };
+}
+
 export function trajectorySource(
   model: NativeModel,
   recipe: Recipe,
@@ -72,26 +123,12 @@ export function trajectorySource(
   job: Job,
 ): TrajectorySource {
   const { network } = model.denoiser;
-  const takesText = prompts.length > 0;
   const { cfgScale } = calibrationSampling(model, recipe);
-  const unconditional = { label: network.nullClass, prompt: takesText ? '' : undefined };
-  return async function* ({ first, total, seeds, steps }) {
-    const subjects = seeds.map((seed, at) => ({
-      seed,
-      label: network.classes ? calibrationLabel(network, first + at, total) : undefined,
-      prompt: takesText ? prompts[spread(first + at, total, prompts.length)] : undefined,
-    }));
-    const encoded = await encodePrompts(
-      model,
-      [...(cfgScale === 1 ? [] : [unconditional]), ...subjects].flatMap(({ prompt }) => prompt ?? []),
-      job,
-    );
-    const plan = calibrationPlan(model.scheduler, steps, recipe.sampling);
-    const engine = { model, predict: nativePredict(model), encoded };
-    const procedure = { plan, shape: calibrationShape(model, recipe), cfgScale, unconditional };
-    const calls = plan.denoiserCalls;
+  return async function* (request) {
+    const { first, total, seeds, steps } = request;
+    const calls = calibrationPlan(model.scheduler, steps, recipe.sampling).denoiserCalls;
     let call = 0;
-    for await (const step of denoise(engine, procedure, subjects)) {
+    for await (const step of sampleSteps(model, { recipe, prompts }, request, job)) {
       for (const input of step.calls) {
         // The modulation layers see one row a sample. With few classes among those rows, they would fit only those.
         // The first trajectory keeps its class, for the passes that follow one condition along the steps.
@@ -100,7 +137,7 @@ export function trajectorySource(
           calibrationLabel(network, index < kept ? 0 : (index - kept) * calls + call, (total - kept) * calls);
         const labels = (): number[] => [
           ...seeds.map((_, at) => labelAt(first + at)),
-          ...(cfgScale === 1 ? [] : seeds.map(() => unconditional.label as number)),
+          ...(cfgScale === 1 ? [] : seeds.map(() => network.nullClass as number)),
         ];
         yield network.classes > total
           ? { ...input, conditioning: { ...input.conditioning, ...classConditioning(labels()) }, output: undefined }

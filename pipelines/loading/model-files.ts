@@ -1,10 +1,11 @@
 // Finds a model's parts, on disk or on the Hub.
+
 import { existsSync, readdirSync, statSync } from 'node:fs';
 import { basename, dirname, join, resolve } from 'node:path';
 import { UserError } from '../../errors.js';
 import { accessing, fileError, oneLine } from '../../formats/file-errors.js';
 import { type SelectFiles, selectDiffusersFiles } from '../../formats/hub/select.js';
-import { CONFIG_FILE, folderSource, ONNX_FILE, type WeightSource } from '../../formats/weight-source.js';
+import { CONFIG_FILE, ONNX_FILE, type WeightSource } from '../../formats/weight-source.js';
 import { denoiserSource, joinedSource, withConvention } from '../../models/denoiser-source.js';
 import {
   COMPANION_FOLDERS,
@@ -16,6 +17,7 @@ import {
 import type { Companion, Components } from '../../models/family.js';
 import { packagePath } from '../../paths.js';
 import type { Base } from '../../quant/layer/extensions/delta-base.js';
+import { componentSource } from '../../quant/saved-model.js';
 import type { Job, JobOptions } from '../job.js';
 import { checkBaseIsServed, heldBase } from './base-cache.js';
 import { download, meansHub } from './download.js';
@@ -99,7 +101,7 @@ function surveyModel(name: string, path: string): ModelFiles {
   return {
     name,
     denoiser: denoiserSource(denoiser),
-    components: Object.fromEntries(present.map((folder) => [folder, folderSource(join(root, folder))])),
+    components: Object.fromEntries(present.map((folder) => [folder, componentSource(join(root, folder))])),
     scheduler: firstExisting(
       join(root, 'scheduler', SCHEDULER_FILE),
       join(home, SCHEDULER_FILE),

@@ -4,8 +4,10 @@ import { pipeline } from 'node:stream/promises';
 import { readJson, writeFileAtomic, writeFolderAtomic } from '../../formats/files.js';
 import { writeSafetensors } from '../../formats/safetensors.js';
 import { isRecord } from '../../formats/text.js';
-import { CONFIG_FILE, type WeightSource } from '../../formats/weight-source.js';
+import { CONFIG_FILE } from '../../formats/weight-source.js';
+import type { ComponentSource } from '../../models/component.js';
 import { DENOISER_FOLDERS } from '../../models/families.js';
+import { isQuantized } from '../../quant/component.js';
 import type { Job } from '../job.js';
 import { bytesOnDisk } from './file-identity.js';
 import type { NativeModel } from './model.js';
@@ -25,7 +27,8 @@ function writeJson(path: string, json: unknown): void {
 }
 
 /** A source that is a lone file becomes a folder in diffusers' layout. */
-async function writeComponent(folder: string, source: WeightSource, job: Job): Promise<void> {
+async function writeComponent(folder: string, source: ComponentSource, job: Job): Promise<void> {
+  if (isQuantized(source) && source.save) return source.save(folder);
   if (statSync(source.origin).isDirectory()) {
     for (const path of source.files()) await copy(path, join(folder, basename(path)), job);
     return;

@@ -1,7 +1,7 @@
 import { basename, resolve } from 'node:path';
 import { fileError } from '../../formats/file-errors.js';
 import { familyOf } from '../../models/families.js';
-import type { Family, SamplingDefaults } from '../../models/family.js';
+import type { Components, Family, SamplingDefaults } from '../../models/family.js';
 import type { Layer } from '../../models/layer.js';
 import type { DenoiserInfo, ImageShape } from '../../models/network.js';
 import { isSuperResolution } from '../../models/upscalers/super-resolution.js';
@@ -53,6 +53,13 @@ export function conditioningFolders({ components }: Family): string[] {
 function openDecoder({ components }: ModelFiles, family: Family): Vae | undefined {
   const folder = Object.keys(components).find((name) => family.components[name] === 'decoder');
   return folder === undefined ? undefined : loadVae(components[folder]);
+}
+
+/** The same model with other weights in some of its components. */
+export function withComponents<Own extends Model>(model: Own, changed: Components | undefined): Own {
+  if (!changed) return model;
+  const files = { ...model.files, components: { ...model.files.components, ...changed } };
+  return { ...model, files, vae: openDecoder(files, model.family) };
 }
 
 function checkParts(
@@ -125,7 +132,7 @@ export function openModel(files: ModelFiles, job: Job): NativeModel {
   return { ...assembleModel(files, index, denoiser.network, job), denoiser };
 }
 
-export function recipeOf({ quantization }: LoadedDenoiser): string {
+export function recipeOf({ quantization }: Pick<LoadedDenoiser, 'quantization'>): string {
   return quantization?.recipe.name ?? 'float';
 }
 

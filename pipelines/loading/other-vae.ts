@@ -1,11 +1,13 @@
 // Finds the VAE that `--vae` names, to use in place of a model's own.
+
 import { existsSync, statSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
 import { UserError } from '../../errors.js';
 import { accessing, oneLine } from '../../formats/file-errors.js';
 import { type HubFile, selectDiffusersFiles } from '../../formats/hub/select.js';
-import { CONFIG_FILE, filesIn, folderSource, type WeightSource } from '../../formats/weight-source.js';
+import { CONFIG_FILE, filesIn, type WeightSource } from '../../formats/weight-source.js';
 import { tinyVaeSource } from '../../models/vae/tiny-files.js';
+import { componentSource } from '../../quant/saved-model.js';
 import type { Job } from '../job.js';
 import { download, meansHub } from './download.js';
 
@@ -38,10 +40,10 @@ function sourceAt(path: string): WeightSource {
   if (!accessing(path, 'read', () => statSync(path)).isDirectory()) {
     const isPartOfFolder =
       /^(config\.json$|diffusion_pytorch_model\b)/.test(basename(path)) && hasConfig(dirname(path));
-    return isPartOfFolder ? folderSource(dirname(path)) : tinyVaeSource(path, [path]);
+    return isPartOfFolder ? componentSource(dirname(path)) : tinyVaeSource(path, [path]);
   }
   const folder = [join(path, VAE_FOLDER), path].find(hasConfig);
-  if (folder) return folderSource(folder);
+  if (folder) return componentSource(folder);
   return tinyVaeSource(
     path,
     weightFilesAmong(filesIn(path)).map((name) => join(path, name)),

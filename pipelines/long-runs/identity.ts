@@ -1,14 +1,13 @@
 // What decides a run's images, in a form that is the same on every machine.
 
-import { createHash } from 'node:crypto';
 import { z } from 'zod';
 import { sha256Of } from '../../formats/digests.js';
 import { readJson } from '../../formats/files.js';
-import { InputFile } from '../../formats/input-file.js';
 import { isRecipeName } from '../../quant/recipes/recipe.js';
 import type { CalibrationOptions, RecipeSource } from '../calibration/calibrate.js';
 import { recipeOptionsGiven } from '../calibration/recipe-options.js';
 import type { Job } from '../job.js';
+import { digestOfFiles } from '../loading/file-identity.js';
 import type { ModelFiles } from '../loading/model-files.js';
 import { readPrompts } from '../sampling/prompts.js';
 import type { CountedOptions } from '../sampling/run.js';
@@ -49,20 +48,6 @@ export function recipeGiven(source: RecipeSource, options: CalibrationOptions): 
     ...recipeOptionsGiven(options),
     ...(options.prompts !== undefined && { prompts: readPrompts(options.prompts) }),
   };
-}
-
-/** Of the contents alone, so that a copy has the digest of its original. */
-export async function digestOfFiles(paths: readonly string[], job: Job): Promise<string> {
-  const hash = createHash('sha256');
-  for (const path of paths) {
-    const file = new InputFile(path);
-    hash.update(`${file.size}\n`);
-    for (const part of file.parts()) {
-      hash.update(part);
-      await job.pause();
-    }
-  }
-  return hash.digest('hex');
 }
 
 export async function digestOfModel(files: ModelFiles, job: Job): Promise<string> {

@@ -1,18 +1,19 @@
 import { join } from 'node:path';
 import { UserError } from '../../errors.js';
 import { shortDigest } from '../../formats/digests.js';
-import { folderSource } from '../../formats/weight-source.js';
 import { cacheFolder } from '../../paths.js';
-import type { Calibration } from '../calibration/calibrate.js';
+import type { Calibration } from '../calibration/driver.js';
 import { guidanceAndSize } from '../calibration/recipe-options.js';
 import type { Job } from '../job.js';
+import { digestOfFiles } from '../loading/file-identity.js';
 import type { Model, NativeModel } from '../loading/model.js';
+import { quantizedFiles } from '../loading/variants.js';
 import { type CountedOptions, type Run, settingsOf } from '../sampling/run.js';
 import { type Engine, imagesIn, type Range } from '../sampling/sample-images.js';
 import { VERSION } from '../version.js';
 import { drawOnWorkers } from './coordinator.js';
 import { drawRanges } from './draw-ranges.js';
-import { digestOfFiles, digestOfModel, type Settings, settingsGiven } from './identity.js';
+import { digestOfModel, type Settings, settingsGiven } from './identity.js';
 import { QueueConnection } from './queue-connection.js';
 import { modelReference } from './queue-protocol.js';
 import type { RangeRecord } from './range-record.js';
@@ -147,7 +148,7 @@ export class LongRun {
     const { job, queue } = this;
     const { folder, model, settings, digest } = this.place;
     // Shards that quantized apart may hold different weights. Only the images of those in use are ever read.
-    const weights = denoiser === undefined ? undefined : await digestOfFiles(folderSource(denoiser).files(), job);
+    const weights = denoiser === undefined ? undefined : await digestOfFiles(quantizedFiles(denoiser), job);
     const images = join(folder, `row-${index}`, weights ? `images-${weights.slice(0, 32)}` : 'images');
     const store = new RangeStore(images, run.fps);
     const share = shareOf(run.count, this.shard);

@@ -5,7 +5,8 @@ import { UserError } from '../../errors.js';
 import { parseWith, readJson, writeFileAtomic, writeFolderAtomic } from '../../formats/files.js';
 import { ProgressStore } from '../../quant/progress-store.js';
 import { saveQuantized } from '../../quant/saved-model.js';
-import { type Calibration, calibrate } from '../calibration/calibrate.js';
+import { calibrate } from '../calibration/calibrate.js';
+import type { Calibration } from '../calibration/driver.js';
 import { withLayerErrors } from '../calibration/layer-errors.js';
 import type { Job } from '../job.js';
 import type { NativeModel } from '../loading/model.js';
@@ -49,6 +50,8 @@ export async function savedCalibration(
     try {
       await writeFolderAtomic(folder, async (staged) => {
         await writeFolderAtomic(join(staged, DENOISER), (inner) => saveQuantized(inner, float.denoiser, quantization));
+        for (const [name, component] of Object.entries(quantization.components ?? {}))
+          await component.save?.(join(staged, name));
         writeFileAtomic(join(staged, RECORD), `${JSON.stringify({ seconds })}\n`);
       });
     } catch (error) {

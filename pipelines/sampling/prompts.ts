@@ -3,8 +3,13 @@ import { readText } from '../../formats/files.js';
 import type { Conditioning } from '../../models/conditioning.js';
 import type { PromptEncoder } from '../../models/family.js';
 import { packagePath } from '../../paths.js';
+import { sumOf } from '../../tensor/values.js';
 import type { Job } from '../job.js';
+import { componentsOf } from '../loading/components.js';
 import type { Model } from '../loading/model.js';
+
+/** 1 GiB, which is 128 of Wan's prompts and 4,500 of Stable Diffusion's. Training may go through a list of any length. */
+const MOST_REMEMBERED_VALUES = 2 ** 28;
 
 /** Each prompt's conditioning, as a batch of one. */
 export type EncodedPrompts = ReadonlyMap<string, Conditioning>;
@@ -24,17 +29,40 @@ export async function openPromptEncoder({ family, files, denoiser }: Model): Pro
   return family.openPromptEncoder?.(files.components, denoiser.network);
 }
 
-/** Without an `encoder`, the model's own lives only for this call, so that its memory is free for sampling. */
+/** What a job has encoded so far, by the weights of the first encoder. A recipe quantizes all encoders or none. */
+const remembered = new WeakMap<Job, WeakMap<object, Map<string, Conditioning>>>();
+
+function rememberedFor(model: Model, job: Job): Map<string, Conditioning> {
+  const weights = componentsOf(model).find(({ role }) => role === 'encoder')?.source ?? model;
+  const ofJob = remembered.get(job) ?? new WeakMap();
+  const known = ofJob.get(weights) ?? new Map();
+  remembered.set(job, ofJob.set(weights, known));
+  return known;
+}
+
+function valuesIn(conditioning: Conditioning): number {
+  return sumOf(Object.values(conditioning), ({ size }) => size);
+}
+
+/**
+ * Without an `encoder`, the model's own lives only for this call, so that its memory is free for sampling, and the job
+ * remembers the results instead.
+ */
 export async function encodePrompts(
   model: Model,
   prompts: readonly string[],
   job: Job,
   encoder?: PromptEncoder,
 ): Promise<EncodedPrompts> {
-  const distinct = [...new Set(prompts)];
-  const encode = distinct.length > 0 ? (encoder ?? (await openPromptEncoder(model))) : undefined;
-  const encoded = (await encode?.(distinct, job)) ?? [];
-  return new Map(encoded.map((conditioning, at) => [distinct[at], conditioning]));
+  const known = encoder ? new Map<string, Conditioning>() : rememberedFor(model, job);
+  const encoded = new Map([...known].filter(([prompt]) => prompts.includes(prompt)));
+  const missing = [...new Set(prompts)].filter((prompt) => !known.has(prompt));
+  const encode = missing.length > 0 ? (encoder ?? (await openPromptEncoder(model))) : undefined;
+  for (const [at, conditioning] of ((await encode?.(missing, job)) ?? []).entries()) {
+    encoded.set(missing[at], conditioning);
+    if (known.size * valuesIn(conditioning) < MOST_REMEMBERED_VALUES) known.set(missing[at], conditioning);
+  }
+  return encoded;
 }
 
 /** Encodes the prompts of many runs with one encoder. */

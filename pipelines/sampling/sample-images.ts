@@ -2,6 +2,7 @@ import type { ImageBatch } from '../../formats/image-batch.js';
 import { type Conditioning, classConditioning, concatConditioning } from '../../models/conditioning.js';
 import { evaluateIn } from '../../models/evaluate.js';
 import { axesOf, type DenoiserInput, type ImageShape } from '../../models/network.js';
+import { decoderLayers } from '../../models/vae/vae.js';
 import type { RecordedCall } from '../../quant/calibration/replay.js';
 import { withGuidance } from '../../samplers/guidance.js';
 import { type Denoiser, sample } from '../../samplers/sample.js';
@@ -53,8 +54,7 @@ const preparedDecoders = new WeakSet<object>();
 /** Does nothing the second time, so that a model which stays loaded reports no more loading. */
 export async function prepareDecoder({ vae }: Model, job: Job): Promise<void> {
   if (!vae || preparedDecoders.has(vae)) return;
-  const decoder = vae.layers.filter(({ name }) => !name.startsWith('encoder.'));
-  await prepareLayers(decoder, 'Loading the VAE', job);
+  await prepareLayers(decoderLayers(vae), 'Loading the VAE', job);
   preparedDecoders.add(vae);
 }
 

@@ -1,4 +1,4 @@
-// Quantizes the UNet of a one-step upscaler. Its VAE and its text encoder stay in float.
+// Quantizes a one-step upscaler. Its VAE's encoder stays in float.
 
 import { existsSync } from 'node:fs';
 import { dirname, join } from 'node:path';
@@ -12,7 +12,7 @@ import { type QartsrOptions, stageTraining } from '../../quant/methods/qartsr.js
 import type { Quantization } from '../../quant/quantization.js';
 import { planRecipe } from '../../quant/recipes/apply-recipe.js';
 import type { Recipe } from '../../quant/recipes/recipe.js';
-import { resolveRecipe } from '../../quant/recipes/recipe.js';
+import { methodOf, resolveRecipe } from '../../quant/recipes/recipe.js';
 import { beginTraining } from '../../quant/training/context.js';
 import { retrainAt } from '../../quant/training/one-step/retraining.js';
 import type { OneStepTask } from '../../quant/training/one-step/task.js';
@@ -30,6 +30,7 @@ import {
   trajectoryFiles,
   usableFolder,
 } from '../calibration/calibrate.js';
+import { checkComponents, withQuantizedComponents } from '../calibration/components.js';
 import { type Calibration, type Quantizable, runRecipe } from '../calibration/driver.js';
 import { withOptions } from '../calibration/recipe-options.js';
 import type { Job } from '../job.js';
@@ -108,7 +109,11 @@ export async function planOneStepCalibration(
   const recipe = withCropCalibration(withOptions(resolveRecipe(options.recipe, 'one-step'), options));
   const [{ first, rest }, training] = [splitRetraining(model, recipe, job), qartsrOptionsOf(recipe)];
   const calibrates = looksAtActivations(planRecipe(rest, denoiser.network));
-  const count = Math.max(training?.crops ?? 0, calibrates ? recipe.calibration.trajectories : 0);
+  checkComponents(model, recipe);
+  const decoderCalibrates = recipe.decoder?.passes
+    .map(methodOf)
+    .some((method) => 'calibrates' in method && method.calibrates);
+  const count = Math.max(training?.crops ?? 0, calibrates || decoderCalibrates ? recipe.calibration.trajectories : 0);
   const shape = cropShape(model);
   const own = join(dirname(files.index as string), OWN_PICTURES);
   const pictures = options.calibration ?? (count > 0 && existsSync(own) ? own : undefined);
@@ -209,5 +214,10 @@ export async function calibrateOneStep(
     : { model: given, records: [] };
   const quantization = await runRecipe(quantizableOf(model, calibration), { recipe: rest, folder }, job);
   const training = [...records, ...(quantization.training ?? [])];
-  return { model, quantization: { ...quantization, recipe, ...(training.length > 0 && { training }) } };
+  const own = { ...quantization, recipe, ...(training.length > 0 && { training }) };
+  const { crops, latentsAt } = calibration;
+  const latents = async (index: number, total: number): Promise<Tensor> =>
+    latentsAt(Math.floor((index * crops) / total));
+  const inputs = { prompts: [model.prompt], latents, encodes: true };
+  return { model, quantization: await withQuantizedComponents(own, model, calibration, inputs, job) };
 }

@@ -68,7 +68,12 @@ export async function openOneStep(files: ModelFiles, job: Job): Promise<OneStepM
   const { scale, timestep, prompt = '' } = upscale;
   const problem = problemOf(model, timestep, upscale.prompt);
   if (problem) throw fileError(files.name, problem);
-  return { ...model, scale, timestep, prompt, conditioning: (await encodePrompts(model, [prompt], job)).get(prompt) };
+  return withConditioning({ ...model, scale, timestep, prompt }, job);
+}
+
+/** From the text encoder that the model has now. */
+export async function withConditioning(model: OneStepModel, job: Job): Promise<OneStepModel> {
+  return { ...model, conditioning: (await encodePrompts(model, [model.prompt], job)).get(model.prompt) };
 }
 
 /** Z_L for channels-first pictures in 0..1: enlarged, mirrored out to a size that fits, and encoded. */

@@ -178,8 +178,9 @@ class LayerQuantizer {
       for (const [job, { cost }] of turn) {
         const state = (begun.get(job) ?? []).reduce((last, pass) => pass.apply(last), states.get(job) as LayerState);
         begun.delete(job);
-        states.set(job, state);
+        states.delete(job);
         if (state.integers) this.finish(job.plan, storeLayer({ ...state, integers: state.integers }));
+        else states.set(job, state);
         dropIdleMemory();
         await this.advance('rounding', cost.applying);
       }
@@ -187,8 +188,9 @@ class LayerQuantizer {
   }
 
   private finish(plan: LayerPlan, layer: QuantizedLayer): void {
-    this.finished.set(plan.layer.name, layer);
     this.context.store.write(this.pieceOf(plan), { tensors: layer.tensors, notes: layer.settings });
+    // Its copy on disk takes no memory until it is packed or saved.
+    if (!this.restore(plan)) this.finished.set(plan.layer.name, layer);
   }
 
   private advance(stage: 'sampling' | 'observing' | 'rounding', work: number): Promise<void> {

@@ -45,8 +45,9 @@ function bindSum(definition: LayerDefinition, parts: LayerParts): Forward {
 
 /** Packs a layer's parts, and gives the function that runs them on the integer kernels. */
 export function integerForward(definition: LayerDefinition, parts: LayerParts): Forward {
-  const forward = bindSum(definition, parts);
-  return (x, fusion) => extendedOutput(forward(x, fusion), definition, parts);
+  // The result must not keep `parts`, whose codes it has packed.
+  const [forward, finish] = [bindSum(definition, parts), extendedOutput(definition, parts)];
+  return finish ? (x, fusion) => finish(forward(x, fusion)) : forward;
 }
 
 /** Runs a stored layer, which it reads on first use. */
@@ -66,6 +67,10 @@ export class IntegerKernel implements LayerKernel {
       if (!(error instanceof RangeError)) throw error;
       throw new UserError(`cannot load quantized layer ${this.definition.name}: ${error.message}`);
     }
+  }
+
+  release(): void {
+    this.prepared = undefined;
   }
 
   forward(x: Tensor, fusion: Fusion): Tensor {

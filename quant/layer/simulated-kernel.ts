@@ -70,7 +70,7 @@ export function simulatedKernel(definition: LayerDefinition, simulation: Simulat
       const product: Product<Tensor> = (weight, epilogue) => convolve(rounded, weight, window, epilogue);
       const epilogue = { bias, partial, ...after };
       const y = sliced ? sliced(input, product, epilogue) : product(simulation.weight(), epilogue);
-      return extendedOutput(y, definition, simulation);
+      return extendedOutput(definition, simulation)?.(y) ?? y;
     },
   };
 }

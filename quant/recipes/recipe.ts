@@ -9,7 +9,15 @@ import type { RoundingPass } from '../method.js';
 import type { Method } from '../methods/registry.js';
 import { METHODS } from '../methods/registry.js';
 import { selects } from './layer-patterns.js';
-import { FLOAT_BITS, type Recipe, type RecipeInput, recipeSchemaFor, type Sampling } from './schema.js';
+import {
+  COMPONENT_KEYS,
+  FLOAT_BITS,
+  keyBeyondLayers,
+  type Recipe,
+  type RecipeInput,
+  recipeSchemaFor,
+  type Sampling,
+} from './schema.js';
 
 const NAME = /^(?:([\w-]+):)?w(\d+|1\.58)a(\d+)$/i;
 
@@ -46,10 +54,11 @@ export function splitPlanner(
   const pass = recipe.passes.find((each) => methodOf(each).kind === 'planner');
   if (!pass) return undefined;
   const passes = recipe.passes.filter((other) => other !== pass);
-  const clash = passes.find((other) => !['transform', 'weights'].includes(methodOf(other).kind));
+  const clash =
+    passes.find((other) => !['transform', 'weights'].includes(methodOf(other).kind))?.method ?? keyBeyondLayers(recipe);
   if (clash) {
     throw new UserError(
-      `recipe ${recipe.name}: ${pass.method} cannot plan with ${clash.method}; add that to the recipe.json that quantize leaves`,
+      `recipe ${recipe.name}: ${pass.method} cannot plan with ${clash}; add that to the recipe.json that quantize leaves`,
     );
   }
   if (recipe.weightBits === FLOAT_BITS) throw new UserError(`recipe ${recipe.name}: ${pass.method} takes 2 to 8 bits`);
@@ -58,13 +67,25 @@ export function splitPlanner(
 
 export function parseRecipe(json: unknown, origin: string, fallbackName = 'custom'): Recipe {
   const recipe = parseWith(recipeSchema, json, origin);
-  for (const pass of recipe.passes) {
+  const ofComponents = Object.values(COMPONENT_KEYS).flatMap((key) => recipe[key]?.passes ?? []);
+  const misfit = ofComponents.find((pass) => {
+    const method = methodOf(pass);
+    return method.kind === 'network' || method.kind === 'planner' || method.onDifferences;
+  });
+  if (misfit) throw new UserError(`${origin}: ${misfit.method} is for denoisers, not for a decoder or a text encoder`);
+  for (const pass of [...recipe.passes, ...ofComponents]) {
     pass.options = parseWith(methodOf(pass).options, pass.options, `${origin}, options of ${pass.method}`) as Record<
       string,
       unknown
     >;
   }
   return { ...recipe, name: recipe.name ?? fallbackName };
+}
+
+/** A recipe's choice for one of a model's other networks, as a recipe of its own. Each input counts as one step. */
+export function componentRecipe(recipe: Recipe, role: keyof typeof COMPONENT_KEYS): Recipe | undefined {
+  const { version, name, calibration, [COMPONENT_KEYS[role]]: own } = recipe;
+  return own && { version, name, ...own, calibration: { ...own.calibration, steps: 1, seed: calibration.seed } };
 }
 
 function bundledRecipe(name: string): Partial<RecipeInput> | undefined {

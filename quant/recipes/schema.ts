@@ -36,43 +36,61 @@ export const samplingSchema = z
     'steps must count the timesteps',
   );
 
-// The methods are given, since they depend on what a recipe is.
+/** The keys that choose for one network. The methods are given, since they depend on what a recipe is. */
+const networkKeys = (methods: readonly string[]) => ({
+  weightBits: z
+    .number()
+    .refine(
+      (bits) => bits === FLOAT_BITS || weightBitsSchema.safeParse(bits).success,
+      'expected 1, 1.58, 2 to 8 bits, or 32 for float',
+    ),
+  activationBits: recipeBitsSchema,
+  attentionBits: z.literal([8, FLOAT_BITS]).optional(),
+  groupSize: groupSizeSchema.optional(),
+  ...selection,
+  overrides: z
+    .array(
+      z.strictObject({
+        layers: patternsSchema,
+        weightBits: weightBitsSchema.optional(),
+        activationBits: bitsSchema.optional(),
+        groupSize: groupSizeSchema.optional(),
+      }),
+    )
+    .default([{ layers: ['role:first', 'role:last', 'role:time-embedding'], weightBits: 8, activationBits: 8 }]),
+  passes: z.array(
+    z.strictObject({
+      method: z.enum(methods),
+      options: z.record(z.string(), z.unknown()).default({}),
+      ...selection,
+    }),
+  ),
+});
+
+const trajectoriesSchema = z.int().min(1).max(65536).optional();
+
+const componentSchema = (methods: readonly string[]) =>
+  z.strictObject({
+    ...networkKeys(methods),
+    weightBits: weightBitsSchema,
+    activationBits: bitsSchema,
+    exclude: patternsSchema.default(['role:first', 'role:last']),
+    passes: networkKeys(methods).passes.min(1),
+    calibration: z.strictObject({ trajectories: trajectoriesSchema }).optional(),
+  });
+
+/** The keys that choose for a model's other networks, by those networks' role. */
+export const COMPONENT_KEYS = { decoder: 'decoder', encoder: 'textEncoder' } as const;
+
 export const recipeSchemaFor = (methods: readonly string[]) =>
   z
     .strictObject({
       version: z.literal(RECIPE_VERSION).default(RECIPE_VERSION),
       name: recipeNameSchema.optional(),
-      weightBits: z
-        .number()
-        .refine(
-          (bits) => bits === FLOAT_BITS || weightBitsSchema.safeParse(bits).success,
-          'expected 1, 1.58, 2 to 8 bits, or 32 for float',
-        ),
-      activationBits: recipeBitsSchema,
-      groupSize: groupSizeSchema.optional(),
-      ...selection,
-      overrides: z
-        .array(
-          z.strictObject({
-            layers: patternsSchema,
-            weightBits: weightBitsSchema.optional(),
-            activationBits: bitsSchema.optional(),
-            groupSize: groupSizeSchema.optional(),
-          }),
-        )
-        .default([{ layers: ['role:first', 'role:last', 'role:time-embedding'], weightBits: 8, activationBits: 8 }]),
-      passes: z
-        .array(
-          z.strictObject({
-            method: z.enum(methods),
-            options: z.record(z.string(), z.unknown()).default({}),
-            ...selection,
-          }),
-        )
-        .min(1),
+      ...networkKeys(methods),
       calibration: z
         .strictObject({
-          trajectories: z.int().min(1).max(65536).optional(),
+          trajectories: trajectoriesSchema,
           steps: z.int().min(1).max(1000).optional(),
           // Far from the seeds that people sample and score.
           seed: z.int().min(0).default(1_000_000_000),
@@ -86,11 +104,28 @@ export const recipeSchemaFor = (methods: readonly string[]) =>
           batch: z.int().min(1).max(4096).optional(),
         })
         .optional(),
+      decoder: componentSchema(methods).optional(),
+      textEncoder: componentSchema(methods).optional(),
+      /** False saves the model without its layers' errors, which take a run of the float model to measure. */
+      layerErrors: z.boolean().optional(),
     })
     .refine(
       ({ weightBits, activationBits }) => (weightBits === FLOAT_BITS) === (activationBits === FLOAT_BITS),
       'weights and activations are both in float, or neither is',
-    );
+    )
+    .refine((recipe) => recipe.passes.length > 0 || (recipe.weightBits === FLOAT_BITS && keyBeyondLayers(recipe)), {
+      path: ['passes'],
+      error: 'expected at least one pass',
+    });
+
+/** The first key by which a recipe quantizes more than its denoiser's layers. */
+export function keyBeyondLayers(recipe: {
+  attentionBits?: number;
+  decoder?: object;
+  textEncoder?: object;
+}): string | undefined {
+  return recipe.attentionBits === 8 ? 'attentionBits' : Object.values(COMPONENT_KEYS).find((key) => recipe[key]);
+}
 
 export type Sampling = z.output<typeof samplingSchema>;
 

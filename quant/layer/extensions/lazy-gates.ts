@@ -122,7 +122,7 @@ function gated(branch: SkippableModule, timesteps: readonly number[], weights: T
   };
 }
 
-export function applyGates({ branches = [] }: Network, { timesteps, weights }: Gates): void {
+export function applyGates({ branches = [] }: Pick<Network, 'branches'>, { timesteps, weights }: Gates): void {
   for (const [name, rows] of weights) {
     const branch = branches.find((candidate) => candidate.name === name);
     if (!branch || !sameShape(rows.shape, [timesteps.length, branch.width])) {

@@ -64,15 +64,19 @@ export function readLayerExtras(
   };
 }
 
-export function extendedOutput(y: Tensor, definition: LayerDefinition, { keysAndValues }: LayerExtras): Tensor {
-  return roundKeysAndValues(y, definition, keysAndValues);
+/** What is done to a layer's output, if anything is. */
+export function extendedOutput(
+  definition: LayerDefinition,
+  { keysAndValues }: LayerExtras,
+): ((y: Tensor) => Tensor) | undefined {
+  return keysAndValues && ((y) => roundKeysAndValues(y, definition, keysAndValues));
 }
 
 export function extendedKernel(layer: Layer, kernel: LayerKernel, { base }: NetworkExtras): LayerKernel {
   return base ? besideBase(layer, kernel, base) : kernel;
 }
 
-export function extendNetwork(network: Network, { gates }: NetworkExtras): void {
+export function extendNetwork(network: Pick<Network, 'branches'>, { gates }: NetworkExtras): void {
   if (gates) applyGates(network, gates);
 }
 

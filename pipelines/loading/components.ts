@@ -1,0 +1,46 @@
+// A model's networks besides its denoiser.
+import type { Component, ComponentSource } from '../../models/component.js';
+import type { Family } from '../../models/family.js';
+import type { Layer } from '../../models/layer.js';
+import { loadTextEncoder } from '../../models/text/load.js';
+import { loadVae } from '../../models/vae/load.js';
+import { decoderLayers, ENCODER_PARTS } from '../../models/vae/vae.js';
+import type { Quantization } from '../../quant/quantization.js';
+import type { ModelFiles } from './model-files.js';
+
+export interface ModelComponent {
+  readonly folder: string;
+  readonly role: 'decoder' | 'encoder';
+  readonly source: ComponentSource;
+}
+
+export function componentsOf({
+  family,
+  files,
+}: {
+  readonly family: Family;
+  readonly files: ModelFiles;
+}): ModelComponent[] {
+  return Object.entries(family.components).flatMap(([folder, role]) => {
+    const source = files.components[folder];
+    return source && role !== 'tokenizer' ? { folder, role, source } : [];
+  });
+}
+
+/** `layers` are those that a recipe may choose from, which leaves out a VAE's encoder. */
+export function openComponent({ source, role }: ModelComponent): { whole: Component; layers: readonly Layer[] } {
+  const whole = role === 'decoder' ? loadVae(source) : loadTextEncoder(source);
+  return { whole, layers: role === 'decoder' ? decoderLayers(whole) : whole.layers };
+}
+
+/** Writes what a quantization leaves of a float component. A VAE keeps its encoder only if its model `encodes`. */
+export function saveRemainder(
+  folder: string,
+  float: ModelComponent,
+  quantization: Quantization,
+  encodes = false,
+): Promise<void> {
+  const { whole, layers } = openComponent(float);
+  const replaced = layers.filter(({ name }) => quantization.layers.has(name));
+  return whole.saveRemainder(folder, replaced, float.role === 'decoder' && !encodes ? ENCODER_PARTS : undefined);
+}
