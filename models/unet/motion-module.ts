@@ -1,3 +1,4 @@
+// The motion module of AnimateDiff (Guo et al., 2024): each pixel attends to itself in the clip's other frames.
 import { copy } from '../../tensor/elementwise.js';
 import { reshape } from '../../tensor/layout.js';
 import { scope } from '../../tensor/memory.js';

@@ -147,6 +147,14 @@ queueTest('a worker with another model is refused, and a run outlasts that and a
   t.is(await stop(), 'stopped');
 });
 
+queueTest('a quantized decoder and text encoder reach the worker with their denoiser', async (t) => {
+  const { queue } = await openQueue(t);
+  const options = { model: tinyPipeline('sd1'), prompt: 'a fox', steps: 1, threads: 1, recipe: 'fast:w8a8' };
+  const stop = localWorker(queue);
+  t.deepEqual((await generate({ ...options, queue })).images, await draw(options));
+  t.is(await stop(), 'stopped');
+});
+
 queueTest(
   'a cluster runs the queue through any node, and a run outlasts a restart of the node with its tasks',
   async (t) => {

@@ -1,3 +1,4 @@
+// Fine-tuned variants of one base, whose quantized layers hold only their difference from it: y = W_base · x + Δ · x + b.
 import { UserError } from '../../../errors.js';
 import type { Layer, LayerDefinition, LayerKernel } from '../../../models/layer.js';
 import { binary } from '../../../tensor/elementwise.js';
