@@ -174,7 +174,9 @@ export function beginDrawing(given: GenerateOptions): Drawing {
 export async function generate(given: GenerateOptions = {}): Promise<GenerateResult> {
   const { options, job, longRun, onPlanned, draw } = beginDrawing(given);
   const plan = (model: Model, madeFor?: MadeFor): Run => planRun(model, options, madeFor);
+  const drawOnce = (ready: PreparedRun): Promise<GenerateResult> =>
+    draw({ ...ready, engine: async () => ({ ...(await ready.engine()), isSingleUse: true }) });
   return longRun.connected(async () =>
-    withBackend(await locateModel(options, job), options, { longRun, job, plan, onPlanned }, draw),
+    withBackend(await locateModel(options, job), options, { longRun, job, plan, onPlanned }, drawOnce),
   );
 }

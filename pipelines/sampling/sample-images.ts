@@ -7,6 +7,7 @@ import type { RecordedCall } from '../../quant/calibration/replay.js';
 import { withGuidance } from '../../samplers/guidance.js';
 import { type Denoiser, sample } from '../../samplers/sample.js';
 import { toArray } from '../../tensor/layout.js';
+import { dropIdleMemory } from '../../tensor/memory.js';
 import { sizeOf, Tensor } from '../../tensor/tensor.js';
 import type { Job } from '../job.js';
 import { pixelSize } from '../loading/latent-shape.js';
@@ -15,6 +16,8 @@ import type { EncodedPrompts } from './prompts.js';
 import type { Condition, Procedure, Run, SampleSpec } from './run.js';
 
 const WARM_UP_MILLISECONDS = 500;
+/** A decoder whose last layer reads so many values sets a run's peak of memory: Stable Diffusion's, from 512 pixels on. */
+const LARGE_DECODE_VALUES = 2 ** 25;
 
 /** Computes one call of the denoiser. `activity` names the step, for errors. */
 export type Predict = (input: DenoiserInput, activity: string) => Float32Array | Promise<Float32Array>;
@@ -24,6 +27,8 @@ export interface Engine {
   readonly model: Model;
   readonly predict: Predict;
   readonly encoded: EncodedPrompts;
+  /** Whether it serves one run only, so that it need not stay warm for another. */
+  readonly isSingleUse?: boolean;
 }
 
 /** The images of a run from `first` to just before `end`. */
@@ -150,6 +155,18 @@ async function toImages(model: Model, x: Float32Array, { shape, fps }: Run, job:
   return images as ImageBatch;
 }
 
+function hasLargeDecode(model: Model, { shape }: Run): boolean {
+  const { height, width } = pixelSize(model, shape);
+  return height * width * (model.vae?.layers.at(-1)?.definition.inputs ?? 0) >= LARGE_DECODE_VALUES;
+}
+
+/** The decoder can reuse little of the denoiser's pool. After the last batch, the denoiser's weights can go too. */
+async function makeRoom({ denoiser }: Model, isLast: boolean, job: Job): Promise<void> {
+  if (isLast) for (const { kernel } of denoiser.network.layers) kernel.release?.();
+  dropIdleMemory();
+  await job.pause();
+}
+
 export function imagesIn(ranges: readonly Range[]): number {
   return ranges.reduce((images, { first, end }) => images + end - first, 0);
 }
@@ -183,6 +200,7 @@ export async function sampleImages(
   const { vae } = engine.model;
   await prepareDecoder(engine.model, job);
   const count = imagesIn(ranges);
+  const isTight = engine.isSingleUse && hasLargeDecode(engine.model, run);
   let [done, total] = [0, 0];
   await job.advance(task, 0);
   for (const subjects of batchesOf(run, ranges)) {
@@ -194,7 +212,9 @@ export async function sampleImages(
       const share = vae ? (fraction * run.plan.steps) / (run.plan.steps + 1) : fraction;
       await job.advance(task, (done + share * subjects.length) / count);
     }
+    if (isTight) await makeRoom(engine.model, done + subjects.length === count, job);
     const images = await toImages(engine.model, result, run, job);
+    if (isTight) dropIdleMemory();
     const seconds = (performance.now() - began) / 1000;
     done += subjects.length;
     total += seconds;

@@ -207,3 +207,15 @@ test('what cannot work is refused, and leaves no output', async (t) => {
   await t.throwsAsync(generate({ model: 'fashion-sr' }), refusal(/diffquant upscale/));
   t.false(existsSync(output));
 });
+
+test.serial('a quantized VAE keeps the encoder that an upscaler needs', async (t) => {
+  const [model, output, recipe] = [asUpscaler(t, 'sd1'), join(tempFolder(t), 'quantized'), 'fast:w8a8'];
+  const { components } = await quantize({ model, recipe, output, threads: 1 });
+  t.deepEqual(
+    components.map(({ name }) => name),
+    ['vae', 'text_encoder'],
+  );
+  const { images } = await run(t, { model: output, images: PHOTO });
+  t.deepEqual(images, (await run(t, { model, recipe, images: PHOTO })).images);
+  assertPsnr(t, images, (await run(t, { model, images: PHOTO })).images, 25);
+});
