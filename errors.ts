@@ -1,6 +1,14 @@
 /** What a program can act on. A code keeps its meaning from release to release, while a message may change. */
 export type ErrorCode =
-  'UNKNOWN_OPTION' | 'INVALID_INPUT' | 'NOT_FOUND' | 'BAD_FILE' | 'FILE_SYSTEM' | 'PIPELINE_CLOSED';
+  | 'UNKNOWN_OPTION'
+  | 'INVALID_INPUT'
+  | 'NOT_FOUND'
+  | 'BAD_FILE'
+  | 'FILE_SYSTEM'
+  | 'NETWORK'
+  | 'MISSING_DEPENDENCY'
+  | 'NOT_FINITE'
+  | 'PIPELINE_CLOSED';
 
 export interface UserErrorDetails extends ErrorOptions {
   readonly code?: ErrorCode;

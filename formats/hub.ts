@@ -1,5 +1,5 @@
 import pLimit from 'p-limit';
-import { UserError } from '../errors.js';
+import { type ErrorCode, UserError } from '../errors.js';
 import { oneLine } from './file-errors.js';
 import { RepositoryCache, type Snapshot } from './hub/cache.js';
 import { DeniedError, HubClient } from './hub/client.js';
@@ -100,6 +100,11 @@ function describe(error: UserError, { endpoint }: HubSettings): string {
   return `cannot download it from ${new URL(endpoint).host} (${error.message}); ${advice}`;
 }
 
+function codeOf(error: UserError): ErrorCode {
+  if (error instanceof TransientError) return 'NETWORK';
+  return error instanceof DeniedError ? 'NOT_FOUND' : error.code;
+}
+
 /** Downloads the chosen files of a model into the standard cache, and returns the snapshot's folder. */
 export async function resolveHubModel(id: string, options: HubOptions): Promise<string> {
   const { revision = 'main', select, signal, onWarning } = options;
@@ -116,7 +121,9 @@ export async function resolveHubModel(id: string, options: HubOptions): Promise<
   // A commit never changes.
   if (cached && (settings.offline || (cached.commit === revision && cached.standIns.length === 0))) return use(cached);
   if (settings.offline) {
-    throw new UserError(`${id}: not all of it is in ${settings.cacheFolder}; unset HF_HUB_OFFLINE to download it`);
+    throw new UserError(`${id}: not all of it is in ${settings.cacheFolder}; unset HF_HUB_OFFLINE to download it`, {
+      code: 'NOT_FOUND',
+    });
   }
 
   try {
@@ -125,7 +132,7 @@ export async function resolveHubModel(id: string, options: HubOptions): Promise<
     signal?.throwIfAborted();
     if (!(error instanceof UserError)) throw error;
     if (!cached || !(error instanceof TransientError || error instanceof DeniedError)) {
-      throw new UserError(oneLine(`${id}: ${describe(error, settings)}`));
+      throw new UserError(oneLine(`${id}: ${describe(error, settings)}`), { code: codeOf(error) });
     }
     onWarning?.(oneLine(`${id}: using the cached copy, since the Hub did not serve it (${error.message})`));
     return use(cached);

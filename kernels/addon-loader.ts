@@ -34,7 +34,10 @@ function compile(cache: string): void {
     encoding: 'utf8',
   });
   if (status === 0) return;
-  throw new UserError(`Cannot compile the kernels: ${error?.message ?? (stdout.trim() || 'the compiler was stopped')}`);
+  throw new UserError(
+    `Cannot compile the kernels: ${error?.message ?? (stdout.trim() || 'the compiler was stopped')}`,
+    { code: 'MISSING_DEPENDENCY' },
+  );
 }
 
 export function requireAddon(file?: string): object {
@@ -49,5 +52,6 @@ export function requireAddon(file?: string): object {
   throw new UserError(
     `The kernels were compiled, but do not load (${compiled.message.split('\n')[0]}); ` +
       'Node must be allowed to load addons, from a file system that is not mounted noexec',
+    { code: 'MISSING_DEPENDENCY' },
   );
 }

@@ -43,6 +43,8 @@ export function evaluateIn(activity: string, layers: readonly Layer[], forward: 
     return evaluate(layers, forward);
   } catch (error) {
     if (!(error instanceof NonFiniteError)) throw error;
-    throw new UserError(`${activity} failed: ${error.message}; the weights may be damaged, or a setting too extreme`);
+    throw new UserError(`${activity} failed: ${error.message}; the weights may be damaged, or a setting too extreme`, {
+      code: 'NOT_FINITE',
+    });
   }
 }

@@ -66,7 +66,10 @@ export async function* sample(
     const output = await denoiser(x, plan.timesteps[i]);
     // Checked here because clipping would turn an infinity into a plausible value.
     if (!allFinite(output)) {
-      throw new UserError(`The model gave NaN or infinity at step ${step} of ${steps} (timestep ${plan.timesteps[i]})`);
+      throw new UserError(
+        `The model gave NaN or infinity at step ${step} of ${steps} (timestep ${plan.timesteps[i]})`,
+        { code: 'NOT_FINITE' },
+      );
     }
     const [split, type, level] = [splitVariance(output, batch), plan.config.prediction_type, plan.levels[i]];
     return {
@@ -80,6 +83,7 @@ export async function* sample(
     if (!allFinite(x)) {
       throw new UserError(
         `The ${plan.sampler} sampler reached NaN or infinity at step ${step} of ${steps}; try another`,
+        { code: 'NOT_FINITE' },
       );
     }
     yield { step, steps, x };

@@ -18,7 +18,10 @@ type FeatureGraph = (images: Tensor) => Promise<Float32Array[]>;
 
 async function onRuntime(path: string, { input, outputs }: Ports, refusal: UserError): Promise<FeatureGraph> {
   const runtime = await importRuntime();
-  if (!runtime) throw new UserError(`${refusal.message}. Install onnxruntime-node to run this extractor there`);
+  if (!runtime)
+    throw new UserError(`${refusal.message}. Install onnxruntime-node to run this extractor there`, {
+      code: 'MISSING_DEPENDENCY',
+    });
   const fail = (error: unknown): never => {
     throw fileError(path, `ONNX Runtime cannot run it: ${messageOf(error)}`);
   };

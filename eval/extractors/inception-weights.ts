@@ -39,6 +39,7 @@ function unavailable(cause: string): UserError {
   return new UserError(
     `The Inception weights are not on this machine and cannot be downloaded (${cause}). ` +
       `Get ${STANDARD_WEIGHTS.url} and pass it as --inception-weights, or use --features fashion or an ONNX file`,
+    { code: 'NETWORK' },
   );
 }
 

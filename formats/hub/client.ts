@@ -106,7 +106,8 @@ export class HubClient {
     const { endpoint, token } = this.settings;
     const tokenAdvice = token ? 'check that your token (HF_TOKEN) is valid and may read it' : 'set HF_TOKEN';
     const code = headers.get('X-Error-Code');
-    if (code === 'RevisionNotFound') return new UserError(`it has no branch, tag or commit "${this.revision}"`);
+    if (code === 'RevisionNotFound')
+      return new UserError(`it has no branch, tag or commit "${this.revision}"`, { code: 'NOT_FOUND' });
     if (code === 'GatedRepo') {
       return new DeniedError(`this model is gated; accept its terms at ${endpoint}/${this.id} and ${tokenAdvice}`);
     }

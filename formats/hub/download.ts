@@ -78,7 +78,9 @@ export async function downloadBlob(download: Download): Promise<void> {
       if (isRight) return onBytes(file.size);
       await truncate(partial.path);
     }
-    throw new UserError(`${file.path} does not match its checksum; a mirror or a proxy may be changing it`);
+    throw new UserError(`${file.path} does not match its checksum; a mirror or a proxy may be changing it`, {
+      code: 'NETWORK',
+    });
   } catch (error) {
     throw explainSystemError(blobPath, 'write', error);
   } finally {

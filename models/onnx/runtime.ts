@@ -53,6 +53,7 @@ export async function importRuntimeWith(provider: string): Promise<Runtime> {
     throw new UserError(
       `The onnx backend needs an optional package: run "npm install ${PACKAGE}", ` +
         "with ONNXRUNTIME_NODE_INSTALL=skip in the environment if its download of CUDA's libraries fails",
+      { code: 'MISSING_DEPENDENCY' },
     );
   }
   const providers = runtime.listSupportedBackends();
@@ -71,5 +72,6 @@ export async function importRuntimeWith(provider: string): Promise<Runtime> {
   throw new UserError(
     `The provider "${provider}" was not downloaded when ${PACKAGE} was installed; ` +
       `run node "${join(folder, 'script', 'install.js')}" --onnxruntime-node-install=cuda12${providerRemedy(provider)}`,
+    { code: 'MISSING_DEPENDENCY' },
   );
 }

@@ -125,6 +125,7 @@ async function locatePlain({ model = BUNDLED_MODELS[0], revision, vae }: ModelOp
   throw new UserError(
     `No model "${oneLine(model)}": give a folder or .onnx file that exists, a Hub id (owner/name), or ` +
       BUNDLED_MODELS.join(' or '),
+    { code: 'NOT_FOUND' },
   );
 }
 

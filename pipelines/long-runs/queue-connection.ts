@@ -58,7 +58,11 @@ export class QueueConnection {
 
   private giveUp(cause: string): void {
     const what = this.wasReady ? 'Lost the queue' : 'Cannot reach the queue';
-    this.stop(new UserError(oneLine(`${what} at ${this.address} (${cause}); check the server and the URL`)));
+    this.stop(
+      new UserError(oneLine(`${what} at ${this.address} (${cause}); check the server and the URL`), {
+        code: 'NETWORK',
+      }),
+    );
   }
 
   private connect(): Promise<void> {
@@ -135,7 +139,9 @@ export class QueueConnection {
       if (stopped.aborted) onStop();
       else stopped.addEventListener('abort', onStop);
       request
-        .then(resolve, (error) => reject(new UserError(oneLine(`The queue at ${address} failed: ${messageOf(error)}`))))
+        .then(resolve, (error) =>
+          reject(new UserError(oneLine(`The queue at ${address} failed: ${messageOf(error)}`), { code: 'NETWORK' })),
+        )
         .finally(() => stopped.removeEventListener('abort', onStop));
     });
   }

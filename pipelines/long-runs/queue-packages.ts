@@ -54,6 +54,8 @@ export async function loadQueuePackages(): Promise<QueuePackages> {
     return { bullmq, Redis, Cluster };
   } catch (error) {
     if (!/MODULE_NOT_FOUND/.test(String((error as NodeJS.ErrnoException).code))) throw error;
-    throw new UserError(`A queue needs optional packages; run "npm install ${PACKAGES.join(' ')}"`);
+    throw new UserError(`A queue needs optional packages; run "npm install ${PACKAGES.join(' ')}"`, {
+      code: 'MISSING_DEPENDENCY',
+    });
   }
 }

@@ -81,6 +81,7 @@ test("the user's own text is never reworded", async (t) => {
 test('codes tell a missing file from a bad one, and from one that cannot be written', async (t) => {
   const bad = tempFile(t, 'bad.npz', 'nothing');
   const missing = `${bad}.missing`;
+  for (const model of [missing, 'nobody/nothing']) await t.throwsAsync(generate({ model }), { code: 'NOT_FOUND' });
   t.like(await t.throwsAsync(fid({ a: missing, b: bad })), { code: 'NOT_FOUND', path: missing });
   t.like(await t.throwsAsync(fid({ a: bad, b: bad })), { code: 'BAD_FILE', path: bad });
   await t.throwsAsync(generate({ ...DDPM, output: join(tempFolder(t), `${'x'.repeat(300)}.png`) }), {

@@ -85,7 +85,7 @@ test('calls take turns, and those that fail or are aborted leave the rest alone'
   running.abort(fault);
   await settled;
   await t.throwsAsync(calls[0], { is: fault });
-  await t.throwsAsync(calls[3], { instanceOf: UserError, message: /NaN/ });
+  await t.throwsAsync(calls[3], { instanceOf: UserError, code: 'NOT_FINITE' });
   await t.throwsAsync(calls[4], { is: fault });
   t.deepEqual((await calls[2]).images, await draw({ ...DIT, seed: 3 }));
   t.deepEqual((await calls[5]).images, await draw({ ...DIT, seed: 4 }));
