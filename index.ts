@@ -1,7 +1,7 @@
 export { type ErrorCode, UserError } from './errors.js';
 export type { ComparisonRow } from './eval/report/comparison.js';
-export type { ImageBatch } from './formats/image-batch.js';
-export type { ImageInput } from './formats/memory-images.js';
+export type { ImageBatch } from './formats/images/batch.js';
+export type { ImageInput } from './formats/images/in-memory.js';
 export type { ProfileRow } from './kernels/profile.js';
 export { compare, exportOnnx, fid, generate, inspect, quantize, stats, upscale, worker } from './pipelines/api/jobs.js';
 export { loadPipeline } from './pipelines/api/pipeline.js';

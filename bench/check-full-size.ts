@@ -1,7 +1,7 @@
 // Holds our networks to what bench/full-size.py recorded. Usage: npx tsx bench/check-full-size.ts PIPELINE_FOLDER
 import { join } from 'node:path';
-import { readSafetensors } from '../formats/safetensors.js';
-import { toFloat32 } from '../formats/stored-tensor.js';
+import { readSafetensors } from '../formats/weights/safetensors.js';
+import { toFloat32 } from '../formats/weights/stored-tensor.js';
 import { loadNetwork } from '../models/load.js';
 import { encode } from '../models/text/encoder.js';
 import { loadTextEncoder } from '../models/text/load.js';

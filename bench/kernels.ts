@@ -6,7 +6,7 @@ import { setTimeout } from 'node:timers/promises';
 import { parseArgs } from 'node:util';
 import ort from 'onnxruntime-node';
 import { type OnnxNode, writeOnnx } from '../formats/onnx.js';
-import { type StoredTensor, storedArray, storedBytes, storedFloats } from '../formats/stored-tensor.js';
+import { type StoredTensor, storedArray, storedBytes, storedFloats } from '../formats/weights/stored-tensor.js';
 import { configure } from '../kernels/runtime.js';
 import { evaluate } from '../models/evaluate.js';
 import { withScratchFolder } from '../pipelines/scratch.js';

@@ -4,8 +4,8 @@ import { mkdirSync, readdirSync, rmSync, symlinkSync, writeSync } from 'node:fs'
 import { join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { pathToFileURL } from 'node:url';
-import { readSafetensors } from '../formats/safetensors.js';
-import { type StoredTensor, toFloat32 } from '../formats/stored-tensor.js';
+import { readSafetensors } from '../formats/weights/safetensors.js';
+import { type StoredTensor, toFloat32 } from '../formats/weights/stored-tensor.js';
 import type { ImageBatch } from '../index.js';
 import { relativeError } from './timing.js';
 import { ourModel, WORKLOADS, workFolder } from './workloads.js';

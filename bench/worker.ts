@@ -3,8 +3,8 @@
 import { writeSync } from 'node:fs';
 import { join } from 'node:path';
 import { createInterface } from 'node:readline';
-import { readSafetensors } from '../formats/safetensors.js';
-import { toFloat32 } from '../formats/stored-tensor.js';
+import { readSafetensors } from '../formats/weights/safetensors.js';
+import { toFloat32 } from '../formats/weights/stored-tensor.js';
 import { generate } from '../index.js';
 import { startProfile } from '../kernels/profile.js';
 import { configure } from '../kernels/runtime.js';

@@ -1,5 +1,5 @@
 // PSNR and SSIM as super-resolution papers report them: on 8-bit pictures' luma, without a border.
-import { coloursOf, type Picture, whiteOf } from '../formats/picture.js';
+import { coloursOf, type Picture, whiteOf } from '../formats/images/picture.js';
 import { HIGHEST_PSNR } from './similarity.js';
 
 const PEAK = 255;

@@ -1,4 +1,4 @@
-import { bytesEach, framesOf, type ImageBatch, imageAt, sameSize } from '../formats/image-batch.js';
+import { bytesEach, framesOf, type ImageBatch, imageAt, sameSize } from '../formats/images/batch.js';
 
 /** Stands for the infinite PSNR of identical images, so that means stay finite. */
 export const HIGHEST_PSNR = 100;

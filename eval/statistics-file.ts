@@ -13,7 +13,7 @@ import {
   storedFloats,
   toFloat32,
   toFloat64,
-} from '../formats/stored-tensor.js';
+} from '../formats/weights/stored-tensor.js';
 import { ZIP_MAGIC } from '../formats/zip.js';
 import { sameShape } from '../tensor/tensor.js';
 import { allFinite } from '../tensor/values.js';

@@ -1,5 +1,5 @@
 import { UserError } from '../errors.js';
-import { framesOf, type ImageBatch } from '../formats/image-batch.js';
+import { framesOf, type ImageBatch } from '../formats/images/batch.js';
 import { concatenated } from '../tensor/values.js';
 import { frechetInterval, type Interval } from './confidence.js';
 import type { Extractor, ExtractorIdentity, Features } from './extractors/features.js';

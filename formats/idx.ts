@@ -3,7 +3,7 @@ import { constants, createGunzip, gunzipSync } from 'node:zlib';
 import { ChunkReader } from './chunk-reader.js';
 import { explainParseError, parsing } from './file-errors.js';
 import { InputFile } from './input-file.js';
-import { elementCount, type StoredTensor, storedBytes } from './stored-tensor.js';
+import { elementCount, type StoredTensor, storedBytes } from './weights/stored-tensor.js';
 import { MAX_DEFLATE_RATIO } from './zip.js';
 
 /** An IDX file of unsigned bytes, as the MNIST family stores images and labels. */

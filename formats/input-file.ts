@@ -12,7 +12,7 @@ import {
 import { dirname, isAbsolute, join, relative, resolve, sep } from 'node:path';
 import { Readable } from 'node:stream';
 import { accessing, fileError } from './file-errors.js';
-import { byteLength, type Dtype, type StoredTensor } from './stored-tensor.js';
+import { byteLength, type Dtype, type StoredTensor } from './weights/stored-tensor.js';
 
 /** One system call moves less than 2 GB. */
 export const MAX_TRANSFER_BYTES = 2 ** 30;

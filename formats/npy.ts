@@ -1,7 +1,14 @@
 import { parsing } from './file-errors.js';
 import { InputFile } from './input-file.js';
-import { byteLength, DTYPE_BITS, type Dtype, elementCount, isShape, type StoredTensor } from './stored-tensor.js';
-import { toRowMajor } from './strided.js';
+import {
+  byteLength,
+  DTYPE_BITS,
+  type Dtype,
+  elementCount,
+  isShape,
+  type StoredTensor,
+} from './weights/stored-tensor.js';
+import { toRowMajor } from './weights/strided.js';
 
 export interface NpyHeader {
   dtype: Dtype;

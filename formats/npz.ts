@@ -13,7 +13,7 @@ import {
   parseNpyHeader,
   UnsupportedArrayError,
 } from './npy.js';
-import { byteLength, checkedBytes, type Dtype, type StoredTensor } from './stored-tensor.js';
+import { byteLength, checkedBytes, type Dtype, type StoredTensor } from './weights/stored-tensor.js';
 import { readZip, type ZipEntry } from './zip.js';
 
 export interface NpzArray extends StoredTensor {

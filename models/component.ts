@@ -1,9 +1,9 @@
 // How any network is built from a checkpoint, whole or around its quantized layers, and how what is left of it is saved.
 import { join } from 'node:path';
 import { writeFileAtomic } from '../formats/files.js';
-import { readSafetensors, writeSafetensors } from '../formats/safetensors.js';
-import type { StoredTensor } from '../formats/stored-tensor.js';
-import { CONFIG_FILE, type WeightSource } from '../formats/weight-source.js';
+import { readSafetensors, writeSafetensors } from '../formats/weights/safetensors.js';
+import { CONFIG_FILE, type WeightSource } from '../formats/weights/source.js';
+import type { StoredTensor } from '../formats/weights/stored-tensor.js';
 import type { AttentionPrecision, Layer } from './layer.js';
 import { Checkpoint } from './parameters.js';
 

@@ -2,11 +2,11 @@
 import { existsSync, statSync } from 'node:fs';
 import { basename, dirname, join, resolve } from 'node:path';
 import { UserError } from '../errors.js';
-import { readWeightFile } from '../formats/checkpoint.js';
 import { fileError, oneLine } from '../formats/file-errors.js';
 import { readJson } from '../formats/files.js';
 import { isRecord } from '../formats/text.js';
-import { CONFIG_FILE, configName, filesIn, folderSource, type WeightSource } from '../formats/weight-source.js';
+import { readWeightFile } from '../formats/weights/checkpoint.js';
+import { CONFIG_FILE, configName, filesIn, folderSource, type WeightSource } from '../formats/weights/source.js';
 import { CONVENTIONS, FAMILIES } from './families.js';
 import type { Companion } from './family.js';
 import { withCurrentKeys } from './key-renaming.js';

@@ -1,6 +1,6 @@
 // What a model family declares. To add one, write this in the family's folder and list it in `families.ts`.
-import type { Tokenizer } from '../formats/clip-tokenizer.js';
-import type { WeightSource } from '../formats/weight-source.js';
+import type { Tokenizer } from '../formats/tokenizers/clip.js';
+import type { WeightSource } from '../formats/weights/source.js';
 import type { ComponentSource } from './component.js';
 import type { Conditioning } from './conditioning.js';
 import type { ClipSize, DenoiserInfo, Network } from './network.js';

@@ -1,6 +1,6 @@
 // Inception-v3 (Szegedy et al., 2016) as FID uses it: TensorFlow's graph of 2015-12-05, under pytorch-fid's names.
 import { fileError } from '../formats/file-errors.js';
-import type { StoredTensor } from '../formats/stored-tensor.js';
+import type { StoredTensor } from '../formats/weights/stored-tensor.js';
 import { activate, binary, copyInto } from '../tensor/elementwise.js';
 import { concat, reshape, toArray } from '../tensor/layout.js';
 import { chain, scope } from '../tensor/memory.js';

@@ -1,4 +1,4 @@
-import type { StoredTensor } from '../formats/stored-tensor.js';
+import type { StoredTensor } from '../formats/weights/stored-tensor.js';
 
 const OLD_ATTENTION_NAMES = new Map([
   ['query', 'to_q'],

@@ -1,7 +1,7 @@
 import { z } from 'zod';
 import { fileError } from '../formats/file-errors.js';
 import { parseWith } from '../formats/files.js';
-import { configName, type WeightSource } from '../formats/weight-source.js';
+import { configName, type WeightSource } from '../formats/weights/source.js';
 import { duringCall } from './call.js';
 import { readRemainder, remainderWriter } from './component.js';
 import { denoiserSource } from './denoiser-source.js';

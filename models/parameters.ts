@@ -1,5 +1,5 @@
 import { UserError } from '../errors.js';
-import { type StoredTensor, toFloat32 } from '../formats/stored-tensor.js';
+import { type StoredTensor, toFloat32 } from '../formats/weights/stored-tensor.js';
 import { type AttentionSettings, attention } from '../tensor/attention.js';
 import { channelsLast, toArray } from '../tensor/layout.js';
 import type { Norm } from '../tensor/prologue.js';

@@ -5,8 +5,8 @@ import { renderReport } from '../eval/report/report.js';
 import { formatCsv } from '../formats/csv.js';
 import { fileError } from '../formats/file-errors.js';
 import { checkOutputFile, writeFileAtomic } from '../formats/files.js';
-import type { ImageBatch } from '../formats/image-batch.js';
-import type { ImageInput } from '../formats/memory-images.js';
+import type { ImageBatch } from '../formats/images/batch.js';
+import type { ImageInput } from '../formats/images/in-memory.js';
 import { currentSettings } from '../kernels/runtime.js';
 import { sumOf } from '../tensor/values.js';
 import {

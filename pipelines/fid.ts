@@ -6,7 +6,7 @@ import { NEIGHBOURS, precisionRecall } from '../eval/precision-recall.js';
 import { type Scores, type Statistics, score } from '../eval/statistics.js';
 import { holdsImages } from '../eval/statistics-file.js';
 import { fileError } from '../formats/file-errors.js';
-import { type ImageInput, inputName } from '../formats/memory-images.js';
+import { type ImageInput, inputName } from '../formats/images/in-memory.js';
 import { Tensor } from '../tensor/tensor.js';
 import { Job, type JobOptions } from './job.js';
 import {

@@ -1,6 +1,6 @@
 import { UserError } from '../errors.js';
-import { concatBatches, type ImageBatch } from '../formats/image-batch.js';
-import { type ImageSink, openImageSink } from '../formats/image-sink.js';
+import { concatBatches, type ImageBatch } from '../formats/images/batch.js';
+import { type ImageSink, openImageSink } from '../formats/images/sink.js';
 import { type ProfileRow, startProfile } from '../kernels/profile.js';
 import { type BackendOptions, checkBackend, type PreparedRun, withBackend } from './backends.js';
 import { Job } from './job.js';

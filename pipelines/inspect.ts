@@ -1,5 +1,5 @@
 import { unlessRefused } from '../formats/unless-refused.js';
-import type { WeightSource } from '../formats/weight-source.js';
+import type { WeightSource } from '../formats/weights/source.js';
 import { familyOf } from '../models/families.js';
 import type { Layer, LayerDefinition } from '../models/layer.js';
 import { hasAttention, weightsIn } from '../models/layer.js';

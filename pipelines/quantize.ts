@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import { UserError } from '../errors.js';
 import { checkOutputFolder, writeFolderAtomic } from '../formats/files.js';
-import type { ImageInput } from '../formats/memory-images.js';
+import type { ImageInput } from '../formats/images/in-memory.js';
 import type { Components } from '../models/family.js';
 import type { LoadedNetwork } from '../models/network.js';
 import type { Quantization } from '../quant/quantization.js';

@@ -4,7 +4,7 @@ import { checkExtractor, countOf, mergeStatistics, type Statistics, warningsAbou
 import { writeStatistics } from '../eval/statistics-file.js';
 import { fileError } from '../formats/file-errors.js';
 import { checkOutputFile } from '../formats/files.js';
-import type { ImageInput, MemoryImages } from '../formats/memory-images.js';
+import type { ImageInput, MemoryImages } from '../formats/images/in-memory.js';
 import { Job, type JobOptions } from './job.js';
 import {
   asksForExtractor,

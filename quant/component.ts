@@ -1,5 +1,5 @@
 // A quantized decoder or text encoder is a source of weights like any other, so whatever opens one needs to know no more.
-import type { WeightSource } from '../formats/weight-source.js';
+import type { WeightSource } from '../formats/weights/source.js';
 import { duringCall } from '../models/call.js';
 import type { Component, ComponentSource } from '../models/component.js';
 import type { LayerKernel } from '../models/layer.js';

@@ -1,8 +1,8 @@
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { UserError } from '../errors.js';
-import { readSafetensors, writeSafetensors } from '../formats/safetensors.js';
-import type { StoredTensor } from '../formats/stored-tensor.js';
+import { readSafetensors, writeSafetensors } from '../formats/weights/safetensors.js';
+import type { StoredTensor } from '../formats/weights/stored-tensor.js';
 
 export interface Piece<Notes> {
   readonly tensors: ReadonlyMap<string, StoredTensor>;

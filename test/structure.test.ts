@@ -6,7 +6,6 @@ import { packagePath } from '../paths.js';
 /** Imports point to the right. */
 const FOLDERS = ['cli', 'pipelines', 'eval', 'quant', 'samplers', 'models', 'formats', 'tensor', 'kernels'];
 const MOST_LOOSE_FILES = 20;
-const PENDING = ['formats', 'models/onnx'];
 
 function sourcesIn(folder: string): string[] {
   return readdirSync(packagePath(folder), { withFileTypes: true }).flatMap((entry) => {
@@ -57,7 +56,7 @@ test('the layer, its kernels and the saved model reach extensions only through t
 test('no folder but the methods has many loose files', (t) => {
   const folders = files.map((file) => posix.dirname(file));
   const crowded = [...new Set(folders)]
-    .filter((folder) => folder !== 'quant/methods' && !PENDING.includes(folder))
+    .filter((folder) => folder !== 'quant/methods')
     .filter((folder) => folders.filter((other) => other === folder).length > MOST_LOOSE_FILES);
   t.deepEqual(crowded, []);
 });

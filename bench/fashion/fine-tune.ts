@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { parseArgs } from 'node:util';
 import { writeFileAtomic } from '../../formats/files.js';
 import { readIdx } from '../../formats/idx.js';
-import { writeSafetensors } from '../../formats/safetensors.js';
+import { writeSafetensors } from '../../formats/weights/safetensors.js';
 import { withKernels } from '../../models/layer.js';
 import { Job } from '../../pipelines/job.js';
 import { openModel } from '../../pipelines/loading/model.js';

@@ -6,7 +6,7 @@ import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';
 import { lumaQuality } from '../../eval/luma-quality.js';
-import type { Picture } from '../../formats/picture.js';
+import type { Picture } from '../../formats/images/picture.js';
 import { quantize, type RecipeSource, upscale } from '../../index.js';
 import { withScratchFolder } from '../../pipelines/scratch.js';
 import type { Recipe } from '../../quant/recipes/recipe.js';

@@ -3,8 +3,8 @@
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';
 import { writeFileAtomic } from '../../formats/files.js';
-import { writeSafetensors } from '../../formats/safetensors.js';
-import { type StoredTensor, storedFloats } from '../../formats/stored-tensor.js';
+import { writeSafetensors } from '../../formats/weights/safetensors.js';
+import { type StoredTensor, storedFloats } from '../../formats/weights/stored-tensor.js';
 import { withKernels } from '../../models/layer.js';
 import { buildNetwork } from '../../models/load.js';
 import { Checkpoint } from '../../models/parameters.js';

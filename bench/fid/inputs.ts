@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import sharp from 'sharp';
 import { writeNpz } from '../../formats/npz.js';
 import { type OnnxNode, readOnnx, writeOnnx } from '../../formats/onnx.js';
-import { storedFloats } from '../../formats/stored-tensor.js';
+import { storedFloats } from '../../formats/weights/stored-tensor.js';
 import { packagePath } from '../../paths.js';
 import { Generator } from '../../tensor/random.js';
 

@@ -1,5 +1,5 @@
 import { Similarity } from '../../eval/similarity.js';
-import { openImages } from '../../formats/image-source.js';
+import { openImages } from '../../formats/images/source.js';
 import { pathsOf, type Trial } from './trial.js';
 
 /** Over as many images or clips as the reference has. */

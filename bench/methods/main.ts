@@ -9,7 +9,7 @@ import { parseArgs, promisify } from 'node:util';
 import pLimit from 'p-limit';
 import { formatBytes } from '../../eval/report/comparison.js';
 import { readJson, writeFileAtomic } from '../../formats/files.js';
-import { openImages } from '../../formats/image-source.js';
+import { openImages } from '../../formats/images/source.js';
 import { generate } from '../../index.js';
 import { packagePath } from '../../paths.js';
 import { Contender } from '../contender.js';

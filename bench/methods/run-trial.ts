@@ -2,7 +2,7 @@
 import { existsSync, rmSync } from 'node:fs';
 import { bundledStatistics } from '../../eval/extractors/extractor.js';
 import { writeFileAtomic } from '../../formats/files.js';
-import { elementCount } from '../../formats/stored-tensor.js';
+import { elementCount } from '../../formats/weights/stored-tensor.js';
 import { fid, generate, inspect, quantize } from '../../index.js';
 import { sumOf } from '../../tensor/values.js';
 import { type Drawn, type Made, pathsOf, type Trial } from './trial.js';

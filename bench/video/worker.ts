@@ -3,8 +3,8 @@
 import { writeSync } from 'node:fs';
 import { join } from 'node:path';
 import { createInterface } from 'node:readline';
-import { readSafetensors } from '../../formats/safetensors.js';
-import { toFloat32 } from '../../formats/stored-tensor.js';
+import { readSafetensors } from '../../formats/weights/safetensors.js';
+import { toFloat32 } from '../../formats/weights/stored-tensor.js';
 import { configure } from '../../kernels/runtime.js';
 import { evaluate } from '../../models/evaluate.js';
 import { loadDenoiser } from '../../quant/saved-model.js';

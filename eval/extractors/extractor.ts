@@ -5,7 +5,7 @@ import { existsSync } from 'node:fs';
 import { basename } from 'node:path';
 import { UserError } from '../../errors.js';
 import { fileError, oneLine } from '../../formats/file-errors.js';
-import { imageAt } from '../../formats/image-batch.js';
+import { imageAt } from '../../formats/images/batch.js';
 import { InputFile } from '../../formats/input-file.js';
 import { type OnnxModel, type OnnxValue, readOnnx } from '../../formats/onnx.js';
 import { describeInput } from '../../models/onnx/graph.js';

@@ -1,5 +1,5 @@
 import type { DownloadControl } from '../../formats/download.js';
-import type { ImageBatch } from '../../formats/image-batch.js';
+import type { ImageBatch } from '../../formats/images/batch.js';
 import type { ResizeName } from './preprocess.js';
 
 /** Statistics compare only where the hash and the resize agree. The name is for people. */

@@ -1,5 +1,5 @@
-import { readWeightFile } from '../../formats/checkpoint.js';
 import { fileError } from '../../formats/file-errors.js';
+import { readWeightFile } from '../../formats/weights/checkpoint.js';
 import { INCEPTION_INPUT, loadInception } from '../../models/inception.js';
 import { scope } from '../../tensor/memory.js';
 import { Tensor } from '../../tensor/tensor.js';

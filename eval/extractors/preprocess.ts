@@ -2,7 +2,7 @@
 
 import { UserError } from '../../errors.js';
 import { oneLine } from '../../formats/file-errors.js';
-import { type ImageBatch, imageAt } from '../../formats/image-batch.js';
+import { type ImageBatch, imageAt } from '../../formats/images/batch.js';
 import type { ImageShape } from '../../models/network.js';
 import { cubic } from '../../tensor/spatial/image-resize.js';
 

@@ -2,7 +2,7 @@
 // docs/evaluation.md states what its ONNX file takes and gives.
 import { basename } from 'node:path';
 import { fileError } from '../../formats/file-errors.js';
-import { framesOf, imageAt } from '../../formats/image-batch.js';
+import { framesOf, imageAt } from '../../formats/images/batch.js';
 import { type OnnxModel, readOnnx } from '../../formats/onnx.js';
 import { describeInput } from '../../models/onnx/graph.js';
 import { toArray } from '../../tensor/layout.js';

@@ -1,7 +1,7 @@
 // Clips in a page without a script. Each is a reel of frames that a CSS animation pulls past a window. Such animations
 // share the page's clock, so clips stay in step, which animated images do not.
-import { bytesEach, framesOf, type ImageBatch, USUAL_FPS } from '../../formats/image-batch.js';
-import { encodeGrid, MAX_SIDE } from '../../formats/image-codec.js';
+import { bytesEach, framesOf, type ImageBatch, USUAL_FPS } from '../../formats/images/batch.js';
+import { encodeGrid, MAX_SIDE } from '../../formats/images/codec.js';
 import { escapeHtml } from './markup.js';
 
 /** A larger clip would make the page too heavy as PNG. */

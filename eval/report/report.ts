@@ -1,5 +1,5 @@
-import { type ImageBatch, imageAt } from '../../formats/image-batch.js';
-import { encodeGrid } from '../../formats/image-codec.js';
+import { type ImageBatch, imageAt } from '../../formats/images/batch.js';
+import { encodeGrid } from '../../formats/images/codec.js';
 import { type ErrorMap, heatMaps } from '../charts/heat-map.js';
 import { lossCurve, type Training } from '../charts/loss-curve.js';
 import { qualityPlots } from '../charts/quality-plot.js';

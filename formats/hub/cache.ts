@@ -5,7 +5,7 @@ import { accessing } from '../file-errors.js';
 import { InputFile } from '../input-file.js';
 import { readJson, readText } from '../text.js';
 import { unlessRefused } from '../unless-refused.js';
-import { isWeightFile } from '../weight-files.js';
+import { isWeightFile } from '../weights/files.js';
 import { COMMIT_HASH, decodeTree, encodeTree, hashOf, isMasked, type RemoteFile } from './listing.js';
 import type { HubFile, SelectFiles } from './select.js';
 import type { HubSettings } from './settings.js';

@@ -7,7 +7,7 @@ import {
   type ListedFile,
   type RankedSet,
   rankWeightSets,
-} from '../weight-files.js';
+} from '../weights/files.js';
 
 export interface HubFile {
   path: string;

@@ -1,4 +1,4 @@
-import type { Dtype, StoredTensor } from '../stored-tensor.js';
+import type { Dtype, StoredTensor } from '../weights/stored-tensor.js';
 
 export type OnnxAttribute =
   | { type: 'float' | 'int'; value: number }

@@ -7,7 +7,7 @@ import {
   isSize,
   type StoredTensor,
   storedArray,
-} from '../stored-tensor.js';
+} from '../weights/stored-tensor.js';
 import { ENTRY, EXTERNAL_LOCATION, TENSOR } from './fields.js';
 import type { Message } from './message.js';
 import { dtypeOfOnnxType } from './model.js';

@@ -1,7 +1,7 @@
 import { basename } from 'node:path';
 import { BinaryWriter, WireType } from '@bufbuild/protobuf/wire';
 import { checkOutputFile, writeFileAtomic } from '../atomic-write.js';
-import { byteLength, checkedBytes, type StoredTensor } from '../stored-tensor.js';
+import { byteLength, checkedBytes, type StoredTensor } from '../weights/stored-tensor.js';
 import {
   ATTRIBUTE,
   ATTRIBUTE_TYPES,

@@ -14,7 +14,7 @@ import {
   storedArray,
   storedFloats,
   toFloat32,
-} from '../../formats/stored-tensor.js';
+} from '../../formats/weights/stored-tensor.js';
 import { NodeReader } from './node.js';
 
 export function storedIntegers(values: readonly number[], shape: readonly number[] = [values.length]): StoredTensor {

@@ -1,10 +1,10 @@
 import { existsSync, statSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { UserError } from '../../errors.js';
-import { prefersOnnx } from '../../formats/checkpoint.js';
 import { readJson, writeFileAtomic } from '../../formats/files.js';
 import { readOnnx, writeOnnx } from '../../formats/onnx.js';
-import { ONNX_FILE } from '../../formats/weight-source.js';
+import { prefersOnnx } from '../../formats/weights/checkpoint.js';
+import { ONNX_FILE } from '../../formats/weights/source.js';
 import { concat } from '../../tensor/layout.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import { duringCall } from '../call.js';

@@ -1,6 +1,6 @@
 import { UserError } from '../../errors.js';
 import type { OnnxAttribute, OnnxNode } from '../../formats/onnx.js';
-import type { Dtype, StoredTensor } from '../../formats/stored-tensor.js';
+import type { Dtype, StoredTensor } from '../../formats/weights/stored-tensor.js';
 import type { Value } from './value.js';
 
 /** Turns a node's inputs into its outputs. An optional input that is left out is undefined. */

@@ -1,6 +1,6 @@
 import { UserError } from '../../errors.js';
 import type { OnnxGraph, OnnxModel, OnnxNode, OnnxValue } from '../../formats/onnx.js';
-import { type Dtype, type StoredTensor, toFloat32 } from '../../formats/stored-tensor.js';
+import { type Dtype, type StoredTensor, toFloat32 } from '../../formats/weights/stored-tensor.js';
 import { canonical, operatorOf, outputType } from './canonical.js';
 import { type Lowering, NodeReader, type Operator } from './node.js';
 import { takeBranches } from './operators/branches.js';

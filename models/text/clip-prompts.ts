@@ -1,4 +1,4 @@
-import type { Tokenizer } from '../../formats/clip-tokenizer.js';
+import type { Tokenizer } from '../../formats/tokenizers/clip.js';
 import { Tensor } from '../../tensor/tensor.js';
 import type { Conditioning } from '../conditioning.js';
 import type { Components, PromptEncoder } from '../family.js';
@@ -11,7 +11,7 @@ import { checkContextWidth, tokenize } from './prompts.js';
 const PROMPTS_AT_ONCE = 8;
 
 export async function openClipTokenizer({ tokenizer }: Components): Promise<Tokenizer> {
-  return (await import('../../formats/clip-tokenizer.js')).loadTokenizer(tokenizer.origin);
+  return (await import('../../formats/tokenizers/clip.js')).loadTokenizer(tokenizer.origin);
 }
 
 /** As in diffusers' StableDiffusionPipeline: the last hidden state of the padded prompt. */

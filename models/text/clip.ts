@@ -1,7 +1,7 @@
 // The text encoder of CLIP (Radford et al., 2021), as transformers' CLIPTextModel.
 import { z } from 'zod';
 import { UserError } from '../../errors.js';
-import { configName } from '../../formats/weight-source.js';
+import { configName } from '../../formats/weights/source.js';
 import { type Activation, binaryInto } from '../../tensor/elementwise.js';
 import { reshape } from '../../tensor/layout.js';
 import { scope } from '../../tensor/memory.js';

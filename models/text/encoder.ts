@@ -1,6 +1,6 @@
 // The one shape of every text encoder, and the ways to run it.
 import { UserError } from '../../errors.js';
-import { rowsOf, type StoredTensor, toFloat32 } from '../../formats/stored-tensor.js';
+import { rowsOf, type StoredTensor, toFloat32 } from '../../formats/weights/stored-tensor.js';
 import { chain } from '../../tensor/memory.js';
 import { Tensor } from '../../tensor/tensor.js';
 import { concatenated } from '../../tensor/values.js';

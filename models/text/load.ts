@@ -1,6 +1,6 @@
 import { z } from 'zod';
 import { parseWith } from '../../formats/schema.js';
-import { configName, sourceOf } from '../../formats/weight-source.js';
+import { configName, sourceOf } from '../../formats/weights/source.js';
 import { type Component, type ComponentSource, loadComponent } from '../component.js';
 import type { Checkpoint } from '../parameters.js';
 import { buildClip } from './clip.js';

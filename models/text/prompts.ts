@@ -1,7 +1,8 @@
 // What the text encoders share on the way from a prompt to a denoiser's context.
-import type { Tokenizer } from '../../formats/clip-tokenizer.js';
+
 import { fileError } from '../../formats/file-errors.js';
-import type { WeightSource } from '../../formats/weight-source.js';
+import type { Tokenizer } from '../../formats/tokenizers/clip.js';
+import type { WeightSource } from '../../formats/weights/source.js';
 import type { EncodingControl } from '../family.js';
 import type { DenoiserInfo } from '../network.js';
 

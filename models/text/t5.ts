@@ -1,7 +1,7 @@
 // The encoders of T5 (Raffel et al., 2020) and UMT5 (Chung et al., 2023), as transformers' T5EncoderModel and
 // UMT5EncoderModel. They differ in their position biases: T5's blocks share one table, and UMT5's each have their own.
 import { z } from 'zod';
-import { configName } from '../../formats/weight-source.js';
+import { configName } from '../../formats/weights/source.js';
 import { activate, binary } from '../../tensor/elementwise.js';
 import { lookup } from '../../tensor/embedding.js';
 import { concat, reshape, transposed } from '../../tensor/layout.js';

@@ -1,4 +1,4 @@
-import type { Tokenizer } from '../../formats/clip-tokenizer.js';
+import type { Tokenizer } from '../../formats/tokenizers/clip.js';
 import { Tensor } from '../../tensor/tensor.js';
 import type { Components, PromptEncoder } from '../family.js';
 import type { DenoiserInfo } from '../network.js';
@@ -9,7 +9,7 @@ import { checkContextWidth, tokenize } from './prompts.js';
 const TOKENS = 512;
 
 export async function openUmt5Tokenizer({ tokenizer }: Components): Promise<Tokenizer> {
-  return (await import('../../formats/t5-tokenizer.js')).loadT5Tokenizer(tokenizer.origin, TOKENS);
+  return (await import('../../formats/tokenizers/t5.js')).loadT5Tokenizer(tokenizer.origin, TOKENS);
 }
 
 /** As in diffusers' WanPipeline, the encoder sees no padding, and zeros fill the context afterwards. */

@@ -3,7 +3,7 @@
 import { z } from 'zod';
 import { fileError } from '../../formats/file-errors.js';
 import { parseWith } from '../../formats/files.js';
-import { configName, type WeightSource } from '../../formats/weight-source.js';
+import { configName, type WeightSource } from '../../formats/weights/source.js';
 import { reshape } from '../../tensor/layout.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import type { ConditioningInputs } from '../conditioning.js';

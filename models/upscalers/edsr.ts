@@ -2,7 +2,7 @@
 import { z } from 'zod';
 import { fileError } from '../../formats/file-errors.js';
 import { parseWith } from '../../formats/files.js';
-import { type StoredTensor, toFloat32 } from '../../formats/stored-tensor.js';
+import { type StoredTensor, toFloat32 } from '../../formats/weights/stored-tensor.js';
 import { binary } from '../../tensor/elementwise.js';
 import { channelsFirst, channelsLast, dense, reshape } from '../../tensor/layout.js';
 import { chain } from '../../tensor/memory.js';

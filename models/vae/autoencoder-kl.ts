@@ -1,7 +1,7 @@
 // The autoencoder of latent diffusion (Rombach et al., 2022), as diffusers' AutoencoderKL.
 
 import { z } from 'zod';
-import { configName } from '../../formats/weight-source.js';
+import { configName } from '../../formats/weights/source.js';
 import { binary } from '../../tensor/elementwise.js';
 import { activationOption, blockCount, flag, oneEntryPerLevel, parseConfig, sampleSize, width } from '../config.js';
 import type { Layer } from '../layer.js';

@@ -1,9 +1,9 @@
 // Tiny autoencoders as their authors publish them: tensors without a config, numbered by their place in a sequence.
 import { basename } from 'node:path';
-import { readWeightFile } from '../../formats/checkpoint.js';
 import { fileError } from '../../formats/file-errors.js';
-import type { StoredTensor } from '../../formats/stored-tensor.js';
-import type { WeightSource } from '../../formats/weight-source.js';
+import { readWeightFile } from '../../formats/weights/checkpoint.js';
+import type { WeightSource } from '../../formats/weights/source.js';
+import type { StoredTensor } from '../../formats/weights/stored-tensor.js';
 
 const KEY = /^(?:(?:taesd_)?(encoder|decoder)\.)?(?:layers\.)?(\d+)\.(.+)$/;
 

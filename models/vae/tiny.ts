@@ -1,7 +1,7 @@
 // The tiny autoencoder TAESD (Boer Bohan, 2023), as diffusers' AutoencoderTiny, with the `pool` branch of its later models.
 
 import { z } from 'zod';
-import { configName } from '../../formats/weight-source.js';
+import { configName } from '../../formats/weights/source.js';
 import { type Activation, activate, binary, unary } from '../../tensor/elementwise.js';
 import { chain } from '../../tensor/memory.js';
 import { squareWindow } from '../../tensor/spatial/window.js';

@@ -3,7 +3,7 @@
 
 import { z } from 'zod';
 import { UserError } from '../../errors.js';
-import { toFloat32 } from '../../formats/stored-tensor.js';
+import { toFloat32 } from '../../formats/weights/stored-tensor.js';
 import { activate, binary, copyInto } from '../../tensor/elementwise.js';
 import { channelsFirst, channelsLast, concat, dense, lasting, toArray } from '../../tensor/layout.js';
 import { chain, scope } from '../../tensor/memory.js';

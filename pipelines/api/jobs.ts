@@ -1,5 +1,5 @@
 // The jobs as programs get them. The command line calls the same jobs bare, since it checks and names its own flags.
-import type { ImageBatch } from '../../formats/image-batch.js';
+import type { ImageBatch } from '../../formats/images/batch.js';
 import { compare as compareJob } from '../compare.js';
 import { exportOnnx as exportJob } from '../export.js';
 import { fid as fidJob } from '../fid.js';

@@ -1,7 +1,7 @@
 // A model that draws many times: the work of a pipeline, without its thread.
-import { imageAt } from '../../formats/image-batch.js';
-import { encodeGrid } from '../../formats/image-codec.js';
-import { withPngSettings } from '../../formats/png-settings.js';
+import { imageAt } from '../../formats/images/batch.js';
+import { encodeGrid } from '../../formats/images/codec.js';
+import { withPngSettings } from '../../formats/images/png-settings.js';
 import { dropIdleMemory } from '../../tensor/memory.js';
 import { checkBackend, type PreparedRun, withBackend } from '../backends.js';
 import { beginDrawing } from '../generate.js';

@@ -1,4 +1,4 @@
-import type { ImageBatch } from '../../formats/image-batch.js';
+import type { ImageBatch } from '../../formats/images/batch.js';
 import type { GenerateOptions, GenerateResult } from '../generate.js';
 import type { JobOptions } from '../job.js';
 import type { LongRunOptions } from '../long-runs/long-run.js';

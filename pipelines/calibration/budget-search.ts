@@ -5,7 +5,7 @@ import { UserError } from '../../errors.js';
 import { Similarity } from '../../eval/similarity.js';
 import { shortDigest } from '../../formats/digests.js';
 import { writeFileAtomic } from '../../formats/files.js';
-import { type ImageBatch, imageAt } from '../../formats/image-batch.js';
+import { type ImageBatch, imageAt } from '../../formats/images/batch.js';
 import { weightsIn, withKernels } from '../../models/layer.js';
 import { type RecordedCall, type TrajectorySource, trajectoryRequests } from '../../quant/calibration/replay.js';
 import { QuantizationContext, type QuantizeSettings } from '../../quant/context.js';

@@ -2,7 +2,7 @@
 // variants reads only that variant's own small file.
 import { UserError } from '../../errors.js';
 import { fileError } from '../../formats/file-errors.js';
-import type { WeightSource } from '../../formats/weight-source.js';
+import type { WeightSource } from '../../formats/weights/source.js';
 import { baseOf } from '../../quant/layer/base-layers.js';
 import type { Base } from '../../quant/layer/extensions/delta-base.js';
 import { isHashed } from '../../quant/layer/extensions/hashed-attention.js';

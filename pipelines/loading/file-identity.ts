@@ -3,7 +3,7 @@
 import { createHash } from 'node:crypto';
 import { realpathSync, statSync } from 'node:fs';
 import { InputFile } from '../../formats/input-file.js';
-import { sourceOf, type WeightSource } from '../../formats/weight-source.js';
+import { sourceOf, type WeightSource } from '../../formats/weights/source.js';
 import type { Job } from '../job.js';
 
 /** Files are known by path, size and time, since hashing gigabytes would cost more than a cached run does. */

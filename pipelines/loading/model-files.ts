@@ -5,7 +5,7 @@ import { basename, dirname, join, resolve } from 'node:path';
 import { UserError } from '../../errors.js';
 import { accessing, fileError, oneLine } from '../../formats/file-errors.js';
 import { type SelectFiles, selectDiffusersFiles } from '../../formats/hub/select.js';
-import { CONFIG_FILE, ONNX_FILE, type WeightSource } from '../../formats/weight-source.js';
+import { CONFIG_FILE, ONNX_FILE, type WeightSource } from '../../formats/weights/source.js';
 import { denoiserSource, joinedSource, withConvention } from '../../models/denoiser-source.js';
 import {
   COMPANION_FOLDERS,

@@ -2,9 +2,9 @@ import { createReadStream, createWriteStream, mkdirSync, statSync } from 'node:f
 import { basename, dirname, join } from 'node:path';
 import { pipeline } from 'node:stream/promises';
 import { readJson, writeFileAtomic, writeFolderAtomic } from '../../formats/files.js';
-import { writeSafetensors } from '../../formats/safetensors.js';
 import { isRecord } from '../../formats/text.js';
-import { CONFIG_FILE } from '../../formats/weight-source.js';
+import { writeSafetensors } from '../../formats/weights/safetensors.js';
+import { CONFIG_FILE } from '../../formats/weights/source.js';
 import type { ComponentSource } from '../../models/component.js';
 import { DENOISER_FOLDERS } from '../../models/families.js';
 import { isQuantized } from '../../quant/component.js';

@@ -5,7 +5,7 @@ import { basename, dirname, join } from 'node:path';
 import { UserError } from '../../errors.js';
 import { accessing, oneLine } from '../../formats/file-errors.js';
 import { type HubFile, selectDiffusersFiles } from '../../formats/hub/select.js';
-import { CONFIG_FILE, filesIn, type WeightSource } from '../../formats/weight-source.js';
+import { CONFIG_FILE, filesIn, type WeightSource } from '../../formats/weights/source.js';
 import { tinyVaeSource } from '../../models/vae/tiny-files.js';
 import { componentSource } from '../../quant/saved-model.js';
 import type { Job } from '../job.js';

@@ -2,8 +2,8 @@
 
 import { join } from 'node:path';
 import { fileError } from '../../formats/file-errors.js';
-import type { WeightSource } from '../../formats/weight-source.js';
-import { filesIn, folderSource } from '../../formats/weight-source.js';
+import type { WeightSource } from '../../formats/weights/source.js';
+import { filesIn, folderSource } from '../../formats/weights/source.js';
 import { applyQuantization, type Quantization } from '../../quant/quantization.js';
 import { componentsBeside, loadDenoiser } from '../../quant/saved-model.js';
 import { dropIdleMemory } from '../../tensor/memory.js';

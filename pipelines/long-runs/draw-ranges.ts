@@ -1,4 +1,4 @@
-import { concatBatches, type ImageBatch } from '../../formats/image-batch.js';
+import { concatBatches, type ImageBatch } from '../../formats/images/batch.js';
 import type { Job } from '../job.js';
 import type { Run } from '../sampling/run.js';
 import { type Engine, type Range, sampleImages } from '../sampling/sample-images.js';

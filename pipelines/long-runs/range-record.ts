@@ -4,7 +4,7 @@ import { z } from 'zod';
 import { sha256Of } from '../../formats/digests.js';
 import { fileError, parsing } from '../../formats/file-errors.js';
 import { parseWith } from '../../formats/files.js';
-import { bytesEach, type ImageBatch } from '../../formats/image-batch.js';
+import { bytesEach, type ImageBatch } from '../../formats/images/batch.js';
 import type { Range } from '../sampling/sample-images.js';
 import { rangeName } from './ranges.js';
 

@@ -1,4 +1,4 @@
-import type { ImageBatch } from '../../formats/image-batch.js';
+import type { ImageBatch } from '../../formats/images/batch.js';
 import { type Conditioning, classConditioning, concatConditioning } from '../../models/conditioning.js';
 import { evaluateIn } from '../../models/evaluate.js';
 import { axesOf, type DenoiserInput, type ImageShape } from '../../models/network.js';

@@ -9,8 +9,8 @@ import { openVideoExtractor, type VideoExtractor } from '../../eval/extractors/v
 import { type Collecting, checkExtractor, type Statistics, StatisticsCollector } from '../../eval/statistics.js';
 import { readStatistics } from '../../eval/statistics-file.js';
 import { fileError } from '../../formats/file-errors.js';
-import { type ImageSource, openImages } from '../../formats/image-source.js';
-import { type ImageInput, inputName } from '../../formats/memory-images.js';
+import { type ImageInput, inputName } from '../../formats/images/in-memory.js';
+import { type ImageSource, openImages } from '../../formats/images/source.js';
 import { POOLED } from '../../models/inception.js';
 import type { Job } from '../job.js';
 

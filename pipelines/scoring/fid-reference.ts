@@ -5,7 +5,7 @@ import { bundledStatistics, DATASET_EXTRACTOR } from '../../eval/extractors/extr
 import type { Extractor } from '../../eval/extractors/features.js';
 import type { VideoExtractor } from '../../eval/extractors/video.js';
 import { checkFrames, extractFeatures, PAPER_COUNT, type Statistics } from '../../eval/statistics.js';
-import { type ImageInput, inputName } from '../../formats/memory-images.js';
+import { type ImageInput, inputName } from '../../formats/images/in-memory.js';
 import type { Job } from '../job.js';
 import type { NativeModel } from '../loading/model.js';
 import type { RunSettings } from '../sampling/run.js';

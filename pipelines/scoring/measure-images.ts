@@ -1,7 +1,7 @@
 import type { ComparisonRow } from '../../eval/report/comparison.js';
 import { Similarity } from '../../eval/similarity.js';
 import { StatisticsCollector, score } from '../../eval/statistics.js';
-import { concatBatches, type ImageBatch, imageAt } from '../../formats/image-batch.js';
+import { concatBatches, type ImageBatch, imageAt } from '../../formats/images/batch.js';
 import type { Job } from '../job.js';
 import type { RangeStore } from '../long-runs/range-store.js';
 import type { FidReference } from './fid-reference.js';

@@ -3,7 +3,7 @@
 import { existsSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { UserError } from '../../errors.js';
-import type { ImageInput } from '../../formats/memory-images.js';
+import type { ImageInput } from '../../formats/images/in-memory.js';
 import { withKernels } from '../../models/layer.js';
 import { loadNetwork } from '../../models/load.js';
 import { QuantizationContext } from '../../quant/context.js';

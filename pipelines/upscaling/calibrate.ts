@@ -2,8 +2,8 @@
 
 import { createHash } from 'node:crypto';
 import { UserError } from '../../errors.js';
-import type { ImageInput } from '../../formats/memory-images.js';
-import { openPictures, type Picture } from '../../formats/picture.js';
+import type { ImageInput } from '../../formats/images/in-memory.js';
+import { openPictures, type Picture } from '../../formats/images/picture.js';
 import type { ImageShape } from '../../models/network.js';
 import type { Span } from '../../models/tiling.js';
 import type { TrajectorySource } from '../../quant/calibration/replay.js';

@@ -1,5 +1,5 @@
 // Takes one picture through an upscaler, and keeps its channels, depth and profile.
-import { coloursOf, type Picture, whiteOf } from '../../formats/picture.js';
+import { coloursOf, type Picture, whiteOf } from '../../formats/images/picture.js';
 import { enlargeTiled, type Span } from '../../models/tiling.js';
 import { concat, toArray } from '../../tensor/layout.js';
 import { scope } from '../../tensor/memory.js';

@@ -1,8 +1,8 @@
 import { UserError } from '../../errors.js';
 import { type LumaQuality, lumaQuality } from '../../eval/luma-quality.js';
 import { oneLine } from '../../formats/file-errors.js';
-import { type ImageInput, inputName } from '../../formats/memory-images.js';
-import { openPictures, type Picture, type PictureSource } from '../../formats/picture.js';
+import { type ImageInput, inputName } from '../../formats/images/in-memory.js';
+import { openPictures, type Picture, type PictureSource } from '../../formats/images/picture.js';
 
 /** What benchmarks add to a picture's name, as in `0801x4`, `baby_LR` and `img_001_SRF_4_HR`. */
 const RESOLUTION_MARK = /([_-]?x\d|[_-](LR|HR|GT|LRBI))+$/i;

@@ -1,4 +1,4 @@
-import type { StoredTensor } from '../../formats/stored-tensor.js';
+import type { StoredTensor } from '../../formats/weights/stored-tensor.js';
 import type { LayerDefinition } from '../../models/layer.js';
 import { binary } from '../../tensor/elementwise.js';
 import { withoutGradient } from '../../tensor/gradients/tape.js';

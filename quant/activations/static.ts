@@ -1,7 +1,7 @@
 // One grid for the whole input, looked up by the value of the timestep, so that any sampler and step count can use it.
 
 import { z } from 'zod';
-import { storedArray, storedFloats } from '../../formats/stored-tensor.js';
+import { storedArray, storedFloats } from '../../formats/weights/stored-tensor.js';
 import { timestepsFor } from '../../models/call.js';
 import { integerProduct } from '../../tensor/product.js';
 import { quantizeActivations } from '../../tensor/prologue.js';

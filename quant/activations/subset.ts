@@ -1,6 +1,6 @@
 // Each channel of each sample is normalized to ±1 and rounded to that channel's own points.
 import { z } from 'zod';
-import { storedArray } from '../../formats/stored-tensor.js';
+import { storedArray } from '../../formats/weights/stored-tensor.js';
 import { type SnapSettings, snapChannels } from '../../tensor/channel-statistics.js';
 import { binary } from '../../tensor/elementwise.js';
 import { concat, reshape } from '../../tensor/layout.js';

@@ -1,4 +1,4 @@
-import { type StoredTensor, storedFloats, toFloat32 } from '../../formats/stored-tensor.js';
+import { type StoredTensor, storedFloats, toFloat32 } from '../../formats/weights/stored-tensor.js';
 import { timestepsFor } from '../../models/call.js';
 import { intercepting, type Layer } from '../../models/layer.js';
 import type { DenoiserInput, Network } from '../../models/network.js';

@@ -1,5 +1,5 @@
 // The last step of a layer's input transform: its channels are moved, split into equal shares, or merged into their mean.
-import { type StoredTensor, storedArray } from '../../formats/stored-tensor.js';
+import { type StoredTensor, storedArray } from '../../formats/weights/stored-tensor.js';
 import type { LayerDefinition } from '../../models/layer.js';
 import { gather, slotsOf, type Terms } from '../../tensor/gather.js';
 import type { Tensor } from '../../tensor/tensor.js';

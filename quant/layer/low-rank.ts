@@ -8,7 +8,7 @@ import {
   storedFloats,
   storedHalves,
   toFloat32,
-} from '../../formats/stored-tensor.js';
+} from '../../formats/weights/stored-tensor.js';
 import { binary } from '../../tensor/elementwise.js';
 import { lasting, toArray, transposed } from '../../tensor/layout.js';
 import { scope } from '../../tensor/memory.js';

@@ -2,7 +2,7 @@
 // It computes as any other branch, with factors that repeat themselves, and is stored without the repeats.
 
 import { z } from 'zod';
-import type { StoredTensor } from '../../formats/stored-tensor.js';
+import type { StoredTensor } from '../../formats/weights/stored-tensor.js';
 import { dense, reshape } from '../../tensor/layout.js';
 import type { Tensor } from '../../tensor/tensor.js';
 

@@ -1,7 +1,7 @@
 // A quantized layer, y = W · A(T(x), t) + L · (R · x) + b, as parts to compute with and as data to store.
 
 import { z } from 'zod';
-import { byteLength, type StoredTensor, storedBytes, storedFloats } from '../../formats/stored-tensor.js';
+import { byteLength, type StoredTensor, storedBytes, storedFloats } from '../../formats/weights/stored-tensor.js';
 import { QUAD } from '../../kernels/binding.js';
 import type { LayerDefinition } from '../../models/layer.js';
 import { toArray } from '../../tensor/layout.js';

@@ -1,5 +1,5 @@
 import { UserError } from '../../errors.js';
-import { type Dtype, type StoredTensor, toFloat32 } from '../../formats/stored-tensor.js';
+import { type Dtype, type StoredTensor, toFloat32 } from '../../formats/weights/stored-tensor.js';
 import { allFinite } from '../../tensor/values.js';
 
 /** A length that the file decides, and that is at least 1. */

@@ -1,5 +1,5 @@
 // A product of unsigned activation bytes and signed weight bytes that is exact on every CPU.
-import type { GraphWriter } from '../../models/onnx/export-writer.js';
+import type { GraphWriter } from '../../models/onnx/export/writer.js';
 
 const PROBE_SIDE = 16;
 const SIGN_BIT = 128;

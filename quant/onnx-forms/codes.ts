@@ -1,5 +1,5 @@
 // The activation and weight codes that both forms start from.
-import type { GraphWriter } from '../../models/onnx/export-writer.js';
+import type { GraphWriter } from '../../models/onnx/export/writer.js';
 import { dequantize, type IntegerMatrix } from '../../tensor/quantized/integer-matrix.js';
 
 /** As in the kernels: it keeps an all-zero input from dividing by zero. */

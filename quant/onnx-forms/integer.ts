@@ -1,6 +1,6 @@
 // A layer as our kernels compute it: one integer sum for each output, scaled once. Every operator is standard.
-import { storedFloats } from '../../formats/stored-tensor.js';
-import { addBias, type LayerSite } from '../../models/onnx/export-layer.js';
+import { storedFloats } from '../../formats/weights/stored-tensor.js';
+import { addBias, type LayerSite } from '../../models/onnx/export/layer.js';
 import { toArray } from '../../tensor/layout.js';
 import type { IntegerMatrix } from '../../tensor/quantized/integer-matrix.js';
 import { isPointwise } from '../../tensor/spatial/window.js';

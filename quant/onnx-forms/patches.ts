@@ -1,6 +1,6 @@
 // A convolution's input as one row of codes for each output pixel, so that the convolution is a matrix product.
 // ConvInteger would be simpler, but ONNX Runtime runs it no faster than a float Conv.
-import type { LayerSite } from '../../models/onnx/export-layer.js';
+import type { LayerSite } from '../../models/onnx/export/layer.js';
 import { tapsOf } from '../../tensor/spatial/window.js';
 import type { RoundedRows } from './codes.js';
 

@@ -1,6 +1,6 @@
 // A float product between QuantizeLinear and DequantizeLinear nodes, which GPU providers can run.
-import { packNibbles, storedArray, storedBytes, storedFloats } from '../../formats/stored-tensor.js';
-import { addBias, arranged, type LayerSite, weightShape, writeProduct } from '../../models/onnx/export-layer.js';
+import { packNibbles, storedArray, storedBytes, storedFloats } from '../../formats/weights/stored-tensor.js';
+import { addBias, arranged, type LayerSite, weightShape, writeProduct } from '../../models/onnx/export/layer.js';
 import { codesOf, groupsPerRow, type IntegerMatrix } from '../../tensor/quantized/integer-matrix.js';
 import { isPointwise } from '../../tensor/spatial/window.js';
 import { multipliedCodes, roundRows } from './codes.js';

@@ -1,5 +1,5 @@
 // The one loop that every learned method runs in.
-import { type StoredTensor, storedFloats, toFloat32 } from '../../formats/stored-tensor.js';
+import { type StoredTensor, storedFloats, toFloat32 } from '../../formats/weights/stored-tensor.js';
 import { gradientsOf } from '../../tensor/gradients/tape.js';
 import { scope } from '../../tensor/memory.js';
 import type { Tensor } from '../../tensor/tensor.js';

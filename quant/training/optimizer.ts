@@ -1,4 +1,4 @@
-import { type StoredTensor, storedFloats, toFloat32 } from '../../formats/stored-tensor.js';
+import { type StoredTensor, storedFloats, toFloat32 } from '../../formats/weights/stored-tensor.js';
 import { Adam } from '../../tensor/adam.js';
 import { Tensor } from '../../tensor/tensor.js';
 

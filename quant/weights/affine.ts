@@ -1,6 +1,6 @@
 // Codes times a float16 scale, plus an offset, for each tile of `tileRows` rows and `groupSize` weights along a row.
 import { z } from 'zod';
-import { storedBytes, storedHalves } from '../../formats/stored-tensor.js';
+import { storedBytes, storedHalves } from '../../formats/weights/stored-tensor.js';
 import type { Grid } from '../../tensor/quantized/integer-matrix.js';
 import { StoredParts } from '../layer/stored-parts.js';
 import { readCodes, storedCodes } from './bit-stream.js';

@@ -1,5 +1,5 @@
 // Unsigned codes of 1 to 8 bits, lowest bit first.
-import { type StoredTensor, storedBytes } from '../../formats/stored-tensor.js';
+import { type StoredTensor, storedBytes } from '../../formats/weights/stored-tensor.js';
 import type { StoredParts } from '../layer/stored-parts.js';
 
 export function storedCodes(codes: Uint8Array, bits: number): StoredTensor {

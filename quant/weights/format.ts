@@ -1,6 +1,6 @@
 // A weight format stores a layer's weights at a method's own size, and gives the kernels an integer matrix on loading.
 import type { z } from 'zod';
-import type { StoredTensor } from '../../formats/stored-tensor.js';
+import type { StoredTensor } from '../../formats/weights/stored-tensor.js';
 import { fitGrid, type Grid, type IntegerMatrix, roundToGrid } from '../../tensor/quantized/integer-matrix.js';
 import { allFinite } from '../../tensor/values.js';
 import { StoredParts } from '../layer/stored-parts.js';

@@ -1,7 +1,7 @@
 // 4-bit floats (E2M1). NVFP4 has an E4M3 scale for each 16 channels and a float32 for the layer; MXFP4 has a power of two
 // for each 32.
 import { z } from 'zod';
-import { storedBytes, storedFloats } from '../../formats/stored-tensor.js';
+import { storedBytes, storedFloats } from '../../formats/weights/stored-tensor.js';
 import { toArray } from '../../tensor/layout.js';
 import { scope } from '../../tensor/memory.js';
 import { type Fp4Rule, fp4BlockSize, roundFp4 } from '../../tensor/quantized/fp4.js';

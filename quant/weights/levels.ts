@@ -1,6 +1,6 @@
 // Evenly spaced levels around zero, times a float16 unit for each row or for the whole layer.
 import { z } from 'zod';
-import { type StoredTensor, storedBytes, storedHalves } from '../../formats/stored-tensor.js';
+import { type StoredTensor, storedBytes, storedHalves } from '../../formats/weights/stored-tensor.js';
 import type { Grid } from '../../tensor/quantized/integer-matrix.js';
 import type { StoredParts } from '../layer/stored-parts.js';
 import { readCodes, storedCodes } from './bit-stream.js';

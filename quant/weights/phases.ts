@@ -1,7 +1,7 @@
 // A real matrix as the complex map y = U·x + W·conj(x), where U and W are sums of stages whose entries are ±1 or ±i. A
 // stage takes one bit for each real weight, and has one float32 scale for each axis of each of its matrices.
 import { z } from 'zod';
-import { storedFloats } from '../../formats/stored-tensor.js';
+import { storedFloats } from '../../formats/weights/stored-tensor.js';
 import { binary } from '../../tensor/elementwise.js';
 import { concat, reshape, toArray } from '../../tensor/layout.js';
 import { scope } from '../../tensor/memory.js';

@@ -2,7 +2,7 @@
 // and a whole step, so that they expand to bytes exactly. Without groups there are no steps, and a row has one zero point.
 
 import { z } from 'zod';
-import { storedBytes, storedHalves } from '../../formats/stored-tensor.js';
+import { storedBytes, storedHalves } from '../../formats/weights/stored-tensor.js';
 import type { Grid } from '../../tensor/quantized/integer-matrix.js';
 import { rangeOf } from '../../tensor/values.js';
 import { readCodes, storedCodes } from './bit-stream.js';

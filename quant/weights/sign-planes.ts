@@ -1,7 +1,7 @@
 // A sum of planes of signs, one for each bit. Each plane has a float16 scale for each run of `groupSize` weights in a row.
 
 import { z } from 'zod';
-import { storedHalves } from '../../formats/stored-tensor.js';
+import { storedHalves } from '../../formats/weights/stored-tensor.js';
 import type { Grid } from '../../tensor/quantized/integer-matrix.js';
 import { readCodes, storedCodes } from './bit-stream.js';
 import { encodedWeights, type LayerWeights, type WeightFormat } from './format.js';

@@ -2,7 +2,7 @@
 // the same weights. Each run of `groupSize` weights in a row has a float16 step and zero point, those of its first slice.
 
 import { z } from 'zod';
-import { storedHalves } from '../../formats/stored-tensor.js';
+import { storedHalves } from '../../formats/weights/stored-tensor.js';
 import type { Grid } from '../../tensor/quantized/integer-matrix.js';
 import { rangeOf } from '../../tensor/values.js';
 import { StoredParts } from '../layer/stored-parts.js';

@@ -1,5 +1,5 @@
 // What the formats of the learned methods share: float16 scales, and whole numbers on the kernels' narrowest grid.
-import { storedHalves, toFloat32 } from '../../formats/stored-tensor.js';
+import { storedHalves, toFloat32 } from '../../formats/weights/stored-tensor.js';
 import { fromCodes, type Grid, type IntegerMatrix } from '../../tensor/quantized/integer-matrix.js';
 
 /** The values as a file keeps them, so that what is trained is what is saved. */

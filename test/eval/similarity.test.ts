@@ -1,6 +1,6 @@
 import test from 'ava';
 import { HIGHEST_PSNR, Similarity } from '../../eval/similarity.js';
-import type { ImageBatch } from '../../formats/image-batch.js';
+import type { ImageBatch } from '../../formats/images/batch.js';
 import { assertNear, REFERENCE } from './support.js';
 
 function image([height, width, channels]: number[], values: number[]): ImageBatch {

@@ -1,10 +1,10 @@
 import { copyFileSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import test from 'ava';
-import { openWeights } from '../../formats/checkpoint.js';
-import { readPytorch } from '../../formats/pytorch.js';
-import { writeSafetensors } from '../../formats/safetensors.js';
-import { storedFloats } from '../../formats/stored-tensor.js';
+import { openWeights } from '../../formats/weights/checkpoint.js';
+import { readPytorch } from '../../formats/weights/pytorch.js';
+import { writeSafetensors } from '../../formats/weights/safetensors.js';
+import { storedFloats } from '../../formats/weights/stored-tensor.js';
 import { checkCorruption, contentsOf, fixture, refusal, SIGNED, tempFile, tempFolder, valuesOf } from './support.js';
 
 function save(folder: string, file: string, key: string): void {

@@ -1,7 +1,7 @@
 import { cpSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import test, { type ExecutionContext } from 'ava';
-import { loadTokenizer } from '../../formats/clip-tokenizer.js';
+import { loadTokenizer } from '../../formats/tokenizers/clip.js';
 import { packagePath } from '../../paths.js';
 import { refusal, tempFolder } from './support.js';
 

@@ -5,15 +5,15 @@ import { join } from 'node:path';
 import test from 'ava';
 import fc from 'fast-check';
 import sharp from 'sharp';
-import { decodeAnimation, encodeAnimation } from '../../formats/animation.js';
-import { concatBatches, framesOf, type ImageBatch, imageAt } from '../../formats/image-batch.js';
-import { encodeGrid } from '../../formats/image-codec.js';
-import type { ReadOptions } from '../../formats/image-files.js';
-import { openImageSink } from '../../formats/image-sink.js';
-import { openImages } from '../../formats/image-source.js';
+import { decodeAnimation, encodeAnimation } from '../../formats/images/animation.js';
+import { concatBatches, framesOf, type ImageBatch, imageAt } from '../../formats/images/batch.js';
+import { encodeGrid } from '../../formats/images/codec.js';
+import type { ReadOptions } from '../../formats/images/files.js';
+import { openPictures } from '../../formats/images/picture.js';
+import { readPngSettings } from '../../formats/images/png-settings.js';
+import { openImageSink } from '../../formats/images/sink.js';
+import { openImages } from '../../formats/images/source.js';
 import { readNpz } from '../../formats/npz.js';
-import { openPictures } from '../../formats/picture.js';
-import { readPngSettings } from '../../formats/png-settings.js';
 import { fixture, ramp, refusal, SEEDED, tempFolder } from './support.js';
 
 /** Each frame is flat, at the level that is given for it. */

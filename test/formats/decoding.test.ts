@@ -1,9 +1,9 @@
 import { createHash } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import test from 'ava';
-import type { ImageBatch } from '../../formats/image-batch.js';
-import { listImages } from '../../formats/image-files.js';
-import { openImages } from '../../formats/image-source.js';
+import type { ImageBatch } from '../../formats/images/batch.js';
+import { listImages } from '../../formats/images/files.js';
+import { openImages } from '../../formats/images/source.js';
 import { EXPECTED, inceptionFixture } from '../eval/random-inception.js';
 import { refusal, tempFile } from './support.js';
 

@@ -1,8 +1,8 @@
 import { existsSync, lstatSync, readdirSync, readFileSync, readlinkSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import test from 'ava';
-import { openWeights } from '../../formats/checkpoint.js';
 import { type HubProgress, resolveHubModel } from '../../formats/hub.js';
+import { openWeights } from '../../formats/weights/checkpoint.js';
 import { commitOf } from './hub-server.js';
 import { CONTENTS, download, FILES, HALF_WEIGHTS, selectPipeline, setUp, WEIGHTS } from './hub-support.js';
 import { fixture, refusal } from './support.js';

@@ -1,12 +1,12 @@
 import { copyFileSync, existsSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import test from 'ava';
-import { concatBatches, type ImageBatch } from '../../formats/image-batch.js';
-import { encodeGrid } from '../../formats/image-codec.js';
-import { openImageSink } from '../../formats/image-sink.js';
-import { openImages } from '../../formats/image-source.js';
-import { readPngSettings } from '../../formats/png-settings.js';
-import { storedBytes } from '../../formats/stored-tensor.js';
+import { concatBatches, type ImageBatch } from '../../formats/images/batch.js';
+import { encodeGrid } from '../../formats/images/codec.js';
+import { readPngSettings } from '../../formats/images/png-settings.js';
+import { openImageSink } from '../../formats/images/sink.js';
+import { openImages } from '../../formats/images/source.js';
+import { storedBytes } from '../../formats/weights/stored-tensor.js';
 import { checkCorruption, fixture, ramp, refusal, tempFile, tempFolder, writeNpy } from './support.js';
 import './clips.js';
 

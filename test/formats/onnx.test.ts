@@ -3,7 +3,7 @@ import { dirname, join } from 'node:path';
 import test from 'ava';
 import fc from 'fast-check';
 import { type OnnxGraph, type OnnxModel, readOnnx, writeOnnx } from '../../formats/onnx.js';
-import { type StoredTensor, storedFloats } from '../../formats/stored-tensor.js';
+import { type StoredTensor, storedFloats } from '../../formats/weights/stored-tensor.js';
 import {
   arbitraryTensors,
   checkCorruption,

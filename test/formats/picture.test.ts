@@ -1,8 +1,8 @@
 import { join } from 'node:path';
 import test from 'ava';
-import { decodeImage } from '../../formats/image-codec.js';
-import { listImages, wholeFile } from '../../formats/image-files.js';
-import { decodePicture, openPictures, type Picture } from '../../formats/picture.js';
+import { decodeImage } from '../../formats/images/codec.js';
+import { listImages, wholeFile } from '../../formats/images/files.js';
+import { decodePicture, openPictures, type Picture } from '../../formats/images/picture.js';
 import { inceptionFixture } from '../eval/random-inception.js';
 import { tempFile } from './support.js';
 

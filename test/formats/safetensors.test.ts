@@ -2,7 +2,7 @@ import { appendFileSync, statSync, truncateSync } from 'node:fs';
 import { join } from 'node:path';
 import test, { type ExecutionContext } from 'ava';
 import fc from 'fast-check';
-import { readSafetensors, writeSafetensors } from '../../formats/safetensors.js';
+import { readSafetensors, writeSafetensors } from '../../formats/weights/safetensors.js';
 import {
   arbitraryTensors,
   checkCorruption,

@@ -5,7 +5,13 @@ import type { ExecutionContext } from 'ava';
 import fc from 'fast-check';
 import { UserError } from '../../errors.js';
 import { encodeNpyHeader } from '../../formats/npy.js';
-import { byteLength, type Dtype, type StoredTensor, storedArray, toFloat32 } from '../../formats/stored-tensor.js';
+import {
+  byteLength,
+  type Dtype,
+  type StoredTensor,
+  storedArray,
+  toFloat32,
+} from '../../formats/weights/stored-tensor.js';
 import { packagePath } from '../../paths.js';
 
 /** What the fixtures' [2, 3] tensors hold. */

@@ -1,9 +1,9 @@
 import { cpSync, existsSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import test, { type ExecutionContext } from 'ava';
-import { loadTokenizer } from '../../formats/clip-tokenizer.js';
-import { loadT5Tokenizer } from '../../formats/t5-tokenizer.js';
 import { readJson } from '../../formats/text.js';
+import { loadTokenizer } from '../../formats/tokenizers/clip.js';
+import { loadT5Tokenizer } from '../../formats/tokenizers/t5.js';
 import { packagePath } from '../../paths.js';
 import { readOptions } from '../options.js';
 import { refusal, tempFolder } from './support.js';

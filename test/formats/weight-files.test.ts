@@ -2,9 +2,9 @@ import { readFileSync, rmSync, symlinkSync, truncateSync, writeFileSync } from '
 import { join } from 'node:path';
 import test, { type ExecutionContext } from 'ava';
 import fc from 'fast-check';
-import { openWeights, prefersOnnx, usedFiles } from '../../formats/checkpoint.js';
-import { writeSafetensors } from '../../formats/safetensors.js';
-import { storedFloats } from '../../formats/stored-tensor.js';
+import { openWeights, prefersOnnx, usedFiles } from '../../formats/weights/checkpoint.js';
+import { writeSafetensors } from '../../formats/weights/safetensors.js';
+import { storedFloats } from '../../formats/weights/stored-tensor.js';
 import { selectPipeline } from './hub-support.js';
 import { fixture, refusal, SEEDED, tempFile, tempFolder } from './support.js';
 

@@ -1,8 +1,8 @@
 import { join } from 'node:path';
 import test from 'ava';
 import fc from 'fast-check';
-import { readSafetensors, writeSafetensors } from '../../formats/safetensors.js';
-import { rowsOf, storedFloats, storedHalves, toFloat32 } from '../../formats/stored-tensor.js';
+import { readSafetensors, writeSafetensors } from '../../formats/weights/safetensors.js';
+import { rowsOf, storedFloats, storedHalves, toFloat32 } from '../../formats/weights/stored-tensor.js';
 import { tempFolder } from './support.js';
 
 test('a range of rows is that part of the whole, from a file or from memory', (t) => {

@@ -1,7 +1,7 @@
 // Well-formed ONNX files whose graphs are wrong: each must run, or be refused in one line.
 import { join } from 'node:path';
 import { readOnnx, writeOnnx } from '../../formats/onnx.js';
-import { storedArray } from '../../formats/stored-tensor.js';
+import { storedArray } from '../../formats/weights/stored-tensor.js';
 import { NonFiniteError } from '../../models/evaluate.js';
 import { loadOnnxNetwork } from '../../models/onnx/denoiser.js';
 import { denoise, denoiserInput, fixture } from '../models/onnx/support.js';

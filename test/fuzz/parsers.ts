@@ -3,13 +3,13 @@ import { copyFileSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { UserError } from '../../errors.js';
 import { readIdx } from '../../formats/idx.js';
-import { idxImages, npyImages, npzImages } from '../../formats/image-arrays.js';
+import { idxImages, npyImages, npzImages } from '../../formats/images/arrays.js';
 import { readNpy } from '../../formats/npy.js';
 import { readNpz } from '../../formats/npz.js';
 import { readOnnx } from '../../formats/onnx.js';
-import { readPytorch } from '../../formats/pytorch.js';
-import { readSafetensors } from '../../formats/safetensors.js';
-import { byteLength } from '../../formats/stored-tensor.js';
+import { readPytorch } from '../../formats/weights/pytorch.js';
+import { readSafetensors } from '../../formats/weights/safetensors.js';
+import { byteLength } from '../../formats/weights/stored-tensor.js';
 import { packagePath } from '../../paths.js';
 import { type Draw, mutate, pick } from './mutate.js';
 

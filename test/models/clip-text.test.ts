@@ -1,5 +1,5 @@
 import test from 'ava';
-import { storedArray } from '../../formats/stored-tensor.js';
+import { storedArray } from '../../formats/weights/stored-tensor.js';
 import { loadTextEncoder } from '../../models/text/load.js';
 import { Tensor } from '../../tensor/tensor.js';
 import { refusal } from '../formats/support.js';

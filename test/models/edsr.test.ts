@@ -1,9 +1,9 @@
 import { copyFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import test from 'ava';
-import { readWeightFile } from '../../formats/checkpoint.js';
-import { readSafetensors, writeSafetensors } from '../../formats/safetensors.js';
-import { toFloat32 } from '../../formats/stored-tensor.js';
+import { readWeightFile } from '../../formats/weights/checkpoint.js';
+import { readSafetensors, writeSafetensors } from '../../formats/weights/safetensors.js';
+import { toFloat32 } from '../../formats/weights/stored-tensor.js';
 import { evaluate } from '../../models/evaluate.js';
 import { loadNetwork } from '../../models/load.js';
 import { surveyEdsr } from '../../models/upscalers/edsr.js';

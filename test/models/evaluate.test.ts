@@ -1,5 +1,5 @@
 import test, { type ExecutionContext } from 'ava';
-import { storedFloats, toFloat32 } from '../../formats/stored-tensor.js';
+import { storedFloats, toFloat32 } from '../../formats/weights/stored-tensor.js';
 import { evaluate, NonFiniteError } from '../../models/evaluate.js';
 import { loadNetwork } from '../../models/load.js';
 import { Tensor } from '../../tensor/tensor.js';

@@ -1,6 +1,6 @@
 import { readFileSync } from 'node:fs';
 import test from 'ava';
-import { storedFloats } from '../../formats/stored-tensor.js';
+import { storedFloats } from '../../formats/weights/stored-tensor.js';
 import { loadNetwork } from '../../models/load.js';
 import { parseSchedulerConfig } from '../../samplers/config.js';
 import { refusal } from '../formats/support.js';

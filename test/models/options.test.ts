@@ -1,8 +1,8 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import test from 'ava';
-import { storedFloats } from '../../formats/stored-tensor.js';
 import { readJson } from '../../formats/text.js';
+import { storedFloats } from '../../formats/weights/stored-tensor.js';
 import { loadNetwork } from '../../models/load.js';
 import { encode } from '../../models/text/encoder.js';
 import { loadTextEncoder } from '../../models/text/load.js';

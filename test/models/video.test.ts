@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs';
 import test from 'ava';
 import fc from 'fast-check';
-import { cleanPrompt, loadT5Tokenizer } from '../../formats/t5-tokenizer.js';
+import { cleanPrompt, loadT5Tokenizer } from '../../formats/tokenizers/t5.js';
 import { timestepsFor } from '../../models/call.js';
 import { intercepting, withKernels } from '../../models/layer.js';
 import { loadNetwork } from '../../models/load.js';

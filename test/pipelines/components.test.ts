@@ -3,7 +3,7 @@ import { cpSync, readdirSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import test, { type ExecutionContext } from 'ava';
 import { readJson, writeFileAtomic } from '../../formats/files.js';
-import { readSafetensors } from '../../formats/safetensors.js';
+import { readSafetensors } from '../../formats/weights/safetensors.js';
 import { compare, exportOnnx, generate, inspect, quantize } from '../../index.js';
 import { native } from '../../kernels/runtime.js';
 import { Layer } from '../../models/layer.js';

@@ -1,5 +1,5 @@
 import test from 'ava';
-import { imageAt } from '../../formats/image-batch.js';
+import { imageAt } from '../../formats/images/batch.js';
 import { readNpz } from '../../formats/npz.js';
 import { packagePath } from '../../paths.js';
 import { SAMPLER_NAMES } from '../../samplers/plan.js';

@@ -2,7 +2,7 @@ import { readdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node
 import { join } from 'node:path';
 import test from 'ava';
 import { readJson } from '../../formats/files.js';
-import { imageAt } from '../../formats/image-batch.js';
+import { imageAt } from '../../formats/images/batch.js';
 import { type GenerateOptions, generate, quantize } from '../../index.js';
 import { commitOf, type HubRepository, startHubServer } from '../formats/hub-server.js';
 import { refusal, tempFile, tempFolder } from '../formats/support.js';

@@ -1,10 +1,10 @@
 import { mkdirSync, readdirSync, readFileSync, rmSync, truncateSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import test from 'ava';
-import { imageAt } from '../../formats/image-batch.js';
-import { readPngSettings } from '../../formats/png-settings.js';
-import { readSafetensors, writeSafetensors } from '../../formats/safetensors.js';
-import { storedFloats, toFloat32 } from '../../formats/stored-tensor.js';
+import { imageAt } from '../../formats/images/batch.js';
+import { readPngSettings } from '../../formats/images/png-settings.js';
+import { readSafetensors, writeSafetensors } from '../../formats/weights/safetensors.js';
+import { storedFloats, toFloat32 } from '../../formats/weights/stored-tensor.js';
 import { type GenerateOptions, generate, type Progress } from '../../index.js';
 import { refusal, tempFolder } from '../formats/support.js';
 import { bundled, copyFolder, draw, readImages } from './support.js';

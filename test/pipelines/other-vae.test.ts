@@ -1,8 +1,8 @@
 import { cpSync, readFileSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import test, { type ExecutionContext } from 'ava';
-import { writeSafetensors } from '../../formats/safetensors.js';
 import { readJson } from '../../formats/text.js';
+import { writeSafetensors } from '../../formats/weights/safetensors.js';
 import { exportOnnx, generate, quantize } from '../../index.js';
 import { loadVae } from '../../models/vae/load.js';
 import { Job } from '../../pipelines/job.js';

@@ -4,7 +4,7 @@ import test, { type ExecutionContext } from 'ava';
 import { readStatistics } from '../../eval/statistics-file.js';
 import { readNpz, writeNpz } from '../../formats/npz.js';
 import { type OnnxModel, type OnnxNode, readOnnx, writeOnnx } from '../../formats/onnx.js';
-import { type StoredTensor, storedArray, storedBytes } from '../../formats/stored-tensor.js';
+import { type StoredTensor, storedArray, storedBytes } from '../../formats/weights/stored-tensor.js';
 import { fid, stats } from '../../index.js';
 import { assertNear, COLOUR, GREY, REFERENCE } from '../eval/support.js';
 import { refusal, tempFolder } from '../formats/support.js';

@@ -2,7 +2,7 @@ import { copyFileSync, existsSync, mkdirSync, readdirSync, readFileSync, writeFi
 import { dirname, join } from 'node:path';
 import test from 'ava';
 import sharp from 'sharp';
-import { decodePicture, encodePng } from '../../formats/picture.js';
+import { decodePicture, encodePng } from '../../formats/images/picture.js';
 import { generate, inspect, quantize, upscale } from '../../index.js';
 import { packagePath } from '../../paths.js';
 import { deadLeaves } from '../../pipelines/upscaling/dead-leaves.js';

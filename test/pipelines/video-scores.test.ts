@@ -5,8 +5,8 @@ import { bundledExtractorFor, bundledStatistics } from '../../eval/extractors/ex
 import { Similarity } from '../../eval/similarity.js';
 import { readStatistics } from '../../eval/statistics-file.js';
 import { readJson } from '../../formats/files.js';
-import { concatBatches, framesOf, type ImageBatch, imageAt } from '../../formats/image-batch.js';
-import { openImageSink } from '../../formats/image-sink.js';
+import { concatBatches, framesOf, type ImageBatch, imageAt } from '../../formats/images/batch.js';
+import { openImageSink } from '../../formats/images/sink.js';
 import { compare, fid, generate, stats } from '../../index.js';
 import { packagePath } from '../../paths.js';
 import { start } from '../cli/support.js';

@@ -2,10 +2,10 @@ import { cpSync, existsSync, readdirSync, readFileSync, rmSync, writeFileSync } 
 import { join } from 'node:path';
 import test, { type ExecutionContext } from 'ava';
 import sharp from 'sharp';
-import { openWeights } from '../../formats/checkpoint.js';
-import { framesOf, imageAt } from '../../formats/image-batch.js';
+import { framesOf, imageAt } from '../../formats/images/batch.js';
 import { readNpz } from '../../formats/npz.js';
-import { writeSafetensors } from '../../formats/safetensors.js';
+import { openWeights } from '../../formats/weights/checkpoint.js';
+import { writeSafetensors } from '../../formats/weights/safetensors.js';
 import { exportOnnx, type GenerateOptions, generate, inspect, quantize } from '../../index.js';
 import { packagePath } from '../../paths.js';
 import { startHubServer } from '../formats/hub-server.js';

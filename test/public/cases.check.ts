@@ -1,7 +1,7 @@
 // Small inputs modelled on public reports, each with the right answer from diffusers or PyTorch.
 import { join } from 'node:path';
 import test, { type ExecutionContext } from 'ava';
-import { decodePicture } from '../../formats/picture.js';
+import { decodePicture } from '../../formats/images/picture.js';
 import { packagePath } from '../../paths.js';
 import { diffquant, type Outcome } from '../cli/support.js';
 import { tempFolder } from '../formats/support.js';

@@ -1,10 +1,10 @@
 import { join } from 'node:path';
 import test from 'ava';
-import { listImages } from '../../formats/image-files.js';
-import { openImages } from '../../formats/image-source.js';
+import { listImages } from '../../formats/images/files.js';
+import { openImages } from '../../formats/images/source.js';
 import { readOnnx, writeOnnx } from '../../formats/onnx.js';
-import { readPytorch } from '../../formats/pytorch.js';
-import { elementCount, type StoredTensor, toFloat32 } from '../../formats/stored-tensor.js';
+import { readPytorch } from '../../formats/weights/pytorch.js';
+import { elementCount, type StoredTensor, toFloat32 } from '../../formats/weights/stored-tensor.js';
 import { packagePath } from '../../paths.js';
 import { tempFolder } from '../formats/support.js';
 

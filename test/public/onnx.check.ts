@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import test from 'ava';
 import { type OnnxValue, readOnnx } from '../../formats/onnx.js';
-import { storedFloats, toFloat32 } from '../../formats/stored-tensor.js';
+import { storedFloats, toFloat32 } from '../../formats/weights/stored-tensor.js';
 import { loadNetwork } from '../../models/load.js';
 import { compileGraph } from '../../models/onnx/graph.js';
 import { packagePath } from '../../paths.js';

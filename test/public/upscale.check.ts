@@ -1,6 +1,6 @@
 import { join } from 'node:path';
 import test from 'ava';
-import { decodePicture } from '../../formats/picture.js';
+import { decodePicture } from '../../formats/images/picture.js';
 import { quantize, upscale } from '../../index.js';
 import { packagePath } from '../../paths.js';
 import { tempFolder } from '../formats/support.js';

@@ -1,7 +1,7 @@
 // The size of the block formats, and what damage to them gives.
 
 import test from 'ava';
-import { storedArray, storedBytes, storedFloats } from '../../formats/stored-tensor.js';
+import { storedArray, storedBytes, storedFloats } from '../../formats/weights/stored-tensor.js';
 import { readLayer, storedSize, storeLayer } from '../../quant/layer/quantized-layer.js';
 import { POINTWISE } from '../../tensor/spatial/window.js';
 import { refusal } from '../formats/support.js';

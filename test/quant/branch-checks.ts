@@ -2,7 +2,7 @@
 import test from 'ava';
 import fc from 'fast-check';
 import { EigenvalueDecomposition, Matrix } from 'ml-matrix';
-import { storedArray } from '../../formats/stored-tensor.js';
+import { storedArray } from '../../formats/weights/stored-tensor.js';
 import { channelRanges, InputMoments } from '../../quant/calibration/hessian.js';
 import { BranchProblem } from '../../quant/fitting/low-rank-fitting.js';
 import { squaredNorm, whitenerOf } from '../../quant/fitting/output-metric.js';

@@ -1,7 +1,7 @@
 // The checks of EcoFormer, and hashed attention's way through the jobs.
 import test from 'ava';
 import fc from 'fast-check';
-import { storedFloats } from '../../formats/stored-tensor.js';
+import { storedFloats } from '../../formats/weights/stored-tensor.js';
 import { attentionOf } from '../../models/blocks/self-attention.js';
 import { bitLoss, firstResidual, learnProjection } from '../../quant/fitting/hash-learning.js';
 import {

@@ -2,7 +2,7 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import test from 'ava';
-import { storedArray, storedFloats, storedHalves, toFloat32 } from '../../formats/stored-tensor.js';
+import { storedArray, storedFloats, storedHalves, toFloat32 } from '../../formats/weights/stored-tensor.js';
 import { configure } from '../../kernels/runtime.js';
 import { NonFiniteError } from '../../models/evaluate.js';
 import { intercepting, Layer } from '../../models/layer.js';

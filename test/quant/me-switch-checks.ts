@@ -2,8 +2,8 @@
 import { cpSync } from 'node:fs';
 import { join } from 'node:path';
 import test from 'ava';
-import { readSafetensors, writeSafetensors } from '../../formats/safetensors.js';
-import { storedFloats, toFloat32 } from '../../formats/stored-tensor.js';
+import { readSafetensors, writeSafetensors } from '../../formats/weights/safetensors.js';
+import { storedFloats, toFloat32 } from '../../formats/weights/stored-tensor.js';
 import { exportOnnx, generate, inspect, quantize } from '../../index.js';
 import { Layer } from '../../models/layer.js';
 import { calibrate, planCalibration } from '../../pipelines/calibration/calibrate.js';

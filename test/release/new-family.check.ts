@@ -2,10 +2,10 @@
 import { cpSync, mkdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import test from 'ava';
-import { openWeights } from '../../formats/checkpoint.js';
 import { readJson } from '../../formats/files.js';
-import { writeSafetensors } from '../../formats/safetensors.js';
-import { storedFloats } from '../../formats/stored-tensor.js';
+import { openWeights } from '../../formats/weights/checkpoint.js';
+import { writeSafetensors } from '../../formats/weights/safetensors.js';
+import { storedFloats } from '../../formats/weights/stored-tensor.js';
 import { packagePath } from '../../paths.js';
 import { tempFolder } from '../formats/support.js';
 import { randomTensor } from '../numbers.js';

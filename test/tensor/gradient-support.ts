@@ -1,5 +1,5 @@
-import { readSafetensors } from '../../formats/safetensors.js';
-import { toFloat32 } from '../../formats/stored-tensor.js';
+import { readSafetensors } from '../../formats/weights/safetensors.js';
+import { toFloat32 } from '../../formats/weights/stored-tensor.js';
 import { packagePath } from '../../paths.js';
 import { binary } from '../../tensor/elementwise.js';
 import { gradientsOf } from '../../tensor/gradients/tape.js';

@@ -1,6 +1,6 @@
 import test from 'ava';
 import fc from 'fast-check';
-import { toFloat32 } from '../../formats/stored-tensor.js';
+import { toFloat32 } from '../../formats/weights/stored-tensor.js';
 import { Adam } from '../../tensor/adam.js';
 import { attention } from '../../tensor/attention.js';
 import { activate, binary, mapValues, unary } from '../../tensor/elementwise.js';

@@ -1,5 +1,5 @@
 import test from 'ava';
-import { storedArray, storedHalves, toFloat32 } from '../../formats/stored-tensor.js';
+import { storedArray, storedHalves, toFloat32 } from '../../formats/weights/stored-tensor.js';
 import { relativeError } from '../numbers.js';
 
 const FINITE = 0x7c00;

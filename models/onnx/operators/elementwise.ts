@@ -1,4 +1,4 @@
-import { DTYPE_BITS } from '../../../formats/stored-tensor.js';
+import { DTYPE_BITS } from '../../../formats/weights/stored-tensor.js';
 import type { BinaryOp, UnaryOp } from '../../../tensor/elementwise.js';
 import { roundHalfEven } from '../../../tensor/values.js';
 import { activated, along, apply, combine, mapped, picked, range } from '../arithmetic.js';

@@ -1,4 +1,4 @@
-import { toFloat32 } from '../../../formats/stored-tensor.js';
+import { toFloat32 } from '../../../formats/weights/stored-tensor.js';
 import { broadcastShape } from '../../../tensor/elementwise.js';
 import { dense } from '../../../tensor/layout.js';
 import { resample } from '../../../tensor/spatial/resample.js';

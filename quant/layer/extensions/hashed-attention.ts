@@ -2,7 +2,7 @@
 // layer that projects to them stores and computes only queries and values.
 
 import { UserError } from '../../../errors.js';
-import { type StoredTensor, storedFloats, storedHalves } from '../../../formats/stored-tensor.js';
+import { type StoredTensor, storedFloats, storedHalves } from '../../../formats/weights/stored-tensor.js';
 import { attentionOf } from '../../../models/blocks/self-attention.js';
 import type { Layer, LayerDefinition } from '../../../models/layer.js';
 import { binary, binaryInto, unary } from '../../../tensor/elementwise.js';

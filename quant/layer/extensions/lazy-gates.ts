@@ -3,8 +3,8 @@
 import { join } from 'node:path';
 import { z } from 'zod';
 import { UserError } from '../../../errors.js';
-import { readSafetensors, writeSafetensors } from '../../../formats/safetensors.js';
-import { type StoredTensor, storedFloats } from '../../../formats/stored-tensor.js';
+import { readSafetensors, writeSafetensors } from '../../../formats/weights/safetensors.js';
+import { type StoredTensor, storedFloats } from '../../../formats/weights/stored-tensor.js';
 import type { BranchForward, SkippableModule } from '../../../models/blocks/skippable.js';
 import { currentCall, timestepsFor } from '../../../models/call.js';
 import type { Fusion } from '../../../models/layer.js';

@@ -1,7 +1,7 @@
 // What single papers need at run time. The layer, its kernels and the saved model reach it through this file alone.
 import { z } from 'zod';
 import { UserError } from '../../../errors.js';
-import { type StoredTensor, storedHalves } from '../../../formats/stored-tensor.js';
+import { type StoredTensor, storedHalves } from '../../../formats/weights/stored-tensor.js';
 import type { Layer, LayerDefinition, LayerKernel } from '../../../models/layer.js';
 import type { Network } from '../../../models/network.js';
 import type { Tensor } from '../../../tensor/tensor.js';

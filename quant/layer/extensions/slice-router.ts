@@ -1,5 +1,5 @@
 // A small network that scores, for each token, each slice of a layer's weights after the first.
-import { type StoredTensor, storedFloats, storedHalves } from '../../../formats/stored-tensor.js';
+import { type StoredTensor, storedFloats, storedHalves } from '../../../formats/weights/stored-tensor.js';
 import { applyPrologue } from '../../../tensor/prologue.js';
 import { convolve } from '../../../tensor/spatial/convolve.js';
 import { isPointwise, POINTWISE, type Window } from '../../../tensor/spatial/window.js';

@@ -1,5 +1,5 @@
 // Float layers whose weights are learned, and the checkpoint that they then make.
-import { type StoredTensor, storedFloats } from '../../../formats/stored-tensor.js';
+import { type StoredTensor, storedFloats } from '../../../formats/weights/stored-tensor.js';
 import type { Layer, LayerDefinition, LayerKernel } from '../../../models/layer.js';
 import { toArray } from '../../../tensor/layout.js';
 import { scope } from '../../../tensor/memory.js';

@@ -1,5 +1,5 @@
 import test, { type ExecutionContext } from 'ava';
-import { storedFloats } from '../../../formats/stored-tensor.js';
+import { storedFloats } from '../../../formats/weights/stored-tensor.js';
 import { loadNetwork } from '../../../models/load.js';
 import { openRuntimeDenoiser } from '../../../models/onnx/runtime-session.js';
 import { packagePath } from '../../../paths.js';

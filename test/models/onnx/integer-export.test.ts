@@ -3,7 +3,7 @@ import test, { type ExecutionContext } from 'ava';
 import fc from 'fast-check';
 import * as ort from 'onnxruntime-node';
 import { type OnnxModel, readOnnx } from '../../../formats/onnx.js';
-import { byteLength } from '../../../formats/stored-tensor.js';
+import { byteLength } from '../../../formats/weights/stored-tensor.js';
 import { weightsIn } from '../../../models/layer.js';
 import { loadNetwork } from '../../../models/load.js';
 import type { DenoiserInput, Network } from '../../../models/network.js';

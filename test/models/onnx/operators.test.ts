@@ -1,8 +1,8 @@
 import test from 'ava';
 import { onnxTypeOf } from '../../../formats/onnx.js';
-import { storedArray, storedBytes } from '../../../formats/stored-tensor.js';
+import { storedArray, storedBytes } from '../../../formats/weights/stored-tensor.js';
 import { storedIntegers } from '../../../models/onnx/canonical.js';
-import type { Attributes, GraphWriter } from '../../../models/onnx/export-writer.js';
+import type { Attributes, GraphWriter } from '../../../models/onnx/export/writer.js';
 import { type Drawing, float, Sketch } from './sketch.js';
 import { checkAgainstRuntime, saved } from './support.js';
 

@@ -1,6 +1,6 @@
 import type { OnnxAttribute, OnnxModel, OnnxValue } from '../../../formats/onnx.js';
-import { storedFloats } from '../../../formats/stored-tensor.js';
-import { GraphWriter } from '../../../models/onnx/export-writer.js';
+import { storedFloats } from '../../../formats/weights/stored-tensor.js';
+import { GraphWriter } from '../../../models/onnx/export/writer.js';
 import type { Shape } from '../../../tensor/tensor.js';
 import { type Feeds, random } from './support.js';
 

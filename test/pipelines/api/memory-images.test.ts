@@ -1,9 +1,9 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import test, { type ExecutionContext } from 'ava';
-import { concatBatches, imageAt } from '../../../formats/image-batch.js';
-import { openImages } from '../../../formats/image-source.js';
-import { decodePicture, openPictures } from '../../../formats/picture.js';
+import { concatBatches, imageAt } from '../../../formats/images/batch.js';
+import { decodePicture, openPictures } from '../../../formats/images/picture.js';
+import { openImages } from '../../../formats/images/source.js';
 import { compare, fid, type GenerateOptions, generate, quantize, stats, upscale } from '../../../index.js';
 import { packagePath } from '../../../paths.js';
 import { refusal, tempFolder } from '../../formats/support.js';

@@ -2,7 +2,7 @@
 
 import test from 'ava';
 import fc from 'fast-check';
-import { storedBytes } from '../../../formats/stored-tensor.js';
+import { storedBytes } from '../../../formats/weights/stored-tensor.js';
 import { readLayer, storedSize, storeLayer } from '../../../quant/layer/quantized-layer.js';
 import { meanSquaredError } from '../../../quant/training/losses.js';
 import { toArray } from '../../../tensor/layout.js';

@@ -1,8 +1,8 @@
 import { createHash } from 'node:crypto';
-import { type OnnxAttribute, type OnnxNode, onnxTypeOf } from '../../formats/onnx.js';
-import { type Dtype, type StoredTensor, storedBytes, storedFloats } from '../../formats/stored-tensor.js';
-import { type Shape, sizeOf } from '../../tensor/tensor.js';
-import { makeNode, storedIntegers } from './canonical.js';
+import { type OnnxAttribute, type OnnxNode, onnxTypeOf } from '../../../formats/onnx.js';
+import { type Dtype, type StoredTensor, storedBytes, storedFloats } from '../../../formats/weights/stored-tensor.js';
+import { type Shape, sizeOf } from '../../../tensor/tensor.js';
+import { makeNode, storedIntegers } from '../canonical.js';
 
 /** The first with 4-bit types and scales for blocks. */
 export const EXPORT_OPSET = 21;

@@ -2,9 +2,9 @@
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { z } from 'zod';
-import { fileError } from './file-errors.js';
-import { parseWith } from './schema.js';
-import { isRecord, MAX_VOCABULARY_BYTES, readJson } from './text.js';
+import { fileError } from '../file-errors.js';
+import { parseWith } from '../schema.js';
+import { isRecord, MAX_VOCABULARY_BYTES, readJson } from '../text.js';
 
 /** In the order in which transformers gives ids to those that the vocabulary lacks. */
 const MARKERS = ['bos_token', 'eos_token', 'unk_token', 'sep_token', 'pad_token', 'cls_token', 'mask_token'] as const;

@@ -1,8 +1,8 @@
 // Clips as GIF and WebP files.
-import { UserError } from '../errors.js';
-import { explainParseError } from './file-errors.js';
-import { concatBatches, framesOf, type ImageBatch, imageAt, MAX_IMAGE_PIXELS } from './image-batch.js';
-import { type DecodeOptions, decodeImage, encodeGrid, loadSharp } from './image-codec.js';
+import { UserError } from '../../errors.js';
+import { explainParseError } from '../file-errors.js';
+import { concatBatches, framesOf, type ImageBatch, imageAt, MAX_IMAGE_PIXELS } from './batch.js';
+import { type DecodeOptions, decodeImage, encodeGrid, loadSharp } from './codec.js';
 
 export type AnimationFormat = 'gif' | 'webp';
 

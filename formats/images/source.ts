@@ -1,16 +1,16 @@
 import { statSync } from 'node:fs';
 import { basename, dirname } from 'node:path';
-import { accessing, fileError } from './file-errors.js';
-import { GZIP_MAGIC, IDX_MAGIC } from './idx.js';
-import { idxImages, npyImages, npzImages } from './image-arrays.js';
-import type { ImageSource } from './image-batch.js';
-import { imageFileSource, isImageName, listImages, type ReadOptions, zippedImages } from './image-files.js';
-import { InputFile } from './input-file.js';
-import { heldImages, type ImageInput, inputName, memorySource } from './memory-images.js';
-import { NPY_MAGIC } from './npy.js';
-import { ZIP_MAGIC } from './zip.js';
+import { accessing, fileError } from '../file-errors.js';
+import { GZIP_MAGIC, IDX_MAGIC } from '../idx.js';
+import { InputFile } from '../input-file.js';
+import { NPY_MAGIC } from '../npy.js';
+import { ZIP_MAGIC } from '../zip.js';
+import { idxImages, npyImages, npzImages } from './arrays.js';
+import type { ImageSource } from './batch.js';
+import { imageFileSource, isImageName, listImages, type ReadOptions, zippedImages } from './files.js';
+import { heldImages, type ImageInput, inputName, memorySource } from './in-memory.js';
 
-export type { ImageSource } from './image-batch.js';
+export type { ImageSource } from './batch.js';
 
 function openByKind(path: string, options: ReadOptions): ImageSource {
   if (accessing(path, 'read', () => statSync(path)).isDirectory()) {

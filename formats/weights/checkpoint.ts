@@ -1,14 +1,11 @@
 import { readdirSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { z } from 'zod';
-import { accessing, fileError } from './file-errors.js';
-import { companionPath, InputFile } from './input-file.js';
-import { readPytorch } from './pytorch.js';
-import { readSafetensors } from './safetensors.js';
-import { parseWith } from './schema.js';
-import type { StoredTensor } from './stored-tensor.js';
-import { readJson } from './text.js';
-import { unlessRefused } from './unless-refused.js';
+import { accessing, fileError } from '../file-errors.js';
+import { companionPath, InputFile } from '../input-file.js';
+import { parseWith } from '../schema.js';
+import { readJson } from '../text.js';
+import { unlessRefused } from '../unless-refused.js';
 import {
   CONFIG_FILE,
   isAmbiguous,
@@ -18,7 +15,10 @@ import {
   type RankedSet,
   rankWeightSets,
   type WeightSet,
-} from './weight-files.js';
+} from './files.js';
+import { readPytorch } from './pytorch.js';
+import { readSafetensors } from './safetensors.js';
+import type { StoredTensor } from './stored-tensor.js';
 
 const shardIndexSchema = z.object({ weight_map: z.record(z.string(), z.string()) });
 

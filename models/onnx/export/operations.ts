@@ -1,15 +1,15 @@
 // Our operators as ONNX nodes. Our images are channels-last and ONNX's are channels-first, so each value is written
 // in whichever form its producer gives, and transposed only where a reader needs the other.
-import { UserError } from '../../errors.js';
-import type { Activation } from '../../tensor/elementwise.js';
-import { toArray } from '../../tensor/layout.js';
-import type { Norm, Prologue } from '../../tensor/prologue.js';
-import { isPointwise } from '../../tensor/spatial/window.js';
-import { type Shape, sameShape, type Tensor } from '../../tensor/tensor.js';
-import type { Operation, OperationOf } from '../../tensor/trace.js';
-import type { LayerDefinition } from '../layer.js';
-import type { LayerForm } from './export-layer.js';
-import type { GraphWriter } from './export-writer.js';
+import { UserError } from '../../../errors.js';
+import type { Activation } from '../../../tensor/elementwise.js';
+import { toArray } from '../../../tensor/layout.js';
+import type { Norm, Prologue } from '../../../tensor/prologue.js';
+import { isPointwise } from '../../../tensor/spatial/window.js';
+import { type Shape, sameShape, type Tensor } from '../../../tensor/tensor.js';
+import type { Operation, OperationOf } from '../../../tensor/trace.js';
+import type { LayerDefinition } from '../../layer.js';
+import type { LayerForm } from './layer.js';
+import type { GraphWriter } from './writer.js';
 
 /** With `channelsFirst`, the ONNX value has the traced tensor's last axis as its second. */
 interface Written {

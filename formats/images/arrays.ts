@@ -1,11 +1,11 @@
-import { ChunkReader } from './chunk-reader.js';
-import { explainParseError, fileError } from './file-errors.js';
-import { type IdxFile, openIdx } from './idx.js';
-import { batchLength, bytesEach, type ImageSource, MAX_IMAGE_PIXELS } from './image-batch.js';
-import { InputFile } from './input-file.js';
-import { type NpyHeader, readNpy, readNpyHeader } from './npy.js';
-import { readNpz } from './npz.js';
-import type { StoredTensor } from './stored-tensor.js';
+import { ChunkReader } from '../chunk-reader.js';
+import { explainParseError, fileError } from '../file-errors.js';
+import { type IdxFile, openIdx } from '../idx.js';
+import { InputFile } from '../input-file.js';
+import { type NpyHeader, readNpy, readNpyHeader } from '../npy.js';
+import { readNpz } from '../npz.js';
+import type { StoredTensor } from '../weights/stored-tensor.js';
+import { batchLength, bytesEach, type ImageSource, MAX_IMAGE_PIXELS } from './batch.js';
 
 /** Row-major bytes, which start `dataOffset` bytes into `chunks`. */
 type ByteArrayStream = Pick<IdxFile, 'shape' | 'dataOffset' | 'chunks'>;

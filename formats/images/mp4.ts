@@ -1,9 +1,9 @@
 // H.264 files, through the ffmpeg on the PATH.
 import { spawn, spawnSync } from 'node:child_process';
 import { once } from 'node:events';
-import { stageFile } from './atomic-write.js';
-import { fileError, messageOf } from './file-errors.js';
-import type { ImageBatch } from './image-batch.js';
+import { stageFile } from '../atomic-write.js';
+import { fileError, messageOf } from '../file-errors.js';
+import type { ImageBatch } from './batch.js';
 
 const ENCODER = 'libx264';
 /** Players want 4:2:0, which needs even sides, and guess the colour matrix unless the file names it. */

@@ -3,13 +3,13 @@
 import { statSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { deflateSync } from 'node:zlib';
-import { fileError } from './file-errors.js';
-import type { ImageBatch, Picture } from './image-batch.js';
-import { loadSharp, readPicture } from './image-codec.js';
-import { isImageName, listImages, wholeFile, zippedFiles } from './image-files.js';
-import { openImages } from './image-source.js';
-import { type HeldImage, heldImages, type ImageInput, inputName } from './memory-images.js';
+import { fileError } from '../file-errors.js';
+import type { ImageBatch, Picture } from './batch.js';
+import { loadSharp, readPicture } from './codec.js';
+import { isImageName, listImages, wholeFile, zippedFiles } from './files.js';
+import { type HeldImage, heldImages, type ImageInput, inputName } from './in-memory.js';
 import { withPngChunk } from './png-chunks.js';
+import { openImages } from './source.js';
 
 export type { Picture };
 

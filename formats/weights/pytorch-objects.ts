@@ -1,4 +1,4 @@
-import { fileError } from './file-errors.js';
+import { fileError } from '../file-errors.js';
 import { PickleGlobal, type PickleRules } from './pickle.js';
 import { DTYPE_BITS, type Dtype, elementCount, isShape, isSize } from './stored-tensor.js';
 

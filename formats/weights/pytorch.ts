@@ -1,10 +1,10 @@
-import { parsing } from './file-errors.js';
-import { InputFile } from './input-file.js';
+import { parsing } from '../file-errors.js';
+import { InputFile } from '../input-file.js';
+import { readZip, ZIP_MAGIC } from '../zip.js';
 import { Unpickler } from './pickle.js';
 import { TorchRules, type TorchStorage, TorchTensor } from './pytorch-objects.js';
 import { MAX_TENSORS, type StoredTensor } from './stored-tensor.js';
 import { isRowMajor, toRowMajor } from './strided.js';
-import { readZip, ZIP_MAGIC } from './zip.js';
 
 type ReadRange = (offset: number, length: number) => Buffer;
 

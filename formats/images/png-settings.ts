@@ -1,8 +1,8 @@
 import crc32 from 'crc-32';
-import { parsing } from './file-errors.js';
-import { InputFile } from './input-file.js';
+import { parsing } from '../file-errors.js';
+import { InputFile } from '../input-file.js';
+import { isRecord } from '../text.js';
 import { withPngChunk } from './png-chunks.js';
-import { isRecord } from './text.js';
 
 const SIGNATURE = '\x89PNG\r\n\x1a\n';
 

@@ -1,17 +1,17 @@
-import { UserError } from '../../errors.js';
-import { type OnnxGraph, type OnnxModel, type OnnxValue, onnxTypeOf } from '../../formats/onnx.js';
-import { scope } from '../../tensor/memory.js';
-import { applyPrologue } from '../../tensor/prologue.js';
-import { outputShape } from '../../tensor/spatial/window.js';
-import { Tensor } from '../../tensor/tensor.js';
-import { listening } from '../../tensor/trace.js';
-import { type Fusion, intercepting, type Layer, type LayerKernel } from '../layer.js';
-import type { Network } from '../network.js';
-import { makeNode, tidy } from './canonical.js';
-import type { LayerForm } from './export-layer.js';
-import { OperationWriter } from './export-operations.js';
-import { EXPORT_OPSET, GraphWriter } from './export-writer.js';
-import { CLASSES_KEY, GUIDED_CHANNELS_KEY, NULL_CLASS_KEY, SIZE_KEY } from './signature.js';
+import { UserError } from '../../../errors.js';
+import { type OnnxGraph, type OnnxModel, type OnnxValue, onnxTypeOf } from '../../../formats/onnx.js';
+import { scope } from '../../../tensor/memory.js';
+import { applyPrologue } from '../../../tensor/prologue.js';
+import { outputShape } from '../../../tensor/spatial/window.js';
+import { Tensor } from '../../../tensor/tensor.js';
+import { listening } from '../../../tensor/trace.js';
+import { type Fusion, intercepting, type Layer, type LayerKernel } from '../../layer.js';
+import type { Network } from '../../network.js';
+import { makeNode, tidy } from '../canonical.js';
+import { CLASSES_KEY, GUIDED_CHANNELS_KEY, NULL_CLASS_KEY, SIZE_KEY } from '../signature.js';
+import type { LayerForm } from './layer.js';
+import { OperationWriter } from './operations.js';
+import { EXPORT_OPSET, GraphWriter } from './writer.js';
 
 const OUTPUT = 'out_sample';
 

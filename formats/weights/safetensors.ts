@@ -1,6 +1,7 @@
-import { writeFileAtomic } from './atomic-write.js';
-import { parsing } from './file-errors.js';
-import { InputFile } from './input-file.js';
+import { writeFileAtomic } from '../atomic-write.js';
+import { parsing } from '../file-errors.js';
+import { InputFile } from '../input-file.js';
+import { checkNesting, isRecord } from '../text.js';
 import {
   byteLength,
   checkedBytes,
@@ -10,7 +11,6 @@ import {
   MAX_TENSORS,
   type StoredTensor,
 } from './stored-tensor.js';
-import { checkNesting, isRecord } from './text.js';
 
 export interface SafetensorsFile {
   tensors: Map<string, StoredTensor>;

@@ -1,9 +1,9 @@
-import { type StoredTensor, storedFloats } from '../../formats/stored-tensor.js';
-import { toArray } from '../../tensor/layout.js';
-import { tapsOf } from '../../tensor/spatial/window.js';
-import { type Shape, Tensor } from '../../tensor/tensor.js';
-import type { LayerDefinition } from '../layer.js';
-import type { GraphWriter } from './export-writer.js';
+import { type StoredTensor, storedFloats } from '../../../formats/weights/stored-tensor.js';
+import { toArray } from '../../../tensor/layout.js';
+import { tapsOf } from '../../../tensor/spatial/window.js';
+import { type Shape, Tensor } from '../../../tensor/tensor.js';
+import type { LayerDefinition } from '../../layer.js';
+import type { GraphWriter } from './writer.js';
 
 /** A layer to write. `x` is [batch, channels, height, width] for a Conv and [..., channels] for a MatMul. */
 export interface LayerSite {

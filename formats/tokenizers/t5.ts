@@ -2,8 +2,8 @@ import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { Tokenizer as Pipeline } from '@huggingface/tokenizers';
 import { z } from 'zod';
-import { fileError, parsing } from './file-errors.js';
-import { readPart, readTokenizerSettings, singleFileSchema, type Tokenizer } from './tokenizer-settings.js';
+import { fileError, parsing } from '../file-errors.js';
+import { readPart, readTokenizerSettings, singleFileSchema, type Tokenizer } from './settings.js';
 
 const END = '</s>';
 const ENTITIES: Record<string, string> = { amp: '&', lt: '<', gt: '>', quot: '"', apos: "'", nbsp: '\u00a0' };

@@ -2,15 +2,9 @@ import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { Tokenizer as Pipeline } from '@huggingface/tokenizers';
 import { z } from 'zod';
-import { fileError } from './file-errors.js';
-import { readText } from './text.js';
-import {
-  readPart,
-  readTokenizerSettings,
-  singleFileSchema,
-  type Tokenizer,
-  vocabularySchema,
-} from './tokenizer-settings.js';
+import { fileError } from '../file-errors.js';
+import { readText } from '../text.js';
+import { readPart, readTokenizerSettings, singleFileSchema, type Tokenizer, vocabularySchema } from './settings.js';
 
 const CLIP_LENGTH = 77;
 const LONGEST = 2 ** 16;

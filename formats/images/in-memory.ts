@@ -1,11 +1,11 @@
 // Pictures that a program holds in memory, read as a folder of them would be.
 import { isArrayBuffer, isUint8Array } from 'node:util/types';
-import { UserError } from '../errors.js';
+import { UserError } from '../../errors.js';
+import { fileError } from '../file-errors.js';
 import { decodeAnimation } from './animation.js';
-import { fileError } from './file-errors.js';
-import { bytesEach, type ImageBatch, type ImageSource, imageAt, MAX_IMAGE_PIXELS } from './image-batch.js';
-import { decodeImage } from './image-codec.js';
-import { decodingSource, type ReadOptions } from './image-files.js';
+import { bytesEach, type ImageBatch, type ImageSource, imageAt, MAX_IMAGE_PIXELS } from './batch.js';
+import { decodeImage } from './codec.js';
+import { decodingSource, type ReadOptions } from './files.js';
 
 /** The bytes of a picture's file, or the `images` that `generate` gives. */
 type HeldImages = Uint8Array | ArrayBuffer | ImageBatch;

@@ -1,4 +1,4 @@
-import { UserError } from '../errors.js';
+import { UserError } from '../../errors.js';
 
 /** Bits per element, under safetensors' names. I4 and U4 exist in ONNX files only. */
 export const DTYPE_BITS = {

@@ -3,9 +3,16 @@ import { mkdir, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { PassThrough } from 'node:stream';
 import pLimit from 'p-limit';
+import {
+  checkOutputFile,
+  checkOutputFolder,
+  type StagedOutput,
+  stageFolder,
+  writeFileAtomic,
+} from '../atomic-write.js';
+import { explainSystemError, fileError } from '../file-errors.js';
+import { writeNpz } from '../npz.js';
 import { type AnimationFormat, checkAnimation, encodeAnimation } from './animation.js';
-import { checkOutputFile, checkOutputFolder, type StagedOutput, stageFolder, writeFileAtomic } from './atomic-write.js';
-import { explainSystemError, fileError } from './file-errors.js';
 import {
   bytesEach,
   CODEC_CONCURRENCY,
@@ -15,10 +22,9 @@ import {
   imageAt,
   sameSize,
   USUAL_FPS,
-} from './image-batch.js';
-import { encodeGrid, type ImageFormat, planGrid, tile } from './image-codec.js';
+} from './batch.js';
+import { encodeGrid, type ImageFormat, planGrid, tile } from './codec.js';
 import { checkFfmpeg, writeMp4 } from './mp4.js';
-import { writeNpz } from './npz.js';
 import { withPngSettings } from './png-settings.js';
 
 type Size = Pick<ImageBatch, 'height' | 'width' | 'fps'>;

@@ -1,15 +1,15 @@
 // Exports a denoiser that came from ONNX: its own graph, with some layers written anew.
-import { UserError } from '../../errors.js';
-import type { OnnxModel, OnnxNode } from '../../formats/onnx.js';
-import { type Shape, sameShape } from '../../tensor/tensor.js';
-import { makeNode, tidy } from './canonical.js';
-import type { LoadedOnnxNetwork } from './denoiser.js';
-import { exportedModel } from './export.js';
-import type { LayerForm } from './export-layer.js';
-import { EXPORT_OPSET, GraphWriter } from './export-writer.js';
-import { traceValues } from './graph.js';
-import { findLayers } from './layers.js';
-import type { Instruction, Program } from './program.js';
+import { UserError } from '../../../errors.js';
+import type { OnnxModel, OnnxNode } from '../../../formats/onnx.js';
+import { type Shape, sameShape } from '../../../tensor/tensor.js';
+import { makeNode, tidy } from '../canonical.js';
+import type { LoadedOnnxNetwork } from '../denoiser.js';
+import { traceValues } from '../graph.js';
+import { findLayers } from '../layers.js';
+import type { Instruction, Program } from '../program.js';
+import type { LayerForm } from './layer.js';
+import { exportedModel } from './network.js';
+import { EXPORT_OPSET, GraphWriter } from './writer.js';
 
 /** From here to EXPORT_OPSET, only the operators in `upgraded` changed their form. */
 const OLDEST_UPGRADABLE = 13;

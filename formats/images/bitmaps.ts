@@ -1,5 +1,5 @@
 // BMP and Netpbm, which the Python FID tools read and sharp does not. Both throw plain errors about the contents.
-import { MAX_IMAGE_PIXELS, type Picture } from './image-batch.js';
+import { MAX_IMAGE_PIXELS, type Picture } from './batch.js';
 
 const BMP_FILE_HEADER = 14;
 const BMP_INFO_HEADER = 40;

@@ -1,19 +1,12 @@
 import { readdirSync, realpathSync, statSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import pLimit from 'p-limit';
+import { accessing, fileError, parsing } from '../file-errors.js';
+import { InputFile } from '../input-file.js';
+import { readZip, ZIP_MAGIC } from '../zip.js';
 import { decodeAnimation } from './animation.js';
-import { accessing, fileError, parsing } from './file-errors.js';
-import {
-  batchLength,
-  CODEC_CONCURRENCY,
-  concatBatches,
-  type ImageBatch,
-  type ImageSource,
-  sameSize,
-} from './image-batch.js';
-import { type DecodeOptions, decodeImage } from './image-codec.js';
-import { InputFile } from './input-file.js';
-import { readZip, ZIP_MAGIC } from './zip.js';
+import { batchLength, CODEC_CONCURRENCY, concatBatches, type ImageBatch, type ImageSource, sameSize } from './batch.js';
+import { type DecodeOptions, decodeImage } from './codec.js';
 
 /** Also endings that we cannot decode: such an image must be named, not dropped as a stray file. */
 const IMAGE_ENDING = /\.(png|jpe?g|jfif|webp|tiff?|gif|avif|bmp|p[bgnp]m|hei[cf]|jxl|jp2)$/i;

@@ -1,8 +1,8 @@
 import type { Metadata, Sharp } from 'sharp';
-import { UserError } from '../errors.js';
+import { UserError } from '../../errors.js';
+import { explainParseError } from '../file-errors.js';
+import { framesOf, type ImageBatch, imageAt, layoutOf, MAX_IMAGE_PIXELS, type Picture } from './batch.js';
 import { decodeBitmap } from './bitmaps.js';
-import { explainParseError } from './file-errors.js';
-import { framesOf, type ImageBatch, imageAt, layoutOf, MAX_IMAGE_PIXELS, type Picture } from './image-batch.js';
 
 export type ImageFormat = 'png' | 'jpeg' | 'webp';
 

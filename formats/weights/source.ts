@@ -2,10 +2,10 @@
 // with more weights merged in all look the same to it.
 import { readdirSync, statSync } from 'node:fs';
 import { join } from 'node:path';
+import { accessing } from '../file-errors.js';
+import { readJson } from '../text.js';
 import { openWeights, usedFiles } from './checkpoint.js';
-import { accessing } from './file-errors.js';
 import type { StoredTensor } from './stored-tensor.js';
-import { readJson } from './text.js';
 
 export const CONFIG_FILE = 'config.json';
 export const ONNX_FILE = 'model.onnx';
