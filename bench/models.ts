@@ -61,12 +61,13 @@ function lineUp(name: string): { ours: Contender[]; peers: Contender[] } {
   const workload = WORKLOADS[name];
   const ready = prepareWorkload(name, workload.peers.filter(wanted));
   const recipes = flags.ours?.split(',') ?? workload.ours.filter((recipe) => wanted(OURS + recipe));
-  const hasOneThreadRow = threads > 1 && !flags.ours && !workload.pictureSteps && recipes.includes('w4a8');
+  const hasOneThreadRow = threads > 1 && !flags.ours && !workload.pictureSteps;
+  const onOneThread = hasOneThreadRow ? recipes.filter((recipe) => recipe.endsWith('w4a8')) : [];
   const peer = [PYTHON, packagePath('bench', 'peers', 'worker.py'), name, workload.model, workFolder(name)];
   return {
     ours: [
       ...recipes.map((recipe) => ourContender(name, recipe, threads)),
-      ...(hasOneThreadRow ? [ourContender(name, 'w4a8', 1)] : []),
+      ...onOneThread.map((recipe) => ourContender(name, recipe, 1)),
       ...(flags.baseline ? [baselineOf(name, resolve(flags.baseline))] : []),
     ],
     peers: ready.map((each) => new Contender(each, threads, [...peer, each])),

@@ -29,8 +29,9 @@ export interface Workload {
   readonly runs: number;
 }
 
-const QUANTIZED = ['w8a8', 'w4a8'];
-const OURS = ['fp32', ...QUANTIZED];
+const OURS = ['fp32', 'w8a8', 'w4a8'];
+/** Random weights give a measured recipe nothing to measure. */
+const FAST = ['fast:w8a8', 'fast:w4a8'];
 const FLOAT_PEERS = ['onnxruntime-fp32', 'openvino-fp32', 'openvino-bf16'];
 const ONNX_PEERS = [...FLOAT_PEERS, 'onnxruntime-int8', 'onnxruntime-int4', 'openvino-int8'];
 
@@ -45,7 +46,7 @@ function picture(model: string, steps: number, rounds: number, detail = ''): Wor
     ...generated(model),
     part: '',
     pictureSteps: steps,
-    ours: QUANTIZED,
+    ours: FAST,
     peers: ['openvino-bf16', 'openvino-int8'],
     rounds,
     runs: 1,
@@ -57,7 +58,7 @@ export const WORKLOADS: Readonly<Record<string, Workload>> = {
     title: 'DiT-XL/2, 256 pixels, one guided step (batch 2), random weights',
     ...generated('dit-xl'),
     part: 'transformer',
-    ours: OURS,
+    ours: ['fp32', ...FAST],
     peers: ['pytorch-fp32', ...ONNX_PEERS],
     rounds: 9,
     runs: 1,
@@ -84,7 +85,7 @@ export const WORKLOADS: Readonly<Record<string, Workload>> = {
     title: 'Stable Diffusion 1.5 UNet, 512 pixels, one step (batch 1), random weights',
     ...generated('sd15'),
     part: 'unet',
-    ours: OURS,
+    ours: ['fp32', ...FAST],
     peers: ['pytorch-fp32', ...FLOAT_PEERS, 'openvino-int8', 'sdcpp-q4_0', 'sdcpp-q8_0'],
     rounds: 3,
     runs: 1,
@@ -93,7 +94,7 @@ export const WORKLOADS: Readonly<Record<string, Workload>> = {
     title: 'Stable Diffusion 1.5 VAE decode, 512 pixels, random weights',
     ...generated('sd15'),
     part: 'vae',
-    ours: ['fp32'],
+    ours: ['fp32', 'fast:w8a8'],
     peers: ['pytorch-fp32', ...FLOAT_PEERS, 'openvino-int8'],
     rounds: 3,
     runs: 1,
@@ -103,7 +104,7 @@ export const WORKLOADS: Readonly<Record<string, Workload>> = {
     ...generated('sd15-tiny'),
     part: 'vae',
     forBaseline: 'sd15-vae',
-    ours: ['fp32'],
+    ours: ['fp32', 'fast:w8a8'],
     peers: ['openvino-fp32', 'openvino-bf16', 'openvino-int8'],
     rounds: 5,
     runs: 1,

@@ -107,6 +107,6 @@ export function addSamplingFlags(command: Command, defaultCount: string): Comman
 
 export function addCommonFlags(command: Command): Command {
   return command
-    .option('-t, --threads <n>', 'threads for the kernels (default: every core)', parseNumber)
+    .option('-t, --threads <n>', 'threads for the kernels (default: all that the CPU quota allows)', parseNumber)
     .option('--json', 'print the result as JSON');
 }

@@ -2,10 +2,11 @@ import { rm } from 'node:fs/promises';
 import { UserError } from '../errors.js';
 import { oneLine } from '../formats/file-errors.js';
 import { isOnnxNetwork, onnxFile } from '../models/onnx/denoiser.js';
+import { importRuntimeWith } from '../models/onnx/runtime.js';
 import { openRuntimeDenoiser, type RuntimeDenoiser } from '../models/onnx/runtime-session.js';
 import { type OptionalRecipe, planOptionalCalibration, quantizeInPlace } from './calibration/calibrate.js';
 import { guidanceAndSize, recipeFlagGiven } from './calibration/recipe-options.js';
-import { checkExportable, exportedRecipe, writeOnnxDenoiser } from './export.js';
+import { checkExportable, exportedRecipe, formFor, writeOnnxDenoiser } from './export.js';
 import type { Job } from './job.js';
 import { assembleModel, type Model, type NativeModel, openModel, recipeOf } from './loading/model.js';
 import type { ModelFiles } from './loading/model-files.js';
@@ -121,6 +122,8 @@ export async function withBackend<Result>(
 ): Promise<Result> {
   const { longRun, job, plan, onPlanned } = context;
   const path = files.denoiser.origin;
+  // A missing package or provider should not take a calibration to learn.
+  if (options.backend === 'onnx') await importRuntimeWith(options.provider ?? 'cpu');
   const calibrates = options.recipe !== undefined || options.prompts !== undefined || recipeFlagGiven(options);
   // Such a file goes to ONNX Runtime as it is, so it may have operators that our own runner lacks.
   if (options.backend === 'onnx' && !calibrates && isOnnxNetwork(path)) {
@@ -138,7 +141,7 @@ export async function withBackend<Result>(
   const { model } = ready;
   if (options.backend !== 'onnx') return use({ ...ready, engine: () => nativeEngine(model, encoded, job) });
   return withScratchFolder(async (folder) => {
-    await writeOnnxDenoiser(folder, model.denoiser, job);
+    await writeOnnxDenoiser(folder, model.denoiser, job, formFor(options.provider));
     return withSession(folder, options, job, async (predict) => {
       // A process may end without disposing of its pipeline. Where open files cannot be removed, they go afterwards.
       await rm(folder, { recursive: true }).catch(() => {});

@@ -11,7 +11,10 @@ export interface Progress {
 }
 
 export interface JobOptions {
-  /** Every core by default. The count holds for all jobs of this thread, or for one pipeline, and no result depends on it. */
+  /**
+   * By default, every core that the CPU quota allows. The count holds for all jobs of this thread, or for one pipeline,
+   * and no result depends on it.
+   */
   readonly threads?: number;
   /** Stops the job, which rejects with the signal's reason and leaves no output behind. */
   readonly signal?: AbortSignal;
