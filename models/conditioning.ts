@@ -23,6 +23,11 @@ export function textInputs(width: number): ConditioningInputs {
   return { context: { argument: 'encoder_hidden_states', axes: ['tokens', width] } };
 }
 
+/** A network with an input named `guidance` is told the guidance scale, and runs without an unconditional batch. */
+export function embedsGuidance({ conditioning }: { readonly conditioning: ConditioningInputs }): boolean {
+  return 'guidance' in conditioning;
+}
+
 export function classConditioning(labels: ArrayLike<number>): Conditioning {
   return { labels: Tensor.of(Array.from(labels)) };
 }

@@ -3,6 +3,7 @@ import { dit } from './dit/family.js';
 import type { Family } from './family.js';
 import type { DenoiserInfo } from './network.js';
 import { onnxFromText, onnxWithoutText } from './onnx/family.js';
+import { sdxl } from './sdxl/family.js';
 import { animateDiff, ddpm, stableDiffusion } from './unet/family.js';
 import { superResolution } from './upscalers/family.js';
 import { wan, wanWithClasses } from './wan/family.js';
@@ -17,6 +18,7 @@ export const FAMILIES: readonly Family[] = [
   superResolution,
   onnxFromText,
   onnxWithoutText,
+  sdxl,
 ];
 
 function distinct(pick: (family: Family) => string | readonly string[] | undefined): string[] {

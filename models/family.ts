@@ -43,11 +43,25 @@ export interface SamplingDefaults {
   readonly steps?: number;
   readonly cfgScale?: number;
   readonly fps?: number;
+  /** Whether guidance without a negative prompt steers away from zeros, and not from the empty prompt. */
+  readonly zeroNegative?: boolean;
+}
+
+/** What a pipeline's `model_index.json` holds, which is nothing if it has none. */
+export type PipelineConfig = Readonly<Record<string, unknown>>;
+
+/** What a run asks for, of all that a denoiser may be told. The size is in pixels. */
+export interface DrawingSettings {
+  readonly cfgScale: number;
+  readonly height: number;
+  readonly width: number;
 }
 
 /** A few-step model. Its files do not differ from its teacher's in anything but weights, so it is known by its name. */
 export interface DistilledModel extends SamplingDefaults {
   readonly name: RegExp;
+  /** Scheduler keys that it was distilled with. */
+  readonly scheduler?: Readonly<Record<string, unknown>>;
 }
 
 export interface Family {
@@ -64,9 +78,13 @@ export interface Family {
   openPromptEncoder?(components: Components, denoiser: DenoiserInfo): Promise<PromptEncoder>;
   /** By the folder of each `encoder`: what gives it its tokens. Calibration runs an encoder alone. */
   readonly tokenizers?: Readonly<Record<string, (components: Components) => Promise<Tokenizer>>>;
+  /** The conditioning that comes from a run's settings, as a batch of one: a size, or a scale for `guidance`. */
+  conditionOnSettings?(settings: DrawingSettings, denoiser: DenoiserInfo): Conditioning;
   latents(denoiser: DenoiserInfo): LatentLayout;
   /** Those of diffusers' pipeline, where they are not 50 steps without guidance. */
-  defaults(denoiser: DenoiserInfo, components: Components): SamplingDefaults;
+  defaults(denoiser: DenoiserInfo, components: Components, pipeline: PipelineConfig): SamplingDefaults;
+  /** Why this pipeline would not give diffusers' picture, if its parts' own configs do not show that. */
+  whyUnsupported?(components: Components, pipeline: PipelineConfig): string | undefined;
   readonly distilled?: readonly DistilledModel[];
   /** Scheduler keys that diffusers' pipeline sets, whatever the config says. */
   readonly schedulerOverrides?: Readonly<Record<string, unknown>>;

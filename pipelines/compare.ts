@@ -257,7 +257,13 @@ async function runComparison(
   if (fidReference) warnAboutCount(run.count * (frames ?? 1), frames ? 'frames' : 'images', job);
 
   if (csv !== undefined) {
-    const common = { extractor, seed: settings.seed, cfgScale: run.cfgScale, ...(frames && { frames }), ...forFvd };
+    const common = {
+      extractor,
+      seed: settings.seed,
+      cfgScale: settings.cfgScale,
+      ...(frames && { frames }),
+      ...forFvd,
+    };
     writeFileAtomic(csv, formatCsv(rows.map((row) => ({ model: summary.model, ...flatRow(row), ...common }))));
   }
   if (output !== undefined) {

@@ -8,7 +8,7 @@ import { loadTextEncoder } from './load.js';
 import { checkContextWidth, tokenize } from './prompts.js';
 
 /** Bounds the memory of a long list of prompts. */
-const PROMPTS_AT_ONCE = 8;
+export const PROMPTS_AT_ONCE = 8;
 
 export async function openClipTokenizer({ tokenizer }: Components): Promise<Tokenizer> {
   return (await import('../../formats/tokenizers/clip.js')).loadTokenizer(tokenizer.origin);

@@ -1,23 +1,29 @@
-// The text encoder of CLIP (Radford et al., 2021), as transformers' CLIPTextModel.
+// The text encoder of CLIP (Radford et al., 2021), as transformers' CLIPTextModel and CLIPTextModelWithProjection.
 import { z } from 'zod';
 import { UserError } from '../../errors.js';
 import { configName } from '../../formats/weights/source.js';
+import { toFloat32 } from '../../formats/weights/stored-tensor.js';
 import { type Activation, binaryInto } from '../../tensor/elementwise.js';
-import { reshape } from '../../tensor/layout.js';
+import { lasting, reshape } from '../../tensor/layout.js';
 import { scope } from '../../tensor/memory.js';
 import { applyPrologue, type Norm } from '../../tensor/prologue.js';
+import { convolve } from '../../tensor/spatial/convolve.js';
 import { Tensor } from '../../tensor/tensor.js';
 import { SelfAttention } from '../blocks/self-attention.js';
 import { activationOption, blockCount, only, parseConfig, switchedOff, width } from '../config.js';
 import { textEncoderPrefix } from '../key-renaming.js';
 import type { Layer } from '../layer.js';
 import { type Checkpoint, Parameters } from '../parameters.js';
-import { type EncoderStep, type TextEncoder, wordTable } from './encoder.js';
+import { type EncoderStep, type Pooling, type TextEncoder, wordTable } from './encoder.js';
 
 const ATTENTION = { causal: true, names: { inputs: ['q_proj', 'k_proj', 'v_proj'], output: 'out_proj' } } as const;
 
 /** The rest of a whole CLIP model, which a text encoder's file may still hold. */
 const OTHER_PARTS = /^(text_projection|visual_projection|vision_model|logit_scale)\b/;
+
+const PROJECTION = 'text_projection.weight';
+/** Early configs give this wrong id for the end marker, which transformers then takes to be a text's largest. */
+const EARLY_END_ID = 2;
 
 const configSchema = z.object({
   model_type: only('clip_text_model', 'clip'),
@@ -32,6 +38,7 @@ const configSchema = z.object({
     'quick_gelu',
   ),
   layer_norm_eps: z.number().positive().default(1e-5),
+  eos_token_id: z.int().catch(49407),
   // diffusers' pipelines read this one, and would hide the padding from attention.
   use_attention_mask: switchedOff,
 });
@@ -66,6 +73,22 @@ class Block implements EncoderStep {
   }
 }
 
+/** The state at the end marker. The projection meets one row a prompt, so it stays in float and is read for each use. */
+function clipPooling(checkpoint: Checkpoint, width: number, endId: number): Pooling {
+  const projectedWidth = checkpoint.stored.get(PROJECTION)?.shape[0];
+  const projection = projectedWidth && checkpoint.take(PROJECTION, [projectedWidth, width]);
+  return {
+    projectedWidth,
+    pool(state, ids, isProjected) {
+      const at = Math.max(ids.indexOf(endId === EARLY_END_ID ? Math.max(...ids) : endId), 0);
+      const row = Tensor.of(state.slice(at * width, (at + 1) * width), [1, width]);
+      if (!isProjected) return row;
+      if (!projection) throw new RangeError('this encoder has no text projection');
+      return scope(() => lasting(convolve(row, Tensor.of(toFloat32(projection), projection.shape))));
+    },
+  };
+}
+
 /** Its texts must be padded to one length. */
 export function buildClip(json: Record<string, unknown>, checkpoint: Checkpoint): TextEncoder {
   // A whole CLIP model's config nests the text encoder's.
@@ -85,6 +108,7 @@ export function buildClip(json: Record<string, unknown>, checkpoint: Checkpoint)
   return {
     width,
     layers: checkpoint.layers,
+    pooling: clipPooling(checkpoint, width, config.eos_token_id),
     embed(texts) {
       const { length } = texts[0];
       if (texts.some((ids) => ids.length !== length)) throw new RangeError('CLIP takes texts of one length');

@@ -20,6 +20,14 @@ export interface EncoderStep {
   forward(x: Tensor, lengths: readonly number[]): Tensor;
 }
 
+/** How an encoder sums a text up in one vector. */
+export interface Pooling {
+  /** Present if it has a text projection. */
+  readonly projectedWidth?: number;
+  /** From one text's last hidden state to [1, width], which belongs to no scope. */
+  pool(state: Float32Array, ids: readonly number[], isProjected: boolean): Tensor;
+}
+
 export interface TextEncoder {
   readonly width: number;
   /** Those of all its steps, in order. */
@@ -27,6 +35,7 @@ export interface TextEncoder {
   /** The first step's input. It belongs to no scope. */
   embed(texts: Texts): Tensor;
   readonly steps: readonly EncoderStep[];
+  readonly pooling?: Pooling;
 }
 
 /** Gives a function that reads only the rows that it is asked for: a published model's table can take gigabytes. */

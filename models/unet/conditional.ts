@@ -1,8 +1,8 @@
-// The text-conditioned UNet of Stable Diffusion 1, 2 and Turbo, as diffusers' UNet2DConditionModel.
+// The text-conditioned UNet of Stable Diffusion 1, 2, XL and their distilled forms, as diffusers' UNet2DConditionModel.
 import { z } from 'zod';
 import type { Tensor } from '../../tensor/tensor.js';
 import { TimeEmbedding } from '../blocks/time-embedding.js';
-import { type ConditioningInputs, textInputs } from '../conditioning.js';
+import { type Conditioning, type ConditioningInputs, textInputs } from '../conditioning.js';
 import {
   activationOption,
   atLevel,
@@ -18,6 +18,7 @@ import {
 import type { Layer } from '../layer.js';
 import type { DenoiserInput, ImageShape, Network } from '../network.js';
 import type { Checkpoint } from '../parameters.js';
+import { guidanceInputs, pooledAndSizeEmbedding, pooledAndSizeInputs, SIZE_VALUES } from './added-embeddings.js';
 import { type AttentionAt, UNetBody } from './body.js';
 import { blockTypes, bodyShapeOf, depthAt, hasAttention, levelWidths, sharedOptions, timeShapeOf } from './config.js';
 import { SpatialTransformer } from './spatial-transformer.js';
@@ -58,8 +59,11 @@ const configSchema = sharedOptions
     only_cross_attention: z.union([z.boolean(), z.array(z.boolean())]).nullish(),
     downsample_padding: z.literal(1).default(1),
     act_fn: activationOption(['silu', 'swish'], 'silu'),
+    addition_embed_type: only(null, 'text_time'),
+    addition_time_embed_dim: width.nullish(),
+    projection_class_embeddings_input_dim: width.nullish(),
+    time_cond_proj_dim: width.min(4).nullish(),
 
-    addition_embed_type: only(null),
     attention_type: only('default', null),
     class_embeddings_concat: switchedOff,
     conv_in_kernel: only(3),
@@ -69,7 +73,6 @@ const configSchema = sharedOptions
     encoder_hid_dim_type: only(null),
     num_attention_heads: only(null),
     num_class_embeds: only(null),
-    time_cond_proj_dim: only(null),
     time_embedding_act_fn: only(null),
     timestep_post_act: only(null),
   })
@@ -92,6 +95,16 @@ const configSchema = sharedOptions
         message: 'blocks without self-attention are not supported',
       });
     }
+  })
+  .superRefine((config, context) => {
+    if (!config.addition_embed_type) return;
+    const [features, inputs] = [config.addition_time_embed_dim, config.projection_class_embeddings_input_dim];
+    if (!features || features % 2 !== 0) {
+      context.addIssue({ code: 'custom', path: ['addition_time_embed_dim'], message: 'text_time needs an even one' });
+    } else if (!inputs || inputs <= SIZE_VALUES * features) {
+      const message = `it must hold the pooled text and ${SIZE_VALUES} sizes of width ${features}`;
+      context.addIssue({ code: 'custom', path: ['projection_class_embeddings_input_dim'], message });
+    }
   });
 
 /** Stable Diffusion 1 configs from before diffusers 0.9 understate `sample_size`, and diffusers' pipeline corrects it. */
@@ -108,6 +121,7 @@ export class ConditionalUNet implements Network {
   readonly classes = 0;
   readonly conditioning: ConditioningInputs;
   private readonly time: TimeEmbedding;
+  private readonly embedAdded?: (conditioning: Conditioning) => Tensor;
   private readonly body: UNetBody;
 
   constructor(json: object, checkpoint: Checkpoint, motionAt?: AttentionAt) {
@@ -115,8 +129,15 @@ export class ConditionalUNet implements Network {
     const [height, width] = config.sample_size.map((side) => Math.max(side, smallestDefaultSide(json)));
     this.layers = checkpoint.layers;
     this.input = { channels: config.in_channels, height, width };
-    this.conditioning = textInputs(config.cross_attention_dim);
-    this.time = new TimeEmbedding(checkpoint.root.at('time_embedding'), timeShapeOf(config));
+    const [time, addedWidth] = [timeShapeOf(config), config.time_cond_proj_dim ?? undefined];
+    this.conditioning = { ...textInputs(config.cross_attention_dim), ...(addedWidth && guidanceInputs(addedWidth)) };
+    if (config.addition_embed_type) {
+      const features = config.addition_time_embed_dim as number;
+      const inputs = config.projection_class_embeddings_input_dim as number;
+      this.embedAdded = pooledAndSizeEmbedding(checkpoint.root.at('add_embedding'), inputs, { ...time, features });
+      this.conditioning = { ...this.conditioning, ...pooledAndSizeInputs(inputs - SIZE_VALUES * features) };
+    }
+    this.time = new TimeEmbedding(checkpoint.root.at('time_embedding'), { ...time, addedWidth });
     const attentionAt: AttentionAt = (parameters, path, level) => {
       if (path !== 'mid' && !hasAttention(config, path, level)) return undefined;
       return new SpatialTransformer(parameters, {
@@ -131,7 +152,8 @@ export class ConditionalUNet implements Network {
   }
 
   /** With `frames`, the sample has that many images for each timestep and context. */
-  forward({ sample, timesteps, conditioning: { context } = {} }: DenoiserInput, frames?: number): Tensor {
-    return this.body.forward(sample, { time: this.time.forward(timesteps), context, frames });
+  forward({ sample, timesteps, conditioning = {} }: DenoiserInput, frames?: number): Tensor {
+    const time = this.time.forward(timesteps, this.embedAdded?.(conditioning), conditioning.guidance);
+    return this.body.forward(sample, { time, context: conditioning.context, frames });
   }
 }

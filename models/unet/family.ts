@@ -1,5 +1,8 @@
-import { type Family, fixedSize, resizable } from '../family.js';
+import { embedsGuidance } from '../conditioning.js';
+import { type Family, fixedSize, type PipelineConfig, resizable, type SamplingDefaults } from '../family.js';
+import type { DenoiserInfo } from '../network.js';
 import { openClipPrompts, openClipTokenizer } from '../text/clip-prompts.js';
+import { conditionOnSettings } from './added-embeddings.js';
 import { ConditionalUNet } from './conditional.js';
 import { MotionUNet, withMotionAdapter } from './motion.js';
 import { UNet } from './unet.js';
@@ -27,12 +30,19 @@ const TEXT_TO_IMAGE = {
   latents: resizable,
 } as const;
 
+/** A UNet with a guidance embedding is a latent consistency model (Luo et al., 2023), in whichever pipeline. */
+export function consistencyDefaults(denoiser: DenoiserInfo, pipeline: PipelineConfig): SamplingDefaults {
+  if (!embedsGuidance(denoiser)) return {};
+  return { steps: 4, ...(pipeline._class_name === 'LatentConsistencyModelPipeline' && { cfgScale: 8.5 }) };
+}
+
 export const stableDiffusion: Family = {
   ...TEXT_TO_IMAGE,
   name: 'Stable Diffusion',
   networks: { UNet2DConditionModel: ConditionalUNet },
-  serves: ({ className }) => className === 'UNet2DConditionModel',
-  defaults: () => ({ cfgScale: 7.5 }),
+  serves: ({ className, conditioning }) => className === 'UNet2DConditionModel' && !('pooled' in conditioning),
+  conditionOnSettings,
+  defaults: (denoiser, _, pipeline) => ({ cfgScale: 7.5, ...consistencyDefaults(denoiser, pipeline) }),
   // As their model cards have them.
   distilled: [{ name: /(^|[^a-z])(sd[-_ ]?turbo|sdxs)([^a-z]|$)/i, steps: 1, cfgScale: 1 }],
   // Early repositories got these two wrong.

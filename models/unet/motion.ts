@@ -138,6 +138,12 @@ export class MotionUNet implements Network {
     const spatial = Object.fromEntries(Object.entries(config).filter(([key]) => isSpatial(key)));
     const heads = config.num_attention_heads ?? config.attention_head_dim;
     this.unet = new ConditionalUNet({ ...spatial, attention_head_dim: heads }, checkpoint, motionAt);
+    if (Object.keys(this.unet.conditioning).length > 1) {
+      throw fileError(
+        checkpoint.origin,
+        'motion modules are not supported with addition_embed_type or time_cond_proj_dim',
+      );
+    }
     this.layers = checkpoint.layers;
     this.input = { ...this.unet.input, frames: Math.min(USUAL_FRAMES, longest) };
     this.conditioning = this.unet.conditioning;

@@ -29,7 +29,7 @@ import {
 
 const EPSILON = 1e-6;
 
-// Of diffusers' pipelines for the families here, none reads `latents_mean` or `latents_std`.
+// Only the pipeline of SDXL reads `latents_mean` and `latents_std`, and its family refuses them.
 const configSchema = z
   .object({
     in_channels: width.default(3),

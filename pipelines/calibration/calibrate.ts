@@ -45,7 +45,7 @@ export interface OptionalRecipe extends CalibrationOptions {
 /** `others` are the files besides the denoiser's that decide what it is calibrated on. */
 export function cacheKey(files: ModelFiles, others: readonly string[], ...settings: unknown[]): string {
   const identities = fileIdentities([...files.denoiser.files(), ...others]);
-  return shortDigest([VERSION, identities, files.base?.digest, files.convention, settings]);
+  return shortDigest([VERSION, identities, files.base?.digest, files.convention, files.schedulerChanges, settings]);
 }
 
 /** The schedule and the text encoders. */
@@ -76,17 +76,19 @@ function planOne(model: NativeModel, recipe: Recipe, options: CalibrationOptions
   if (baseFor(recipe, model.files.base) && base) {
     throw new UserError(`recipe ${recipe.name}: differences from a base cannot be planned`);
   }
-  const [{ plan, cfgScale }, shape] = [calibrationSampling(model, recipe), calibrationShape(model, recipe)];
+  const [{ plan, ...guidance }, shape] = [calibrationSampling(model, recipe), calibrationShape(model, recipe)];
+
   planRecipe(base ?? recipe, network, plan);
   checkComponents(model, recipe);
   const prompts = takesPrompts(model) ? readPrompts(options.prompts) : [];
   if (base) budgetRun(model, { recipe, prompts });
   // Plans for different budgets share the layers that they choose from.
   const cached = base ? { ...base, name: 'planning' } : recipe;
+  const guided = [guidance, model.defaults.zeroNegative];
   return {
     recipe,
     prompts,
-    folder: usableFolder(cacheKey(model.files, trajectoryFiles(model), cached, prompts, cfgScale, shape), job),
+    folder: usableFolder(cacheKey(model.files, trajectoryFiles(model), cached, prompts, guided, shape), job),
   };
 }
 

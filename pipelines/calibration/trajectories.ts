@@ -15,7 +15,7 @@ import type { Job } from '../job.js';
 import { latentShape } from '../loading/latent-shape.js';
 import { type NativeModel, takesPrompts } from '../loading/model.js';
 import { encodePrompts } from '../sampling/prompts.js';
-import { resolveGuidance } from '../sampling/run.js';
+import { type Guidance, resolveGuidance, unconditionalOf } from '../sampling/run.js';
 import { denoise, nativePredict } from '../sampling/sample-images.js';
 import type { Calibration } from './driver.js';
 
@@ -56,10 +56,10 @@ function calibrationPlan(config: SchedulerConfig, wanted: number, { sampler, tim
 }
 
 /** Text models are guided unless told otherwise, since their unguided trajectories look nothing like the guided ones. */
-export function calibrationSampling(model: NativeModel, recipe: Recipe): Guided {
+export function calibrationSampling(model: NativeModel, recipe: Recipe): Guided & Guidance {
   const plan = calibrationPlan(model.scheduler, calibrationSteps(recipe), recipe.sampling);
   const cfgScale = recipe.sampling?.cfgScale ?? (takesPrompts(model) ? undefined : 1);
-  return { plan, cfgScale: resolveGuidance(model, { cfgScale }) };
+  return { plan, ...resolveGuidance(model, { cfgScale }) };
 }
 
 export function calibrationShape(model: NativeModel, { sampling = {} }: Recipe): ImageShape {
@@ -77,9 +77,9 @@ async function* sampleSteps(
   job: Job,
 ): ReturnType<typeof denoise> {
   const { network } = model.denoiser;
-  const { cfgScale } = calibrationSampling(model, recipe);
+  const { cfgScale, embeddedScale } = calibrationSampling(model, recipe);
   const promptAt = (index: number): string | undefined => prompts[spread(index, total, prompts.length)];
-  const unconditional = { label: network.nullClass, prompt: prompts.length > 0 ? '' : undefined };
+  const unconditional = unconditionalOf(model);
   const subjects = seeds.map((seed, at) => ({
     seed,
     label: network.classes ? calibrationLabel(network, first + at, total) : undefined,
@@ -94,7 +94,7 @@ async function* sampleSteps(
     job,
   );
   const plan = calibrationPlan(model.scheduler, steps, recipe.sampling);
-  const procedure = { plan, shape: calibrationShape(model, recipe), cfgScale, unconditional };
+  const procedure = { plan, shape: calibrationShape(model, recipe), cfgScale, embeddedScale, unconditional };
   yield* denoise({ model, predict: nativePredict(model), encoded }, procedure, subjects);
 }
 

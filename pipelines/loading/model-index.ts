@@ -3,6 +3,7 @@ import { BUNDLED_EXTRACTORS } from '../../eval/extractors/extractor.js';
 import { fileError } from '../../formats/file-errors.js';
 import { parseWith, readJson } from '../../formats/files.js';
 import { COMPANION_FOLDERS, COMPONENT_FOLDERS, DENOISER_FOLDERS } from '../../models/families.js';
+import type { PipelineConfig } from '../../models/family.js';
 
 const RUN_PARTS = [...DENOISER_FOLDERS, 'scheduler', ...COMPONENT_FOLDERS, ...COMPANION_FOLDERS];
 /** They screen finished images, and have no part in making them. */
@@ -35,6 +36,8 @@ const indexSchema = z.looseObject({
 });
 
 export interface ModelIndex {
+  /** The whole file, for the keys that only a family reads. */
+  readonly config: PipelineConfig;
   /** Each class's names, the usual one first. */
   readonly classNames: ReadonlyMap<number, readonly string[]>;
   /** The parts that the index says the model has. */
@@ -59,7 +62,7 @@ export interface ModelIndex {
 }
 
 export function readModelIndex(path: string | undefined): ModelIndex {
-  if (path === undefined) return { classNames: new Map(), parts: [] };
+  if (path === undefined) return { config: {}, classNames: new Map(), parts: [] };
   const index = parseWith(indexSchema, readJson(path), path);
   const parts = Object.entries(index)
     .filter(([key, value]) => !key.startsWith('_') && Array.isArray(value) && typeof value[1] === 'string')
@@ -75,5 +78,13 @@ export function readModelIndex(path: string | undefined): ModelIndex {
   const schedulerClass = parts.includes('scheduler') ? (index.scheduler as string[])[1] : undefined;
   const forcesDdim = index._class_name === 'DDIMPipeline';
   const savedFrom = typeof index._name_or_path === 'string' ? index._name_or_path : undefined;
-  return { classNames: new Map(classNames), parts, savedFrom, schedulerClass, forcesDdim, ...index._diffquant };
+  return {
+    config: index,
+    classNames: new Map(classNames),
+    parts,
+    savedFrom,
+    schedulerClass,
+    forcesDdim,
+    ...index._diffquant,
+  };
 }

@@ -1,7 +1,7 @@
 import { basename, resolve } from 'node:path';
 import { fileError } from '../../formats/file-errors.js';
 import { familyOf } from '../../models/families.js';
-import type { Components, Family, SamplingDefaults } from '../../models/family.js';
+import type { Components, DistilledModel, Family, SamplingDefaults } from '../../models/family.js';
 import type { Layer } from '../../models/layer.js';
 import type { DenoiserInfo, ImageShape } from '../../models/network.js';
 import { isSuperResolution } from '../../models/upscalers/super-resolution.js';
@@ -31,6 +31,7 @@ export interface Model extends LatentSpace {
     readonly cfgScale: number;
     readonly shape: ImageShape;
     readonly fps?: number;
+    readonly zeroNegative?: boolean;
   };
   /** Present if its name says that it is a few-step model. A copy under another name has to keep these. */
   readonly distilled?: SamplingDefaults;
@@ -69,6 +70,8 @@ function checkParts(
   { input, video }: DenoiserInfo,
   vae: Vae | undefined,
 ): void {
+  const problem = family.whyUnsupported?.(files.components, index.config);
+  if (problem) throw fileError(files.name, problem);
   if (!video && index.parts.includes('motion_adapter')) {
     throw fileError(files.name, 'its index names a motion adapter, so it needs motion_adapter/ or --motion-adapter');
   }
@@ -99,28 +102,30 @@ function ownName(idOrPath: string): string {
   return /models--[^\\/]*--([^\\/]+)[\\/]snapshots[\\/]/.exec(idOrPath)?.[1] ?? basename(resolve(idOrPath));
 }
 
-function distilledDefaults(files: ModelFiles, index: ModelIndex, family: Family): SamplingDefaults | undefined {
+function distilledModel(files: ModelFiles, index: ModelIndex, family: Family): DistilledModel | undefined {
   const names = [files.name, ...(index.savedFrom ? [index.savedFrom] : [])].map(ownName);
-  const known = family.distilled?.find(({ name }) => names.some((own) => name.test(own)));
-  return known && { steps: index.steps ?? known.steps, cfgScale: index.cfgScale ?? known.cfgScale };
+  return family.distilled?.find(({ name }) => names.some((own) => name.test(own)));
 }
 
 /** Opens the other parts of a model, around its denoiser. */
-export function assembleModel(files: ModelFiles, index: ModelIndex, network: DenoiserInfo, job: Job): Model {
+export function assembleModel(found: ModelFiles, index: ModelIndex, network: DenoiserInfo, job: Job): Model {
   if (isSuperResolution(network) || index.upscale)
-    throw fileError(files.name, 'it enlarges pictures; run it with "diffquant upscale"');
+    throw fileError(found.name, 'it enlarges pictures; run it with "diffquant upscale"');
   const family = familyOf(network);
+  const known = distilledModel(found, index, family);
+  const files = known?.scheduler ? { ...found, schedulerChanges: known.scheduler } : found;
   const scheduler = readScheduler(files, index, family, job);
   const vae = openDecoder(files, family);
   checkParts(files, family, index, network, vae);
-  const distilled = distilledDefaults(files, index, family);
-  const usual = { ...family.defaults(network, files.components), ...distilled };
+  const distilled = known && { steps: index.steps ?? known.steps, cfgScale: index.cfgScale ?? known.cfgScale };
+  const usual = { ...family.defaults(network, files.components, index.config), ...distilled };
   const parts = { files, vae, layout: family.latents(network) };
   const defaults = {
     steps: Math.min(index.steps ?? usual.steps ?? USUAL_STEPS, scheduler.num_train_timesteps),
     cfgScale: index.cfgScale ?? usual.cfgScale ?? 1,
     shape: latentShape(parts, network.input, index),
     fps: usual.fps && (index.fps ?? usual.fps),
+    zeroNegative: usual.zeroNegative,
   };
   return { ...parts, family, index, denoiser: { network }, scheduler, defaults, distilled };
 }

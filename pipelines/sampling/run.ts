@@ -1,4 +1,5 @@
 import { UserError } from '../../errors.js';
+import { embedsGuidance } from '../../models/conditioning.js';
 import { weightsIn } from '../../models/layer.js';
 import type { ImageShape } from '../../models/network.js';
 import type { Quantization } from '../../quant/quantization.js';
@@ -43,7 +44,7 @@ export interface SamplingOptions {
   readonly eta?: number;
   readonly spacing?: 'leading' | 'trailing' | 'linspace';
   readonly karras?: boolean;
-  /** w in uncond + w·(cond − uncond); 1 turns guidance off. */
+  /** w in uncond + w·(cond − uncond); 1 turns guidance off. A model with a guidance embedding is told it instead. */
   readonly cfgScale?: number;
   /** Image `i` starts from PyTorch's noise for `seed + i`. The default is 0, and −1 draws one. From 2^53 up, give a bigint or digits. */
   readonly seed?: Seed;
@@ -63,12 +64,18 @@ export interface Condition {
 
 export type SampleSpec = Condition & SeedRecord;
 
+export interface Guidance {
+  /** Of classifier-free guidance, which is off at 1. */
+  readonly cfgScale: number;
+  /** The scale that a model with a guidance embedding is told. Its `cfgScale` is 1. */
+  readonly embeddedScale?: number;
+}
+
 /** How images are sampled, whatever they are of. */
-export interface Procedure extends WidthOptions {
+export interface Procedure extends WidthOptions, Guidance {
   readonly plan: SamplingPlan;
   /** Of the denoiser's input. */
   readonly shape: ImageShape;
-  readonly cfgScale: number;
   readonly unconditional: Condition;
 }
 
@@ -107,16 +114,26 @@ function resolvePrompts(model: Model, { prompt = [], negativePrompt }: SamplingO
   return prompts;
 }
 
-export function resolveGuidance(model: Model, options: SamplingOptions): number {
+export function resolveGuidance(model: Model, options: SamplingOptions): Guidance {
   const { files, denoiser, defaults } = model;
   const { cfgScale = defaults.cfgScale, negativePrompt } = options;
   if (!Number.isFinite(cfgScale)) throw new UserError(`The guidance scale must be a finite number, not ${cfgScale}`);
+  if (embedsGuidance(denoiser.network)) {
+    if (negativePrompt) throw new UserError(`${files.name} has a guidance embedding, so it takes no negative prompt`);
+    return { cfgScale: 1, embeddedScale: cfgScale };
+  }
   if (cfgScale !== 1 && !takesPrompts(model) && denoiser.network.nullClass === undefined) {
     throw new UserError(`${files.name} has no null class or prompt to guide with; leave out --cfg-scale`);
   }
   if (cfgScale === 1 && negativePrompt)
     throw new UserError('A negative prompt needs guidance; set --cfg-scale above 1');
-  return cfgScale;
+  return { cfgScale };
+}
+
+/** What guidance steers away from. For a text model, a condition without a prompt stands for zeros. */
+export function unconditionalOf(model: Model, negativePrompt?: string): Condition {
+  const usual = takesPrompts(model) && !model.defaults.zeroNegative ? '' : undefined;
+  return { label: model.denoiser.network.nullClass, prompt: negativePrompt ?? usual };
 }
 
 function defaultBatch({ denoiser }: Model, { frames = 1, height, width }: ImageShape, cfgScale: number): number {
@@ -173,14 +190,14 @@ function warningsAbout(model: Model, plan: SamplingPlan, cfgScale: number): stri
 }
 
 export function planRun(model: Model, given: CountedOptions, madeFor: MadeFor = {}): Run {
-  const [{ classes, nullClass }, takesText] = [model.denoiser.network, takesPrompts(model)];
+  const [{ classes }, takesText] = [model.denoiser.network, takesPrompts(model)];
   const options = { ...given, ...guidanceAndSize(madeFor.sampling), ...guidanceAndSize(given) };
-  const { negativePrompt = '' } = options;
+  const unconditional = unconditionalOf(model, options.negativePrompt);
   const count = checkCount(options.count);
   const seedAt = seedsFrom(options.seed);
   const label = options.class === undefined ? undefined : resolveClass(model, options.class);
   const prompts = resolvePrompts(model, options);
-  const cfgScale = resolveGuidance(model, options);
+  const { cfgScale, embeddedScale } = resolveGuidance(model, options);
   const shape = latentShape(model, model.defaults.shape, options);
   const batch = options.batch ?? Math.min(LARGEST_BATCH, defaultBatch(model, shape, cfgScale));
   const plan = resolvePlan(model, options, madeFor);
@@ -189,12 +206,13 @@ export function planRun(model: Model, given: CountedOptions, madeFor: MadeFor = 
     warnings: warningsAbout(model, plan, cfgScale),
     shape,
     cfgScale,
+    embeddedScale,
     weightBits: resolveWeightBits(options, madeFor.layers),
-    unconditional: { label: nullClass, prompt: takesText ? negativePrompt : undefined },
+    unconditional,
     count,
     fps: resolveFps(model, options),
     batch: Math.min(count, checkWhole('The batch size', batch, 1, LARGEST_BATCH)),
-    prompts: takesText ? [...prompts.slice(0, count), ...(cfgScale === 1 ? [] : [negativePrompt])] : [],
+    prompts: prompts.slice(0, count).concat(cfgScale === 1 ? [] : (unconditional.prompt ?? [])),
     subject: (index) => ({
       ...seedAt(index),
       label: classes ? (label ?? index % classes) : undefined,
@@ -219,16 +237,18 @@ export interface RunSettings extends WidthOptions {
   readonly fps?: number;
 }
 
-export function settingsOf(model: Model, { plan, cfgScale, shape, unconditional, fps, weightBits }: Run): RunSettings {
+export function settingsOf(model: Model, run: Run): RunSettings {
+  const { plan, cfgScale, embeddedScale, shape, unconditional, fps, weightBits } = run;
   const { sampler, steps, spacing, karras, eta } = plan;
-  const negative = unconditional.prompt ? { negativePrompt: unconditional.prompt } : {};
+  const negative =
+    unconditional.prompt === unconditionalOf(model).prompt ? {} : { negativePrompt: unconditional.prompt };
   return {
     sampler,
     steps,
     spacing,
     karras,
     eta,
-    cfgScale,
+    cfgScale: embeddedScale ?? cfgScale,
     ...negative,
     ...pixelSize(model, shape),
     ...(fps && { fps }),

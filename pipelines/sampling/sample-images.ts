@@ -1,5 +1,10 @@
 import type { ImageBatch } from '../../formats/images/batch.js';
-import { type Conditioning, classConditioning, concatConditioning } from '../../models/conditioning.js';
+import {
+  type Conditioning,
+  classConditioning,
+  concatConditioning,
+  mapConditioning,
+} from '../../models/conditioning.js';
 import { evaluateIn } from '../../models/evaluate.js';
 import { axesOf, type DenoiserInput, type ImageShape } from '../../models/network.js';
 import { decoderLayers } from '../../models/vae/vae.js';
@@ -67,16 +72,27 @@ function conditioningOf({ label, prompt }: Condition, encoded: EncodedPrompts): 
   return { ...(label !== undefined && classConditioning([label])), ...(prompt !== undefined && encoded.get(prompt)) };
 }
 
+/** A row has zeros for what only the first has: the text, where there is no negative prompt to encode. */
+function batchConditioning({ model, encoded }: Engine, procedure: Procedure, rows: readonly Condition[]): Conditioning {
+  const settings = { cfgScale: procedure.embeddedScale ?? procedure.cfgScale, ...pixelSize(model, procedure.shape) };
+  const shared = model.family.conditionOnSettings?.(settings, model.denoiser.network);
+  const own = rows.map((row) => conditioningOf(row, encoded));
+  const zeros = mapConditioning(own[0], ({ size, shape }) => Tensor.of(new Float32Array(size), shape));
+  return concatConditioning(own.map((row) => ({ ...zeros, ...row, ...shared })));
+}
+
 /** Takes one batch from noise to its last step. */
 export async function* denoise(
-  { model, predict, encoded }: Engine,
-  { plan, shape, cfgScale, unconditional, weightBits }: Procedure,
+  engine: Engine,
+  procedure: Procedure,
   subjects: readonly SampleSpec[],
 ): AsyncGenerator<Step> {
+  const { model, predict } = engine;
+  const { plan, shape, cfgScale, unconditional, weightBits } = procedure;
   const axes = axesOf(shape);
   const imageSize = sizeOf(axes);
   const rows: readonly Condition[] = cfgScale === 1 ? subjects : [...subjects, ...subjects.map(() => unconditional)];
-  const conditioning = concatConditioning(rows.map((row) => conditioningOf(row, encoded)));
+  const conditioning = batchConditioning(engine, procedure, rows);
   const fixed = { conditioning, history: {}, weightBits };
   const calls: RecordedCall[] = [];
   let done = 0;

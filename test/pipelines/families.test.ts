@@ -6,9 +6,9 @@ import { imageAt } from '../../formats/images/batch.js';
 import { type GenerateOptions, generate, quantize } from '../../index.js';
 import { commitOf, type HubRepository, startHubServer } from '../formats/hub-server.js';
 import { refusal, tempFile, tempFolder } from '../formats/support.js';
-import { assertPsnr, copyFolder, draw, QUICK_GPTQ, readImages, tinyPipeline } from './support.js';
+import { assertPsnr, assertWithinOneLevel, copyFolder, draw, QUICK_GPTQ, readImages, tinyPipeline } from './support.js';
 
-const FAMILIES = ['ddpm', 'dit', 'sd1', 'sd2', 'sd-turbo'];
+const FAMILIES = ['ddpm', 'dit', 'sd1', 'sd2', 'sd-turbo', 'sdxl'];
 
 interface Case extends GenerateOptions {
   readonly name: string;
@@ -42,7 +42,7 @@ for (const family of FAMILIES) {
   for (const { name, options, images } of casesOf(family)) {
     test.serial(`${family} gives diffusers' images: ${name}`, async (t) => {
       const [found, expected] = [await draw(options), await readImages(...images)];
-      for (const index of images.keys()) assertPsnr(t, imageAt(found, index), imageAt(expected, index), 50);
+      assertWithinOneLevel(t, found, expected);
     });
   }
 
@@ -128,7 +128,7 @@ test.serial('a text model refuses what it cannot do', async (t) => {
   rmSync(join(options.model, 'vae'), { recursive: true });
   await t.throwsAsync(draw(options), refusal(/needs vae\//));
   editJson(join(options.model, 'model_index.json'), {
-    text_encoder_2: ['transformers', 'CLIPTextModelWithProjection'],
+    text_encoder_3: ['transformers', 'CLIPTextModelWithProjection'],
   });
-  await t.throwsAsync(draw(options), refusal(/"text_encoder_2" is not supported/));
+  await t.throwsAsync(draw(options), refusal(/"text_encoder_3" is not supported/));
 });

@@ -43,6 +43,13 @@ export function assertPsnr(t: ExecutionContext, a: ImageBatch, b: ImageBatch, le
   t.true(psnr >= least, `${psnr.toFixed(1)} dB, where ${least} is needed`);
 }
 
+/** No value is more than 1/255 away. */
+export function assertWithinOneLevel(t: ExecutionContext, a: ImageBatch, b: ImageBatch, name = ''): void {
+  t.deepEqual([a.count, a.height, a.width, a.channels], [b.count, b.height, b.width, b.channels]);
+  const largest = a.pixels.reduce((most, value, at) => Math.max(most, Math.abs(value - b.pixels[at])), 0);
+  t.true(largest <= 1, `${name} differs by ${largest}/255`);
+}
+
 export function copyFolder(t: ExecutionContext, source: string): string {
   const copy = join(tempFolder(t), basename(source));
   cpSync(source, copy, { recursive: true });

@@ -29,6 +29,8 @@ def from_config(config: Config) -> torch.nn.Module | diffusers.SchedulerMixin:
         return transformers.UMT5EncoderModel(transformers.UMT5Config(**config))
     if config.get("model_type") == "t5":
         return transformers.T5EncoderModel(transformers.T5Config(**config))
+    if config.get("architectures") == ["CLIPTextModelWithProjection"]:
+        return transformers.CLIPTextModelWithProjection(transformers.CLIPTextConfig(**config))
     if "_class_name" not in config:
         return transformers.CLIPTextModel(transformers.CLIPTextConfig(**config))
     return getattr(diffusers, config["_class_name"]).from_config(dict(config))
