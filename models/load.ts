@@ -38,5 +38,9 @@ export function loadNetwork(weights: WeightSource | string, replaced?: ReadonlyS
   if (isOnnxNetwork(source.origin, replaced)) return loadOnnxNetwork(source.origin, replaced);
   const config = source.config();
   const checkpoint = new Checkpoint(source.origin, replaced ? remainderOf(source) : source.tensors(), replaced);
-  return { network: buildNetwork(config, checkpoint), saveRemainder: remainderWriter(config, checkpoint) };
+  return {
+    network: buildNetwork(config, checkpoint),
+    saveRemainder: remainderWriter(config, checkpoint),
+    tensors: checkpoint.needed,
+  };
 }

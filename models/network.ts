@@ -1,3 +1,4 @@
+import type { StoredTensor } from '../formats/weights/stored-tensor.js';
 import type { Tensor } from '../tensor/tensor.js';
 import type { SkippableModule } from './blocks/skippable.js';
 import type { Conditioning, ConditioningInputs } from './conditioning.js';
@@ -66,6 +67,8 @@ export type DenoiserInfo = Omit<Network, 'forward'>;
 
 export interface LoadedNetwork {
   readonly network: Network;
+  /** What it was built from, by the names in its layers' `weightKeys`. A graph has none. */
+  readonly tensors?: ReadonlyMap<string, StoredTensor>;
   /** Writes into `folder` all that is needed to load the network again, except the weights of the `replaced` layers. */
   saveRemainder(folder: string, replaced: readonly Layer[]): Promise<void>;
 }

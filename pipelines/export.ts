@@ -106,5 +106,5 @@ export async function exportOnnx(options: ExportOptions): Promise<ExportResult> 
   const bytes = await writeModelFolder(output, model, job, (folder) =>
     writeOnnxDenoiser(folder, model.denoiser, job, form),
   );
-  return { output, recipe: recipeOf(model.denoiser), bytes, warnings: job.warnings };
+  return { output, recipe: recipeOf({ quantization: model.denoiser.quantization }), bytes, warnings: job.warnings };
 }

@@ -169,7 +169,10 @@ function summarizeComponent(component: ModelComponent): ComponentSummary[] {
 /** Lists a model's layers and the precision that each runs at. */
 export async function inspect(options: InspectOptions = {}): Promise<InspectResult> {
   const files = await locateModel(options, new Job(options));
-  const { network, quantization } = loadDenoiser(files.denoiser);
+  const { network, conversion, ...loaded } = loadDenoiser(files.denoiser);
+  const quantization = conversion
+    ? { recipe: { name: conversion.from }, layers: conversion.layers }
+    : loaded.quantization;
   return {
     model: files.name,
     family: network.className,

@@ -2,6 +2,7 @@ import { UserError } from '../errors.js';
 import type { ComponentSource } from '../models/component.js';
 import type { Layer, LayerKernel } from '../models/layer.js';
 import type { Network } from '../models/network.js';
+import { undoConversion } from './converted.js';
 import {
   changeModule,
   changesModule,
@@ -53,6 +54,7 @@ export function applyQuantization(
   network: Pick<Network, 'layers' | 'attention' | 'branches'>,
   quantization: Quantization,
 ): void {
+  undoConversion(network.layers);
   for (const [layer, kernel] of standInKernels(network, quantization)) layer.kernel = kernel;
   for (const layer of network.layers) {
     const stored = quantization.layers.get(layer.name);

@@ -14,6 +14,7 @@ import { COMPONENT_FOLDERS } from '../models/families.js';
 import { loadNetwork } from '../models/load.js';
 import type { LoadedNetwork } from '../models/network.js';
 import { quantizedSource } from './component.js';
+import { type Conversion, convertEncoded } from './converted.js';
 import { type Base, networkExtrasSchema, readNetworkExtras, saveNetworkExtras } from './layer/extensions/registry.js';
 import { layerSettingsSchema } from './layer/quantized-layer.js';
 import { applyQuantization, checkLayersExist, type Quantization, type QuantizedComponent } from './quantization.js';
@@ -40,6 +41,8 @@ const manifestSchema = z.strictObject({
 export interface LoadedDenoiser extends LoadedNetwork {
   /** Present if the folder holds a quantized model, whose layers are then on the integer kernels. */
   readonly quantization?: Quantization;
+  /** Present if another tool has stored some layers in 8 bits or fewer. Those are on the integer kernels too. */
+  readonly conversion?: Conversion;
 }
 
 /** Fills `folder`, which the caller makes appear atomically. The caller also saves any components, beside it. */
@@ -120,7 +123,10 @@ export function componentSource(folder: string): ComponentSource {
 /** Opens a denoiser, float or quantized. One that holds only differences does not run without its `base`. */
 export function loadDenoiser(weights: WeightSource | string, base?: Base): LoadedDenoiser {
   const path = typeof weights === 'string' ? weights : weights.origin;
-  if (!existsSync(join(path, MANIFEST))) return loadNetwork(weights);
+  if (!existsSync(join(path, MANIFEST))) {
+    const float = loadNetwork(weights);
+    return { ...float, conversion: convertEncoded(float) };
+  }
   const quantization = readQuantization(path, base);
   const loaded = loadNetwork(weights, new Set(quantization.layers.keys()));
   checkLayersExist(loaded.network.layers, quantization, join(path, MANIFEST));

@@ -6,6 +6,7 @@ import { companionPath, InputFile } from '../input-file.js';
 import { parseWith } from '../schema.js';
 import { readJson } from '../text.js';
 import { unlessRefused } from '../unless-refused.js';
+import { ZIP_MAGIC } from '../zip.js';
 import {
   CONFIG_FILE,
   isAmbiguous,
@@ -16,15 +17,30 @@ import {
   rankWeightSets,
   type WeightSet,
 } from './files.js';
+import { GGUF_MAGIC, readGguf } from './gguf.js';
 import { readPytorch } from './pytorch.js';
 import { readSafetensors } from './safetensors.js';
+import { withScalesApplied } from './scaled.js';
 import type { StoredTensor } from './stored-tensor.js';
 
 const shardIndexSchema = z.object({ weight_map: z.record(z.string(), z.string()) });
 
-/** One safetensors or PyTorch file, told apart by its ending. */
+/** Downloads get renamed, so the first bytes say what a file is. The ending only chooses whose error a damaged one gets. */
+function readRaw(path: string): Map<string, StoredTensor> {
+  const file = new InputFile(path);
+  const head = file.read(0, Math.min(file.size, 64)).toString('latin1');
+  if (/^\s*(<!doctype|<html|\{\s*"\w+"\s*:)/i.test(head))
+    throw fileError(path, "it holds a web page or a server's message, not weights; log in and download it again");
+  if (head.startsWith(GGUF_MAGIC)) return readGguf(path);
+  if (head.startsWith('\0\0\0\0{', 4)) return readSafetensors(path).tensors;
+  if (head.startsWith(ZIP_MAGIC)) return readPytorch(path);
+  if (/\.gguf$/i.test(path)) return readGguf(path);
+  return /\.(safetensors|sft)$/i.test(path) ? readSafetensors(path).tensors : readPytorch(path);
+}
+
+/** One safetensors, GGUF or PyTorch file. */
 export function readWeightFile(path: string): Map<string, StoredTensor> {
-  return /\.safetensors$/i.test(path) ? readSafetensors(path).tensors : readPytorch(path);
+  return withScalesApplied(path, readRaw(path));
 }
 
 function readShards(indexPath: string): Map<string, StoredTensor> {
@@ -32,13 +48,13 @@ function readShards(indexPath: string): Map<string, StoredTensor> {
   const shards = new Map<string, Map<string, StoredTensor>>();
   const tensors = new Map<string, StoredTensor>();
   for (const [name, file] of Object.entries(index.weight_map)) {
-    const shard = shards.get(file) ?? readWeightFile(companionPath(indexPath, file));
+    const shard = shards.get(file) ?? readRaw(companionPath(indexPath, file));
     shards.set(file, shard);
     const tensor = shard.get(name);
     if (!tensor) throw fileError(indexPath, `it places tensor "${name}" in ${file}, which does not hold it`);
     tensors.set(name, tensor);
   }
-  return tensors;
+  return withScalesApplied(indexPath, tensors);
 }
 
 function readSet(folder: string, { entry }: WeightSet): Map<string, StoredTensor> {

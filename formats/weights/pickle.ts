@@ -6,9 +6,11 @@ export class PickleGlobal {
   ) {}
 }
 
+/** Stands for a global that is not allowed, and for whatever a pickle makes of one. Nothing is called or kept. */
+export const SKIPPED = Symbol('skipped');
+
 export interface PickleRules {
-  /** Returns an allowed global or throws. */
-  findGlobal(name: string): PickleGlobal;
+  findGlobal(name: string): PickleGlobal | typeof SKIPPED;
   loadPersistent(id: unknown): unknown;
 }
 
@@ -20,6 +22,7 @@ const OP = {
   MARK: 0x28,
   EMPTY_TUPLE: 0x29,
   STOP: 0x2e,
+  POP: 0x30,
   BINBYTES: 0x42,
   SHORT_BINBYTES: 0x43,
   BINFLOAT: 0x47,
@@ -47,6 +50,7 @@ const OP = {
   SETITEMS: 0x75,
   EMPTY_DICT: 0x7d,
   PROTO: 0x80,
+  NEWOBJ: 0x81,
   TUPLE1: 0x85,
   TUPLE2: 0x86,
   TUPLE3: 0x87,
@@ -56,6 +60,8 @@ const OP = {
   SHORT_BINUNICODE: 0x8c,
   EMPTY_SET: 0x8f,
   ADDITEMS: 0x90,
+  FROZENSET: 0x91,
+  NEWOBJ_EX: 0x92,
   STACK_GLOBAL: 0x93,
   MEMOIZE: 0x94,
   FRAME: 0x95,
@@ -128,6 +134,7 @@ export class Unpickler {
         break;
       // The state is an object's attributes, such as a state dict's _metadata, and holds no weights.
       case OP.BUILD:
+      case OP.POP:
         this.pop();
         break;
       default:
@@ -175,6 +182,7 @@ export class Unpickler {
       case OP.TUPLE3:
         return this.popMany(op - OP.TUPLE1 + 1);
       case OP.TUPLE:
+      case OP.FROZENSET:
         return this.popToMark();
       case OP.BINGET:
         return this.recall(this.uint(1));
@@ -187,7 +195,10 @@ export class Unpickler {
       case OP.INST:
         return this.call([this.findGlobal([this.line(), this.line()]), this.popToMark()]);
       case OP.REDUCE:
+      case OP.NEWOBJ:
         return this.call(this.popMany(2));
+      case OP.NEWOBJ_EX:
+        return this.call(this.popMany(3));
       case OP.BINPERSID:
         return this.rules.loadPersistent(this.pop());
       default:
@@ -239,22 +250,25 @@ export class Unpickler {
 
   private append(items: unknown[]): void {
     const list = this.stack.at(-1);
+    if (list === SKIPPED) return;
     if (!Array.isArray(list)) throw new Error('its pickle appends to something that is not a list');
     for (const item of items) list.push(item);
   }
 
   private setItems(pairs: unknown[]): void {
     const dict = this.stack.at(-1);
+    if (dict === SKIPPED) return;
     if (!(dict instanceof Map) || pairs.length % 2 !== 0) throw new Error('its pickle has a malformed dict');
     for (let i = 0; i < pairs.length; i += 2) dict.set(pairs[i], pairs[i + 1]);
   }
 
-  private findGlobal([module, name]: unknown[]): PickleGlobal {
+  private findGlobal([module, name]: unknown[]): PickleGlobal | typeof SKIPPED {
     if (typeof module !== 'string' || typeof name !== 'string') throw new Error('its pickle has a malformed global');
     return this.rules.findGlobal(`${module}.${name}`);
   }
 
   private call([callee, args]: unknown[]): unknown {
+    if (callee === SKIPPED) return SKIPPED;
     if (!(callee instanceof PickleGlobal && callee.build && Array.isArray(args))) {
       throw new Error('its pickle calls something that is not a function');
     }

@@ -1,5 +1,4 @@
-import { fileError } from '../file-errors.js';
-import { PickleGlobal, type PickleRules } from './pickle.js';
+import { PickleGlobal, type PickleRules, SKIPPED } from './pickle.js';
 import { DTYPE_BITS, type Dtype, elementCount, isShape, isSize } from './stored-tensor.js';
 
 /** A flat array that tensors share. Its bytes lie outside the pickle, under `key`. */
@@ -74,16 +73,14 @@ const BUILDERS = new Map<string, (args: unknown[]) => unknown>([
 /** The allow-list for a checkpoint's pickle. It collects the storages that the pickle names. */
 export class TorchRules implements PickleRules {
   readonly storages = new Map<string, TorchStorage>();
+  /** The first global that is not on the list. */
+  foreign?: string;
 
-  constructor(private readonly path: string) {}
-
-  findGlobal(fullName: string): PickleGlobal {
+  findGlobal(fullName: string): PickleGlobal | typeof SKIPPED {
     const name = fullName.replace(/^torch\.cuda\./, 'torch.');
     if (BUILDERS.has(name) || STORAGE_TYPES.has(name)) return new PickleGlobal(name, BUILDERS.get(name));
-    throw fileError(
-      this.path,
-      `refused: its pickle names "${fullName}", which is not plain tensor data; save only the state_dict, or use safetensors`,
-    );
+    this.foreign ??= fullName;
+    return SKIPPED;
   }
 
   loadPersistent(id: unknown): TorchStorage {

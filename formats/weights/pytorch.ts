@@ -1,7 +1,7 @@
-import { parsing } from '../file-errors.js';
+import { fileError, parsing } from '../file-errors.js';
 import { InputFile } from '../input-file.js';
 import { readZip, ZIP_MAGIC } from '../zip.js';
-import { Unpickler } from './pickle.js';
+import { SKIPPED, Unpickler } from './pickle.js';
 import { TorchRules, type TorchStorage, TorchTensor } from './pytorch-objects.js';
 import { MAX_TENSORS, type StoredTensor } from './stored-tensor.js';
 import { isRowMajor, toRowMajor } from './strided.js';
@@ -20,7 +20,7 @@ const MAX_PICKLE_BYTES = 2 ** 24;
 const MAX_VISITS = 1_000_000;
 const MAX_NAME_LENGTH = 1024;
 
-function openZip(file: InputFile): Checkpoint {
+function openZip(file: InputFile, rules: TorchRules): Checkpoint {
   const entries = readZip(file);
   const pickle = [...entries.values()].find(({ name }) => /^[^/]*\/data\.pkl$/.test(name));
   if (!pickle) throw new Error('the archive holds no data.pkl');
@@ -28,7 +28,7 @@ function openZip(file: InputFile): Checkpoint {
   const folder = pickle.name.slice(0, -'data.pkl'.length);
   if (entries.get(`${folder}byteorder`)?.head(8).toString() === 'big') throw new Error('it is big-endian');
   return {
-    root: new Unpickler(pickle.read(), new TorchRules(file.path)).load(),
+    root: new Unpickler(pickle.read(), rules).load(),
     locate({ key, count, elementBytes }) {
       const entry = entries.get(`${folder}data/${key}`);
       if (entry?.size !== count * elementBytes) {
@@ -40,8 +40,7 @@ function openZip(file: InputFile): Checkpoint {
 }
 
 /** Five pickles (magic, version, system, contents, storage keys), then each storage after its element count. */
-function openLegacy(file: InputFile): Checkpoint {
-  const rules = new TorchRules(file.path);
+function openLegacy(file: InputFile, rules: TorchRules): Checkpoint {
   const pickles = new Unpickler(file.read(0, Math.min(file.size, MAX_PICKLE_BYTES)), rules);
   if (pickles.load() !== LEGACY_MAGIC) throw new Error('it is a pickle, but torch.save did not write it');
   const [, system, root, keys] = [pickles.load(), pickles.load(), pickles.load(), pickles.load()];
@@ -67,6 +66,27 @@ function openLegacy(file: InputFile): Checkpoint {
       return (offset, length) => file.read(start + offset, length);
     },
   };
+}
+
+/** A trainer keeps its own objects beside the weights, which can be read without them. */
+function holdsPlainWeights(root: unknown): boolean {
+  const weights = root instanceof Map ? root.get('state_dict') : undefined;
+  return weights instanceof Map && weights.size > 0 && ![...weights.values()].includes(SKIPPED);
+}
+
+/** Any other file that names a foreign global is refused for that, whatever else went wrong after it. */
+function openCheckpoint(file: InputFile): Checkpoint {
+  const rules = new TorchRules();
+  try {
+    const checkpoint = file.startsWith(ZIP_MAGIC) ? openZip(file, rules) : openLegacy(file, rules);
+    if (rules.foreign === undefined || holdsPlainWeights(checkpoint.root)) return checkpoint;
+  } catch (error) {
+    if (rules.foreign === undefined) throw error;
+  }
+  throw fileError(
+    file.path,
+    `refused: its pickle names "${rules.foreign}", which is not plain tensor data; save only the state_dict, or use safetensors`,
+  );
 }
 
 /** The limits also end the walk through a pickle that contains itself. */
@@ -112,8 +132,7 @@ function storedView(
  */
 export function readPytorch(path: string): Map<string, StoredTensor> {
   return parsing(path, FORMAT, () => {
-    const file = new InputFile(path);
-    const { root, locate } = file.startsWith(ZIP_MAGIC) ? openZip(file) : openLegacy(file);
+    const { root, locate } = openCheckpoint(new InputFile(path));
     const tensors = [...collectTensors(root)];
     return new Map(tensors.map(([name, tensor]) => [name, storedView(path, tensor, locate(tensor.storage))]));
   });

@@ -1,5 +1,3 @@
-import { UserError } from '../../errors.js';
-
 /** Bits per element, under safetensors' names. I4 and U4 exist in ONNX files only. */
 export const DTYPE_BITS = {
   F64: 64,
@@ -23,10 +21,19 @@ export const DTYPE_BITS = {
 
 export type Dtype = keyof typeof DTYPE_BITS;
 
+/** A form in which another tool has stored weights in 8 bits or fewer. */
+export interface Encoding {
+  readonly name: string;
+  /** For each weight, with its share of the steps. */
+  readonly bits: number;
+}
+
 /** A tensor as a file holds it: little-endian, row-major, and not read until asked for. */
 export interface StoredTensor {
   readonly dtype: Dtype;
   readonly shape: readonly number[];
+  /** Present if its values have been rounded so, whatever type they are given in. */
+  readonly encoding?: Encoding;
   /** A fresh buffer, which the caller owns, aligned for any typed-array view. */
   bytes(): Uint8Array;
   /** Likewise for a part of them, where that costs less than reading all. */
@@ -54,7 +61,7 @@ export function isShape(value: unknown): value is number[] {
 
 /** `count` entries of the first axis, from `first` on. */
 export function rowsOf(stored: StoredTensor, first: number, count: number): StoredTensor {
-  const [{ dtype }, [rows, ...row]] = [stored, stored.shape];
+  const [{ dtype, encoding }, [rows, ...row]] = [stored, stored.shape];
   const size = (elementCount(row) * DTYPE_BITS[dtype]) / 8;
   if (!(isSize(first) && isSize(count) && first + count <= rows && Number.isInteger(size)))
     throw new RangeError(`a ${dtype} tensor of shape [${stored.shape}] has no rows ${first} to ${first + count}`);
@@ -62,7 +69,35 @@ export function rowsOf(stored: StoredTensor, first: number, count: number): Stor
     const start = first * size + offset;
     return stored.bytesAt?.(start, length) ?? new Uint8Array(stored.bytes().subarray(start, start + length));
   };
-  return { dtype, shape: [count, ...row], bytes: () => bytesAt(0, count * size), bytesAt };
+  return {
+    dtype,
+    shape: [count, ...row],
+    ...(encoding && { encoding }),
+    bytes: () => bytesAt(0, count * size),
+    bytesAt,
+  };
+}
+
+/** Floats that are computed when they are asked for. `decode` gives `count` runs of `run` values, from the `first` on. */
+export function decodedTensor(
+  shape: readonly number[],
+  encoding: Encoding | undefined,
+  run: number,
+  decode: (first: number, count: number) => Float32Array,
+): StoredTensor {
+  const runBytes = run * Float32Array.BYTES_PER_ELEMENT;
+  const bytesAt = (offset: number, length: number): Uint8Array => {
+    const first = Math.floor(offset / runBytes);
+    const { buffer } = decode(first, Math.ceil((offset + length) / runBytes) - first);
+    const start = offset - first * runBytes;
+    return new Uint8Array(buffer.byteLength === length ? buffer : buffer.slice(start, start + length));
+  };
+  return { dtype: 'F32', shape, encoding, bytes: () => bytesAt(0, byteLength({ dtype: 'F32', shape })), bytesAt };
+}
+
+/** What a tensor takes in its file. */
+export function storedLength(stored: StoredTensor): number {
+  return stored.encoding ? Math.ceil((elementCount(stored.shape) * stored.encoding.bits) / 8) : byteLength(stored);
 }
 
 /** Wraps values in memory. They are not copied until `bytes()` is called. */
@@ -115,7 +150,7 @@ function decode(stored: StoredTensor): ArrayLike<number> {
     case 'F32':
       return new Float32Array(buffer, byteOffset, count);
     case 'F16':
-      return widenHalves(new Uint16Array(buffer, byteOffset, count));
+      return lookUp(halfValues(), new Uint16Array(buffer, byteOffset, count));
     case 'BF16':
       return widenBrainFloats(new Uint16Array(buffer, byteOffset, count));
     case 'I64':
@@ -139,8 +174,9 @@ function decode(stored: StoredTensor): ArrayLike<number> {
     case 'U4':
       return unpackNibbles(new Uint8Array(buffer, byteOffset), count, stored.dtype === 'I4');
     case 'F8_E4M3':
+      return lookUp(E4M3_VALUES, new Uint8Array(buffer, byteOffset, count));
     case 'F8_E5M2':
-      throw new UserError(`${stored.dtype} weights are not supported; use the model's F32, F16 or BF16 files`);
+      return lookUp(E5M2_VALUES, new Uint8Array(buffer, byteOffset, count));
   }
 }
 
@@ -154,6 +190,17 @@ function halfValue(bits: number): number {
   return sign * (exponent === 0 ? fraction * 2 ** -24 : (1024 + fraction) * 2 ** (exponent - 25));
 }
 
+/** It has no infinity, and only one NaN of each sign. */
+function e4m3Value(bits: number): number {
+  const [sign, exponent, fraction] = [bits & 0x80 ? -1 : 1, (bits >> 3) & 15, bits & 7];
+  if ((bits & 0x7f) === 0x7f) return NaN;
+  return sign * (exponent === 0 ? fraction * 2 ** -9 : (8 + fraction) * 2 ** (exponent - 10));
+}
+
+const E4M3_VALUES = Float32Array.from({ length: 256 }, (_, bits) => e4m3Value(bits));
+/** The upper byte of a float16. */
+const E5M2_VALUES = Float32Array.from({ length: 256 }, (_, bits) => halfValue(bits << 8));
+
 function halfBits(value: number): number {
   if (Number.isNaN(value)) return 0x7e00;
   const magnitude = Math.min(65504, Math.abs(value));
@@ -163,11 +210,15 @@ function halfBits(value: number): number {
   return (value < 0 ? 0x8000 : 0) + ((exponent + 14) << 10) + (nearest - steps === 0.5 ? nearest & ~1 : nearest);
 }
 
-function widenHalves(halves: Uint16Array): Float32Array {
+/** Every float16, by its bits. */
+export function halfValues(): Float32Array {
   halfTable ??= Float32Array.from({ length: 65536 }, (_, bits) => halfValue(bits));
-  const table = halfTable;
-  const values = new Float32Array(halves.length);
-  for (let i = 0; i < halves.length; i++) values[i] = table[halves[i]];
+  return halfTable;
+}
+
+function lookUp(table: Float32Array, codes: Uint8Array | Uint16Array): Float32Array {
+  const values = new Float32Array(codes.length);
+  for (let i = 0; i < codes.length; i++) values[i] = table[codes[i]];
   return values;
 }
 

@@ -137,8 +137,8 @@ export function openModel(files: ModelFiles, job: Job): NativeModel {
   return { ...assembleModel(files, index, denoiser.network, job), denoiser };
 }
 
-export function recipeOf({ quantization }: Pick<LoadedDenoiser, 'quantization'>): string {
-  return quantization?.recipe.name ?? 'float';
+export function recipeOf({ quantization, conversion }: Pick<LoadedDenoiser, 'quantization' | 'conversion'>): string {
+  return quantization?.recipe.name ?? conversion?.from ?? 'float';
 }
 
 /** Reads and packs weights now, so that it is neither timed as sampling nor done without a progress bar. */

@@ -7,6 +7,7 @@ import { idxImages, npyImages, npzImages } from '../../formats/images/arrays.js'
 import { readNpy } from '../../formats/npy.js';
 import { readNpz } from '../../formats/npz.js';
 import { readOnnx } from '../../formats/onnx.js';
+import { readWeightFile } from '../../formats/weights/checkpoint.js';
 import { readPytorch } from '../../formats/weights/pytorch.js';
 import { readSafetensors } from '../../formats/weights/safetensors.js';
 import { byteLength } from '../../formats/weights/stored-tensor.js';
@@ -40,9 +41,16 @@ function mutateSafetensors(bytes: Buffer, draw: Draw): Buffer {
 }
 
 const READERS = {
-  safetensors: { 'types.safetensors': (path) => readAll(readSafetensors(path).tensors.values()) },
+  safetensors: {
+    'types.safetensors': (path) => readAll(readSafetensors(path).tensors.values()),
+    'fp8.safetensors': (path) => readAll(readWeightFile(path).values()),
+  },
+  gguf: { 'blocks.gguf': (path) => readAll(readWeightFile(path).values()) },
   pickle: Object.fromEntries(
-    ['legacy.pt', 'zip.pt', 'protocol4.pt'].map((name) => [name, (path) => readAll(readPytorch(path).values())]),
+    ['legacy.pt', 'zip.pt', 'protocol4.pt', 'trainer.ckpt'].map((name) => [
+      name,
+      (path) => readAll(readPytorch(path).values()),
+    ]),
   ),
   npy: {
     'fortran-big-endian.npy': (path) => readAll([readNpy(path)]),
