@@ -65,7 +65,10 @@ export function addModelFlags(command: Command, { required, plain }: { required:
     "replace the model's VAE: a folder, a Hub id, or a tiny decoder's file",
   );
   if (!plain)
-    addAdapterFlag(command).option('--base <model>', 'for me-switch: the model that this one was fine-tuned from');
+    addAdapterFlag(command)
+      .option('--lora <file[:scale]>', 'a LoRA, as a file, a folder or a Hub id; repeat it for more', collect)
+      .option('--embedding <file[:word]>', "a textual inversion (default word: its own, or its file's name)", collect)
+      .option('--base <model>', 'for me-switch: the model that this one was fine-tuned from');
   return command
     .optionsGroup('Quantizing:')
     .option('--prompts <file>', 'prompts to calibrate a text model on, one a line (default: a built-in list)')

@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
 import type { WorkerOptions, WorkerResult } from '../index.js';
-import { addAdapterFlag, addCommonFlags, addConventionFlag, addRevisionFlag, parseNumber } from './flags.js';
+import { addAdapterFlag, addCommonFlags, addConventionFlag, addRevisionFlag, collect, parseNumber } from './flags.js';
 import { type CommonFlags, runJob } from './session.js';
 import { counted } from './table.js';
 
@@ -14,7 +14,9 @@ export function addWorker(program: Command): void {
     .description('sample images for generate and compare, from a queue')
     .requiredOption('--queue <url>', 'the Redis server, as redis://host:port')
     .option('-m, --model <model>', "this machine's copy of the model (default: where the coordinator found it)")
-    .option('--vae <vae>', "this machine's copy of the run's --vae (default: where the coordinator found it)");
+    .option('--vae <vae>', "this machine's copy of the run's --vae (default: where the coordinator found it)")
+    .option('--lora <file[:scale]>', "likewise for each of the run's LoRAs, in order", collect)
+    .option('--embedding <file[:word]>', "likewise for each of the run's embeddings", collect);
   addConventionFlag(addAdapterFlag(addRevisionFlag(command)))
     .option('--idle <seconds>', 'stop after this long without work (default: never)', parseNumber)
     .option('--lease <seconds>', 'the silence after which its work goes to another worker (default: 30)', parseNumber);

@@ -1,9 +1,11 @@
 // How any network is built from a checkpoint, whole or around its quantized layers, and how what is left of it is saved.
+
 import { join } from 'node:path';
 import { writeFileAtomic } from '../formats/files.js';
 import { readSafetensors, writeSafetensors } from '../formats/weights/safetensors.js';
 import { CONFIG_FILE, type WeightSource } from '../formats/weights/source.js';
 import type { StoredTensor } from '../formats/weights/stored-tensor.js';
+import type { Updates } from './add-ons/lora-matching.js';
 import type { AttentionPrecision, Layer } from './layer.js';
 import { Checkpoint } from './parameters.js';
 
@@ -21,6 +23,10 @@ export interface Component {
 export interface ComponentSource extends WeightSource {
   /** Present for a quantized one: the layers whose float weights it may lack, and what gives them their kernels. */
   quantized?(): { readonly replaced: ReadonlySet<string>; install(component: Component): void };
+  /** Of a quantized denoiser: the LoRAs that it runs beside its own weights. */
+  readonly updates?: Updates;
+  /** Of a tokenizer: the words that embeddings add, in lower case, with their ids. */
+  readonly learned?: ReadonlyMap<string, readonly number[]>;
 }
 
 export function readRemainder(folder: string): Map<string, StoredTensor> {

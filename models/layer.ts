@@ -72,6 +72,8 @@ export interface LayerDefinition {
   readonly upsamples?: boolean;
   /** The stored tensors that hold nothing but this layer's weight. */
   readonly weightKeys: readonly string[];
+  /** The weights whose rows it stacks, as a float checkpoint has them. Absent in an ONNX graph. */
+  readonly parts?: readonly { readonly key: string; readonly shape: readonly number[] }[];
   /** [outputs][taps][inputs], read afresh on each call. */
   readWeight(): Float32Array;
 }

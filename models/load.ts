@@ -2,8 +2,9 @@ import { z } from 'zod';
 import { fileError } from '../formats/file-errors.js';
 import { parseWith } from '../formats/files.js';
 import { configName, type WeightSource } from '../formats/weights/source.js';
+import { withUpdates } from './add-ons/lora-weights.js';
 import { duringCall } from './call.js';
-import { readRemainder, remainderWriter } from './component.js';
+import { type ComponentSource, readRemainder, remainderWriter } from './component.js';
 import { denoiserSource } from './denoiser-source.js';
 import { FAMILIES } from './families.js';
 import type { Family } from './family.js';
@@ -24,9 +25,9 @@ export function buildNetwork(json: unknown, checkpoint: Checkpoint): Network {
   return Object.assign(network, { attention: checkpoint.attention });
 }
 
-function remainderOf({ origin, merged }: WeightSource): ReturnType<WeightSource['tensors']> {
+function remainderOf({ origin, merged, updates }: ComponentSource): ReturnType<WeightSource['tensors']> {
   if (merged) throw fileError(merged, 'it cannot join a quantized model; quantize the two together');
-  return readRemainder(origin);
+  return updates ? withUpdates(readRemainder(origin), updates) : readRemainder(origin);
 }
 
 /**

@@ -141,6 +141,7 @@ export class Parameters {
       rearranges: checkpoint.rearranges,
       upsamples,
       weightKeys,
+      parts: joins.map((part) => ({ key: `${prefix}${part}.weight`, shape })),
       readWeight: () => {
         if (weights.length === 0) throw new Error(`${prefix}${name} has no float weights`);
         return concatenated(weights.map(readPart));

@@ -4,6 +4,7 @@ import { type ImageSink, openImageSink } from '../formats/images/sink.js';
 import { type ProfileRow, startProfile } from '../kernels/profile.js';
 import { type BackendOptions, checkBackend, type PreparedRun, withBackend } from './backends.js';
 import { Job } from './job.js';
+import { addOnOptions } from './loading/add-ons.js';
 import type { Model } from './loading/model.js';
 import { locateModel, type ModelOptions } from './loading/model-files.js';
 import { LongRun, type LongRunOptions, type LongRunResult } from './long-runs/long-run.js';
@@ -37,6 +38,10 @@ export interface GenerateResult extends RunSettings, SeedRecord, LongRunResult {
   readonly motionAdapter?: string;
   readonly convention?: string;
   readonly vae?: string;
+  /** Each as `FILE:SCALE`. */
+  readonly lora?: string[];
+  /** Each as `FILE:WORD`. */
+  readonly embedding?: string[];
   /** "float" for a model that is not quantized. */
   readonly recipe: string;
   readonly backend: 'native' | 'onnx';
@@ -88,6 +93,7 @@ async function drawInto(
     ...(motionAdapter && { motionAdapter }),
     ...(convention && { convention }),
     ...(vae && { vae }),
+    ...addOnOptions(model.files.addOns),
     recipe,
     backend,
     ...settingsOf(model, run),

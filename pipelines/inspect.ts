@@ -24,7 +24,7 @@ const FLOAT_BITS = 32;
 /** Wider codes are multiplied as bytes. */
 const NIBBLE_BITS = 4;
 
-export type InspectOptions = Omit<ModelOptions, 'base' | 'convention' | 'vae'>;
+export type InspectOptions = Omit<ModelOptions, 'base' | 'convention' | 'vae' | 'lora' | 'embedding'>;
 
 export interface LayerSummary {
   /** What a recipe's patterns match, as does `role:` and the role. */

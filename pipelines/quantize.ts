@@ -122,6 +122,8 @@ export async function quantize(options: QuantizeOptions): Promise<QuantizeResult
   const { output } = options;
   const job = new Job(options);
   checkOutputFolder(output);
+  if ([options.embedding ?? []].flat().length > 0)
+    throw new UserError('An embedding is not saved with a model; give --embedding to generate, with the quantized one');
   const files = await locateModel(options, job);
   const work = await planWork(files, options, job);
   const began = performance.now();

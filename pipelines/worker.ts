@@ -6,6 +6,7 @@ import { UserError } from '../errors.js';
 import { oneLine } from '../formats/file-errors.js';
 import { parseWith } from '../formats/files.js';
 import { checkWhole, Job } from './job.js';
+import { type AddOns, locateAddOns, withAddOns } from './loading/add-ons.js';
 import { type NativeModel, openModel, recipeOf } from './loading/model.js';
 import { locateModel, type ModelFiles, type ModelOptions, withVae } from './loading/model-files.js';
 import { locateVae, type OtherVae } from './loading/other-vae.js';
@@ -71,7 +72,7 @@ class TaskRunner {
 
   constructor(
     private readonly queue: QueueConnection,
-    private readonly copies: { readonly model?: ModelFiles; readonly vae?: OtherVae },
+    private readonly copies: { readonly model?: ModelFiles; readonly vae?: OtherVae; readonly addOns?: AddOns },
     private readonly scratch: string,
     private readonly job: Job,
   ) {}
@@ -110,9 +111,11 @@ class TaskRunner {
     return this.unlessMalformed(() => parseMessage(orderSchema, text, what));
   }
 
-  private async openSameModel({ name, revision, convention, vae, digest }: Order['model']): Promise<NativeModel> {
+  private async openSameModel(wanted: Order['model']): Promise<NativeModel> {
+    const { name, revision, convention, vae, digest } = wanted;
+    const addOns = this.copies.addOns ?? (await locateAddOns(wanted, this.job));
     const plain = this.copies.model ?? (await locateModel({ model: name, revision, convention }, this.job));
-    const files = withVae(plain, this.copies.vae ?? (await locateVae(vae, this.job)));
+    const files = withAddOns(withVae(plain, this.copies.vae ?? (await locateVae(vae, this.job))), addOns);
     const own = await digestOfModel(files, this.job);
     if (own === digest) return openModel(files, this.job);
     throw new UserError(
@@ -204,11 +207,13 @@ export async function worker(options: WorkerOptions): Promise<WorkerResult> {
     throw new UserError('A revision, a convention or a motion adapter needs -m');
   }
   const vae = await locateVae(options.vae, job);
-  const model = options.model === undefined ? undefined : await locateModel({ ...options, vae: undefined }, job);
+  const addOns = await locateAddOns(options, job);
+  const plain = { ...options, vae: undefined, lora: undefined, embedding: undefined };
+  const model = options.model === undefined ? undefined : await locateModel(plain, job);
   const queue = await QueueConnection.open(options.queue, job);
   try {
     return await withScratchFolder(async (scratch) => {
-      const runner = new TaskRunner(queue, { model, vae }, scratch, job);
+      const runner = new TaskRunner(queue, { model, vae, addOns }, scratch, job);
       await serve(queue, runner, lease, idle);
       return { images: runner.images, warnings: job.warnings };
     });

@@ -15,6 +15,7 @@ import { loadNetwork } from '../models/load.js';
 import type { LoadedNetwork } from '../models/network.js';
 import { quantizedSource } from './component.js';
 import { type Conversion, convertEncoded } from './converted.js';
+import { withAddedBranches } from './layer/added-branch.js';
 import { type Base, networkExtrasSchema, readNetworkExtras, saveNetworkExtras } from './layer/extensions/registry.js';
 import { layerSettingsSchema } from './layer/quantized-layer.js';
 import { applyQuantization, checkLayersExist, type Quantization, type QuantizedComponent } from './quantization.js';
@@ -115,21 +116,27 @@ function savedComponent(source: WeightSource): QuantizedComponent {
   return quantizedSource({ ...source, tensors: () => readRemainder(origin) }, () => readQuantization(origin));
 }
 
+export function isQuantizedFolder(path: string): boolean {
+  return existsSync(join(path, MANIFEST));
+}
+
 /** A decoder's or a text encoder's folder, float or quantized. */
 export function componentSource(folder: string): ComponentSource {
-  return existsSync(join(folder, MANIFEST)) ? savedComponent(folderSource(folder)) : folderSource(folder);
+  return isQuantizedFolder(folder) ? savedComponent(folderSource(folder)) : folderSource(folder);
 }
 
 /** Opens a denoiser, float or quantized. One that holds only differences does not run without its `base`. */
-export function loadDenoiser(weights: WeightSource | string, base?: Base): LoadedDenoiser {
-  const path = typeof weights === 'string' ? weights : weights.origin;
-  if (!existsSync(join(path, MANIFEST))) {
+export function loadDenoiser(weights: ComponentSource | string, base?: Base): LoadedDenoiser {
+  const { origin: path, updates } = typeof weights === 'string' ? { origin: weights, updates: undefined } : weights;
+  if (!isQuantizedFolder(path)) {
     const float = loadNetwork(weights);
     return { ...float, conversion: convertEncoded(float) };
   }
-  const quantization = readQuantization(path, base);
+  let quantization = readQuantization(path, base);
   const loaded = loadNetwork(weights, new Set(quantization.layers.keys()));
   checkLayersExist(loaded.network.layers, quantization, join(path, MANIFEST));
+  if (updates)
+    quantization = { ...quantization, layers: withAddedBranches(quantization.layers, loaded.network.layers, updates) };
   applyQuantization(loaded.network, quantization);
   return { ...loaded, quantization };
 }

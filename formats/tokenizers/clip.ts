@@ -42,6 +42,15 @@ const fileSchema = singleFileSchema.extend({ model: modelSchema });
 
 export type { Tokenizer };
 
+export interface ClipTokenizer extends Tokenizer {
+  /** How many ids fit between the markers. */
+  readonly room: number;
+  /** All of a text's ids, without markers. */
+  idsOf(text: string): number[];
+  /** Puts the markers and the padding around ids that fit, and says where the first of those went. */
+  frame(ids: readonly number[]): { ids: number[]; offset: number };
+}
+
 function readOlderVocabulary(folder: string): z.output<typeof modelSchema> {
   if (!existsSync(join(folder, 'vocab.json'))) {
     throw fileError(folder, 'no tokenizer: expected tokenizer.json, or vocab.json and merges.txt');
@@ -69,8 +78,26 @@ function withLearnedTokens(text: string, tokens: readonly string[], added: Reado
   return expanded;
 }
 
-/** Opens a pipeline's `tokenizer` folder. Its ids lie between two markers, cut or padded to the model's length. */
-export function loadTokenizer(folder: string): Tokenizer {
+/** Cuts a text at the given words, which become its odd pieces. Case does not count, and no word is part of a longer one. */
+function splitterAt(words: readonly string[]): (text: string) => string[] {
+  if (words.length === 0) return (text) => [text];
+  const letter = String.raw`[\p{Ll}\p{Lu}\p{N}]`;
+  const edge = `(?:(?<!${letter})|(?!${letter}))`;
+  const escaped = words
+    .toSorted((a, b) => b.length - a.length)
+    .map((word) => word.replace(/[$()*+.?[\\\]^{|}]/g, '\\$&'));
+  const pattern = new RegExp(`${edge}(${escaped.join('|')})${edge}`, 'iu');
+  return (text) => text.split(pattern);
+}
+
+/**
+ * Opens a pipeline's `tokenizer` folder. Its ids lie between two markers, cut or padded to the model's length. `learned`
+ * has more words, in lower case, with their ids.
+ */
+export function loadTokenizer(
+  folder: string,
+  learned: ReadonlyMap<string, readonly number[]> = new Map(),
+): ClipTokenizer {
   const singleFile = existsSync(join(folder, 'tokenizer.json'))
     ? readPart(folder, 'tokenizer.json', fileSchema)
     : undefined;
@@ -96,15 +123,26 @@ export function loadTokenizer(folder: string): Tokenizer {
   const addedTexts = new Set(added.map(({ content }) => content));
   // transformers writes 1e30 for "not set".
   const length = longest > LONGEST ? CLIP_LENGTH : Math.floor(longest);
+  const [room, split] = [length - 2, splitterAt([...learned.keys()])];
+  const idsOf = (text: string): number[] =>
+    split(text).flatMap(
+      (piece, at) =>
+        (at % 2 === 1 && learned.get(piece.toLowerCase())) ||
+        pipeline.encode(withLearnedTokens(piece, pipeline.tokenize(piece), addedTexts)).ids,
+    );
+  const frame: ClipTokenizer['frame'] = (words) => {
+    const [ids, padding] = [[start.id, ...words, end.id], new Array<number>(room - words.length).fill(pad.id)];
+    return settings.padsLeft
+      ? { ids: [...padding, ...ids], offset: padding.length + 1 }
+      : { ids: [...ids, ...padding], offset: 1 };
+  };
   return {
+    room,
+    idsOf,
+    frame,
     encode(text) {
-      const words: number[] = pipeline.encode(withLearnedTokens(text, pipeline.tokenize(text), addedTexts)).ids;
-      const ids = [start.id, ...settings.cut(words, length - 2), end.id];
-      const padding = new Array<number>(length - ids.length).fill(pad.id);
-      return {
-        ids: settings.padsLeft ? [...padding, ...ids] : [...ids, ...padding],
-        truncated: words.length > length - 2,
-      };
+      const words = idsOf(text);
+      return { ids: frame(settings.cut(words, room)).ids, truncated: words.length > room };
     },
   };
 }

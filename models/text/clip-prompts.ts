@@ -11,7 +11,7 @@ import { checkContextWidth, tokenize } from './prompts.js';
 export const PROMPTS_AT_ONCE = 8;
 
 export async function openClipTokenizer({ tokenizer }: Components): Promise<Tokenizer> {
-  return (await import('../../formats/tokenizers/clip.js')).loadTokenizer(tokenizer.origin);
+  return (await import('../../formats/tokenizers/clip.js')).loadTokenizer(tokenizer.origin, tokenizer.learned);
 }
 
 /** As in diffusers' StableDiffusionPipeline: the last hidden state of the padded prompt. */

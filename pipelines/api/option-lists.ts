@@ -25,7 +25,8 @@ const JOB = { threads: NUMBER, signal: ['signal'], onProgress: ['function'] } as
 const LOCATION = { ...JOB, model: STRING, revision: STRING };
 const PLAIN_MODEL = { ...LOCATION, convention: STRING };
 const ADDED_PARTS = { motionAdapter: STRING, vae: STRING };
-const MODEL = { ...PLAIN_MODEL, ...ADDED_PARTS, base: STRING };
+const ADD_ONS = { lora: ['string', 'strings'], embedding: ['string', 'strings'] } as const;
+const MODEL = { ...PLAIN_MODEL, ...ADDED_PARTS, ...ADD_ONS, base: STRING };
 const PROCEDURE = { steps: NUMBER, sampler: STRING, cfgScale: NUMBER, width: NUMBER, height: NUMBER, frames: NUMBER };
 const CALIBRATION = {
   ...PROCEDURE,
@@ -114,6 +115,7 @@ export const OPTION_LISTS = {
   worker: {
     ...PLAIN_MODEL,
     ...ADDED_PARTS,
+    ...ADD_ONS,
     queue: STRING,
     idle: NUMBER,
     lease: NUMBER,

@@ -11,6 +11,7 @@ import { planRecipe, storesDifferences } from '../../quant/recipes/apply-recipe.
 import { type Recipe, type RecipeInput, resolveRecipe, splitPlanner } from '../../quant/recipes/recipe.js';
 import type { LoadedDenoiser } from '../../quant/saved-model.js';
 import type { Job } from '../job.js';
+import { addOnIdentity } from '../loading/add-ons.js';
 import { fileIdentities } from '../loading/file-identity.js';
 import { conditioningFolders, type NativeModel, takesPrompts } from '../loading/model.js';
 import type { ModelFiles } from '../loading/model-files.js';
@@ -44,8 +45,17 @@ export interface OptionalRecipe extends CalibrationOptions {
 
 /** `others` are the files besides the denoiser's that decide what it is calibrated on. */
 export function cacheKey(files: ModelFiles, others: readonly string[], ...settings: unknown[]): string {
-  const identities = fileIdentities([...files.denoiser.files(), ...others]);
-  return shortDigest([VERSION, identities, files.base?.digest, files.convention, files.schedulerChanges, settings]);
+  const addOns = files.addOns && addOnIdentity(files.addOns);
+  const identities = fileIdentities([...files.denoiser.files(), ...others, ...(addOns?.paths ?? [])]);
+  return shortDigest([
+    VERSION,
+    identities,
+    files.base?.digest,
+    files.convention,
+    files.schedulerChanges,
+    settings,
+    ...(addOns?.settings ?? []),
+  ]);
 }
 
 /** The schedule and the text encoders. */

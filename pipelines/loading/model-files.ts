@@ -19,6 +19,7 @@ import { packagePath } from '../../paths.js';
 import type { Base } from '../../quant/layer/extensions/delta-base.js';
 import { componentSource } from '../../quant/saved-model.js';
 import type { Job, JobOptions } from '../job.js';
+import { type AddOnOptions, type AddOns, locateAddOns, withAddOns } from './add-ons.js';
 import { checkBaseIsServed, heldBase } from './base-cache.js';
 import { download, meansHub } from './download.js';
 import { locateVae, type OtherVae, VAE_FOLDER } from './other-vae.js';
@@ -43,7 +44,7 @@ export interface PlainModelOptions extends JobOptions {
   readonly convention?: 'original';
 }
 
-export interface ModelOptions extends PlainModelOptions {
+export interface ModelOptions extends PlainModelOptions, AddOnOptions {
   /** For Stable Diffusion: a folder or a Hub id with an AnimateDiff adapter, which makes it a video model. */
   readonly motionAdapter?: string;
   /** For `me-switch`: the model that this one was fine-tuned from. It stays loaded until a job names another. */
@@ -66,6 +67,8 @@ export interface ModelFiles {
   readonly base?: Base;
   /** As the user gave it, if the VAE among the components is not the model's own. */
   readonly vae?: string;
+  /** The LoRAs and embeddings that the sources above have in them. */
+  readonly addOns?: AddOns;
 }
 
 function firstExisting(...paths: string[]): string | undefined {
@@ -170,8 +173,9 @@ export async function locateModel(options: ModelOptions, job: Job): Promise<Mode
   const { motionAdapter, convention } = options;
   // The VAE comes first, so that a wrong one is refused before gigabytes are downloaded.
   const vae = await locateVae(options.vae, job);
+  const addOns = await locateAddOns(options, job);
   const plain = withVae(await locatePlain(options, job), vae);
-  const files = await withAdapter(await withBase(plain, options, job), motionAdapter, job);
+  const files = withAddOns(await withAdapter(await withBase(plain, options, job), motionAdapter, job), addOns);
   if (convention === undefined) return files;
   return { ...files, convention, denoiser: withConvention(files.denoiser, convention) };
 }

@@ -1,6 +1,7 @@
 import { createReadStream, createWriteStream, mkdirSync, statSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
 import { pipeline } from 'node:stream/promises';
+import { fileError } from '../../formats/file-errors.js';
 import { readJson, writeFileAtomic, writeFolderAtomic } from '../../formats/files.js';
 import { isRecord } from '../../formats/text.js';
 import { writeSafetensors } from '../../formats/weights/safetensors.js';
@@ -29,12 +30,16 @@ function writeJson(path: string, json: unknown): void {
 /** A source that is a lone file becomes a folder in diffusers' layout. */
 async function writeComponent(folder: string, source: ComponentSource, job: Job): Promise<void> {
   if (isQuantized(source) && source.save) return source.save(folder);
-  if (statSync(source.origin).isDirectory()) {
+  if (isQuantized(source) && source.merged)
+    throw fileError(source.origin, 'it is quantized already, so a LoRA cannot be merged into it');
+  if (statSync(source.origin).isDirectory() && !source.merged) {
     for (const path of source.files()) await copy(path, join(folder, basename(path)), job);
     return;
   }
   writeJson(join(folder, CONFIG_FILE), source.config());
-  writeSafetensors(join(folder, 'diffusion_pytorch_model.safetensors'), source.tensors(), { format: 'pt' });
+  // transformers, whose configs have a `model_type`, looks for another name than diffusers does.
+  const name = 'model_type' in (source.config() as object) ? 'model' : 'diffusion_pytorch_model';
+  writeSafetensors(join(folder, `${name}.safetensors`), source.tensors(), { format: 'pt' });
 }
 
 /** diffusers builds the class that the index names. */

@@ -7,6 +7,7 @@ import { isRecipeName } from '../../quant/recipes/recipe.js';
 import type { CalibrationOptions, RecipeSource } from '../calibration/calibrate.js';
 import { recipeOptionsGiven } from '../calibration/recipe-options.js';
 import type { Job } from '../job.js';
+import { addOnIdentity } from '../loading/add-ons.js';
 import { digestOfFiles } from '../loading/file-identity.js';
 import type { ModelFiles } from '../loading/model-files.js';
 import { readPrompts } from '../sampling/prompts.js';
@@ -53,7 +54,11 @@ export function recipeGiven(source: RecipeSource, options: CalibrationOptions): 
 export async function digestOfModel(files: ModelFiles, job: Job): Promise<string> {
   const sources = [files.denoiser, ...Object.values(files.components)];
   const configs = [files.scheduler, files.index].flatMap((path) => path ?? []);
-  const own = await digestOfFiles([...sources.flatMap((source) => source.files()), ...configs], job);
-  const more = (files.base?.digest ?? '') + (files.convention ?? '');
+  const addOns = files.addOns && addOnIdentity(files.addOns);
+  const own = await digestOfFiles(
+    [...sources.flatMap((source) => source.files()), ...configs, ...(addOns?.paths ?? [])],
+    job,
+  );
+  const more = (files.base?.digest ?? '') + (files.convention ?? '') + (addOns ? JSON.stringify(addOns.settings) : '');
   return more ? sha256Of(own + more) : own;
 }

@@ -1,9 +1,11 @@
 // What a coordinator and its workers put in Redis. Each side checks what it reads. docs/formats.md describes it.
+
 import { existsSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { z } from 'zod';
 import { parsing } from '../../formats/file-errors.js';
 import { parseWith } from '../../formats/files.js';
+import { addOnOptions } from '../loading/add-ons.js';
 import { BUNDLED_MODELS, type ModelFiles } from '../loading/model-files.js';
 import { settingsSchema } from './identity.js';
 
@@ -30,6 +32,8 @@ export const orderSchema = z.strictObject({
     revision: z.string().optional(),
     convention: z.literal('original').optional(),
     vae: z.string().min(1).optional(),
+    lora: z.array(z.string()).optional(),
+    embedding: z.array(z.string()).optional(),
     digest: digestSchema,
   }),
   /** The digest of a quantized denoiser that the queue holds, to run in place of the model's own. */
@@ -56,7 +60,12 @@ export function parseMessage<Schema extends z.ZodType>(schema: Schema, text: str
 }
 
 /** Names that find the model from another working folder. */
-export function modelReference({ name, convention, vae }: ModelFiles): Pick<ModelFiles, 'name' | 'convention' | 'vae'> {
+export function modelReference({ name, convention, vae, addOns }: ModelFiles): Omit<Order['model'], 'digest'> {
   const absolute = (idOrPath: string): string => (existsSync(idOrPath) ? resolve(idOrPath) : idOrPath);
-  return { name: BUNDLED_MODELS.includes(name) ? name : absolute(name), convention, vae: vae && absolute(vae) };
+  return {
+    name: BUNDLED_MODELS.includes(name) ? name : absolute(name),
+    convention,
+    vae: vae && absolute(vae),
+    ...addOnOptions(addOns, absolute),
+  };
 }

@@ -10,7 +10,7 @@ import {
   toFloat32,
 } from '../../formats/weights/stored-tensor.js';
 import { binary } from '../../tensor/elementwise.js';
-import { lasting, toArray, transposed } from '../../tensor/layout.js';
+import { concat, lasting, toArray, transposed } from '../../tensor/layout.js';
 import { scope } from '../../tensor/memory.js';
 import { codesOf, fitGrid, type Grid, roundToGrid } from '../../tensor/quantized/integer-matrix.js';
 import { convolve } from '../../tensor/spatial/convolve.js';
@@ -50,6 +50,14 @@ export function roundedToStorage({ left, right }: LowRank): LowRank {
 export function withoutLowRank(weight: Float32Array, { left, right }: LowRank): Float32Array {
   const residual = Tensor.of(weight, [left.length(0), right.length(1)]);
   return scope(() => toArray(convolve(binary('mul', left, -1), right.permute([1, 0]), POINTWISE, { residual })));
+}
+
+export function sumOfBranches(own: PooledBranch | undefined, added: LowRank | undefined): PooledBranch | undefined {
+  if (!own || !added) return own ?? added;
+  return scope(() => ({
+    left: lasting(concat([own.left, added.left], 1)),
+    right: lasting(concat([own.right, added.right], 0)),
+  }));
 }
 
 /** Each row gets the scale with the least squared error. */

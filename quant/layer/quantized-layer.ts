@@ -15,8 +15,8 @@ import { formatSchema, readEncoded } from '../weights/registry.js';
 import { MOST_MAPPED_CHANNELS, readChannelMap, storeChannelMap } from './channel-map.js';
 import { type LayerExtras, readLayerExtras, storeLayerExtras } from './extensions/registry.js';
 import type { InputTransform } from './input-transform.js';
-import { readLowRank, storeLowRank } from './low-rank.js';
-import { type PooledBranch, poolingSchema } from './pooled-low-rank.js';
+import { readLowRank, storeLowRank, sumOfBranches } from './low-rank.js';
+import { type LowRank, type PooledBranch, poolingSchema } from './pooled-low-rank.js';
 import { StoredParts } from './stored-parts.js';
 
 export const bitsSchema = z.int().min(2).max(8);
@@ -55,6 +55,8 @@ export type Precision = Pick<LayerSettings, 'weightBits' | 'groupSize' | 'activa
 export interface QuantizedLayer {
   readonly settings: LayerSettings;
   readonly tensors: ReadonlyMap<string, StoredTensor>;
+  /** A LoRA that was given when the model was opened. It runs with the layer's own branch, and is not saved. */
+  readAddedBranch?(): LowRank;
 }
 
 export interface LayerParts extends InputTransform, LayerExtras {
@@ -128,7 +130,8 @@ function readDivisors(parts: StoredParts, { channels }: Grid): Float32Array {
   return divisors;
 }
 
-export function readLayer(definition: LayerDefinition, { settings, tensors }: QuantizedLayer): LayerParts {
+export function readLayer(definition: LayerDefinition, stored: QuantizedLayer): LayerParts {
+  const { settings, tensors } = stored;
   const { rotation, activations, format, pooling, keyValueBits, ...precision } = settings;
   const [parts, grid] = [new StoredParts(definition.name, tensors), gridOf(definition, precision)];
   const { inputs } = definition;
@@ -145,7 +148,7 @@ export function readLayer(definition: LayerDefinition, { settings, tensors }: Qu
     ),
     divisors: parts.has('divisors') ? readDivisors(parts, plainGrid) : undefined,
     channelMap: readChannelMap(parts, inputs, grid.channels),
-    lowRank: readLowRank(parts, plainGrid, pooling),
+    lowRank: sumOfBranches(readLowRank(parts, plainGrid, pooling), stored.readAddedBranch?.()),
     bias: parts.has('bias') ? Tensor.of(parts.floats('bias', 'F32', [grid.rows])) : undefined,
     ...readLayerExtras(parts, definition, { format, keyValueBits }),
   };
