@@ -41,6 +41,11 @@ export function once(value: string, earlier: string | undefined): string {
   return value;
 }
 
+/** stable-diffusion.cpp's flag for one of our options. The help leaves it out. */
+function otherSpelling(flags: string, option: string): Option {
+  return Object.assign(new Option(flags).hideHelp(), { attributeName: () => option });
+}
+
 export function addRevisionFlag(command: Command): Command {
   return command.option('--revision <revision>', 'for a Hub id: a branch, tag or commit');
 }
@@ -93,8 +98,11 @@ export function addSamplingFlags(command: Command, defaultCount: string): Comman
     .option('--frames <n>', "for a video model: the frames in a clip (default: the model's)", parseNumber)
     .option('--fps <n>', "for a video model: frames a second (default: the model's)", parseNumber)
     .option('--steps <n>', "denoising steps (default: the model's; mostly 50)", parseNumber)
-    .option('--sampler <name>', "ddim, ddpm, plms, euler, dpm-solver-1|2|3, dpm++2m|3m or unipc (default: the model's)")
-    .option('--eta <x>', "DDIM's share of fresh noise, from 0 to 1 (default: 0)", parseNumber)
+    .option('--sampler <name>', "ddim, euler, euler-a, dpm++2m, unipc, lcm and others (default: the model's)")
+    .option('--schedule <name>', "karras, exponential, beta, lu, normal or sgm_uniform (default: the model's)")
+    .addOption(otherSpelling('--sampling-method <name>', 'sampler'))
+    .addOption(otherSpelling('--scheduler <name>', 'schedule'))
+    .option('--eta <x>', 'the share of fresh noise in ddim or tcd, from 0 to 1 (default: 0)', parseNumber)
     .option('--spacing <name>', "leading, trailing or linspace (default: the model's)")
     .option('--karras', 'use Karras sigmas')
     .option('--no-karras', 'do not, even if the model asks for them')

@@ -7,6 +7,7 @@ import type { SamplingPlan } from './plan.js';
 import { limitImages, toImage, toNoise } from './prediction.js';
 import { sample } from './sample.js';
 import { lambda, levelOfNoiseRatio, type NoiseLevel } from './schedule.js';
+import { isStochastic } from './solvers/dpm-solver.js';
 
 /** A batch at some noise level, and what the denoiser says of it. */
 export interface Point {
@@ -32,9 +33,10 @@ export interface AlignedRun {
   readonly weight: number;
 }
 
-export function canAlign({ solver, eta, config }: SamplingPlan): boolean {
+export function canAlign(plan: SamplingPlan): boolean {
+  const { solver, eta, config } = plan;
   const solvers = isFlow(config) ? ['euler'] : ['ddim', 'singlestep', 'multistep'];
-  return solvers.includes(solver) && eta === 0 && !config.thresholding;
+  return solvers.includes(solver) && eta === 0 && !isStochastic(plan) && !config.thresholding;
 }
 
 /**

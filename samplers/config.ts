@@ -18,6 +18,14 @@ const ON_BY_DEFAULT = ['clip_sample', 'set_alpha_to_one', 'lower_order_final'];
 /** A null here is refused, since the default would be another model's schedule. */
 const NEVER_NULL = ['num_train_timesteps', 'beta_schedule', 'beta_start', 'beta_end'];
 
+/** The betas of the classes that do not default to DDPM's. */
+const LATENT_BETAS = { beta_start: 0.00085, beta_end: 0.012 };
+const CLASS_BETAS = new Map<unknown, object>([
+  ['LCMScheduler', { ...LATENT_BETAS, beta_schedule: 'scaled_linear' }],
+  ['TCDScheduler', { ...LATENT_BETAS, beta_schedule: 'scaled_linear' }],
+  ['HeunDiscreteScheduler', LATENT_BETAS],
+]);
+
 const beta = z.number().gt(0).max(1);
 const switchedOff = z.literal(false).optional();
 
@@ -45,11 +53,14 @@ const schema = z.object({
   set_alpha_to_one: z.boolean().optional(),
   final_sigmas_type: z.enum(['zero', 'sigma_min']).optional(),
   use_karras_sigmas: z.boolean().default(false),
+  use_exponential_sigmas: z.boolean().default(false),
+  use_beta_sigmas: z.boolean().default(false),
+  use_lu_lambdas: z.boolean().default(false),
   sigma_min: z.number().positive().optional(),
   sigma_max: z.number().positive().optional(),
   lambda_min_clipped: z.union([z.number(), z.literal(-Infinity)]).optional(),
 
-  clip_sample: z.boolean().default(true),
+  clip_sample: z.boolean().optional(),
   clip_sample_range: z.number().positive().default(1),
   thresholding: z.boolean().default(false),
   dynamic_thresholding_ratio: z.number().min(0).max(1).default(0.995),
@@ -62,6 +73,8 @@ const schema = z.object({
   lower_order_final: z.boolean().optional(),
   euler_at_final: z.boolean().default(false),
   disable_corrector: z.array(z.int()).default([]),
+  original_inference_steps: z.int().min(1).default(50),
+  timestep_scaling: z.number().positive().default(10),
 
   use_flow_sigmas: z.boolean().default(false),
   flow_shift: z.number().positive().default(1),
@@ -71,9 +84,6 @@ const schema = z.object({
   interpolation_type: z.literal('linear').optional(),
   timestep_type: z.literal('discrete').optional(),
   predict_epsilon: z.literal(true).optional(),
-  use_exponential_sigmas: switchedOff,
-  use_beta_sigmas: switchedOff,
-  use_lu_lambdas: switchedOff,
   predict_x0: z.literal(true).optional(),
   solver_p: z.never().optional(),
   shift_terminal: z.literal(0).optional(),
@@ -113,7 +123,8 @@ export function parseSchedulerConfig(json: unknown): SchedulerConfig {
   if (typeof json !== 'object' || json === null || Array.isArray(json)) {
     throw new UserError('The scheduler config must be a JSON object');
   }
-  const given = withoutInertKeys(givenKeys(json));
+  const stated = givenKeys(json);
+  const given = withoutInertKeys({ ...CLASS_BETAS.get(stated._class_name), ...stated });
   const unsupported = setAsideUnsupported(given);
   const config = { ...parseWith(schema, given, ORIGIN), ...(unsupported && { unsupported }) };
   if (FLOW_CLASSES.test(config._class_name) || isFlow(config)) return asFlow(config);

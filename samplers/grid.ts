@@ -2,6 +2,7 @@ import { UserError } from '../errors.js';
 import { roundHalfEven } from '../tensor/values.js';
 import type { SchedulerConfig, Spacing } from './config.js';
 import { alphaBars, lambda, levelOfAlphaBar, levelOfNoiseRatio, linspace, type NoiseLevel } from './schedule.js';
+import { SIGMA_CURVES, type SigmaCurve } from './sigmas.js';
 
 export interface TimeGrid {
   /** The timestep that the denoiser is told at the start of each step. Euler's may be fractional. */
@@ -13,7 +14,8 @@ export interface TimeGrid {
 export interface GridOptions {
   readonly steps: number;
   readonly spacing: Spacing;
-  readonly karras: boolean;
+  /** Present if a curve places the levels, and the timesteps follow from those. */
+  readonly curve?: SigmaCurve;
   /** Whether the last step removes all noise, or stops at the level of timestep 0. */
   readonly endsClean: boolean;
   /** Whole, falling timesteps to visit in place of spaced ones. */
@@ -22,7 +24,6 @@ export interface GridOptions {
 
 /** Stands in for a terminal ᾱ of 0 wherever a solver divides by α. The value is diffusers'. */
 const TERMINAL_ALPHA_BAR = 2 ** -24;
-const KARRAS_RHO = 7;
 
 /** The grid of DDIM, DDPM and PLMS: a subset of the training timesteps. */
 export function discreteGrid(config: SchedulerConfig, options: GridOptions, dividesByAlpha: boolean): TimeGrid {
@@ -32,25 +33,35 @@ export function discreteGrid(config: SchedulerConfig, options: GridOptions, divi
   return { timesteps, levels: [...levels, levelOfAlphaBar(options.endsClean ? 1 : table[0])] };
 }
 
-/** Euler's grid may fall between training timesteps, and its Karras levels span only the spaced grid. */
+/** The timesteps of LCM and TCD, among those that they were distilled on. More steps than those get a finer set. */
+export function consistencyTimesteps(config: SchedulerConfig, steps: number): number[] {
+  const total = config.num_train_timesteps;
+  const distilled = Math.min(Math.max(config.original_inference_steps, steps), total);
+  const stride = Math.floor(total / distilled);
+  return Array.from({ length: steps }, (_, i) => (distilled - Math.floor(i * (distilled / steps))) * stride - 1);
+}
+
+/** Euler's grid may fall between training timesteps, and a curve spans only the spaced grid. */
 export function eulerGrid(config: SchedulerConfig, options: GridOptions): TimeGrid {
   const table = noiseRatios(config);
   const spaced = spacedTimesteps(config, options);
   const timesteps = options.spacing === 'linspace' ? spaced.map(Math.fround) : fitRange(spaced, table.length);
   const ratios = timesteps.map((t) => interpolate(table, t));
-  if (!options.karras) return gridOfRatios(timesteps, ratios, table, options);
-  const karras = karrasRatios(config, ratios[0], ratios[ratios.length - 1], options.steps);
-  return gridOfRatios(timestepsOfRatios(table, karras).map(Math.fround), karras, table, options);
+  if (!options.curve) return gridOfRatios(timesteps, ratios, table, options);
+  const curved = curvedRatios(config, options.curve, ratios[0], ratios[ratios.length - 1], options.steps);
+  return gridOfRatios(timestepsOfRatios(table, curved).map(Math.fround), curved, table, options);
 }
 
 /** The DPM-Solver grids count the end of the last step as one of their points, and may skip the noisiest levels. */
 export function dpmGrid(config: SchedulerConfig, options: GridOptions, multistep: boolean): TimeGrid {
-  const { steps, spacing } = options;
+  const { steps, spacing, curve } = options;
   const table = noiseRatios(config);
-  if (options.karras) {
-    const ratios = karrasRatios(config, table[table.length - 1], table[0], steps);
-    // diffusers' multistep class truncates on the cosine schedule, and rounds everywhere else.
-    const toWhole = multistep && config.beta_schedule === 'squaredcos_cap_v2' ? Math.floor : roundHalfEven;
+  if (curve) {
+    const ratios = curvedRatios(config, curve, table[table.length - 1], table[0], steps);
+    // diffusers truncates the timesteps of two curves, and its multistep class those of any on the cosine schedule.
+    const truncates =
+      curve === 'exponential' || curve === 'beta' || (multistep && config.beta_schedule === 'squaredcos_cap_v2');
+    const toWhole = truncates ? Math.floor : roundHalfEven;
     return gridOfRatios(timestepsOfRatios(table, ratios).map(toWhole), ratios, table, options);
   }
   const lambdaMin = config.lambda_min_clipped ?? -Infinity;
@@ -65,12 +76,12 @@ export function dpmGrid(config: SchedulerConfig, options: GridOptions, multistep
   return gridOfRatios(timesteps, ratios, table, options);
 }
 
-/** As the DPM solvers', but it skips no level, and on Karras levels it can stop at the last of them. */
+/** For UniPC and DEIS: as the DPM solvers', but it skips no level, and on a curve it can stop at the last level. */
 export function unipcGrid(config: SchedulerConfig, options: GridOptions): TimeGrid {
   const { timesteps, levels } = dpmGrid({ ...config, lambda_min_clipped: undefined }, options, false);
   return {
     timesteps,
-    levels: options.karras && !options.endsClean ? levels.with(-1, levels[options.steps - 1]) : levels,
+    levels: options.curve && !options.endsClean ? levels.with(-1, levels[options.steps - 1]) : levels,
   };
 }
 
@@ -132,14 +143,19 @@ function interpolate(table: Float32Array, t: number): number {
   return table[below] + (t - below) * (table[Math.ceil(t)] - table[below]);
 }
 
-/** Karras et al., "Elucidating the Design Space of Diffusion-Based Generative Models", 2022. */
-function karrasRatios(config: SchedulerConfig, largest: number, smallest: number, steps: number): number[] {
+function curvedRatios(
+  config: SchedulerConfig,
+  curve: SigmaCurve,
+  largest: number,
+  smallest: number,
+  steps: number,
+): number[] {
   const first = config.sigma_max ?? largest;
   const last = config.sigma_min ?? smallest;
   if (steps > 1 && first <= last) {
     throw new UserError(`The scheduler config's sigma_min (${last}) must be below its sigma_max (${first})`);
   }
-  return linspace(first ** (1 / KARRAS_RHO), last ** (1 / KARRAS_RHO), steps).map((root) => root ** KARRAS_RHO);
+  return SIGMA_CURVES[curve](first, last, steps);
 }
 
 /** Inverts the table, linearly in the logarithm. */

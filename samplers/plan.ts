@@ -1,39 +1,51 @@
 import { UserError } from '../errors.js';
 import { isFlow, type SamplerKey, type SchedulerConfig, SPACINGS, type Spacing } from './config.js';
 import { flowEulerGrid, flowUnipcGrid } from './flow-grid.js';
-import { chosenGrid, discreteGrid, dpmGrid, eulerGrid, type GridOptions, type TimeGrid, unipcGrid } from './grid.js';
+import {
+  chosenGrid,
+  consistencyTimesteps,
+  discreteGrid,
+  dpmGrid,
+  eulerGrid,
+  type GridOptions,
+  type TimeGrid,
+  unipcGrid,
+} from './grid.js';
+import { resolveNames, SAMPLER_NAMES, SAMPLERS, type SamplerName, type Schedule, type SolverName } from './names.js';
+import type { SigmaCurve } from './sigmas.js';
 
-export type SolverName = 'ddim' | 'ddpm' | 'plms' | 'euler' | 'singlestep' | 'multistep' | 'unipc';
+export { SAMPLER_NAMES, type SamplerName, type SolverName };
 
-const SAMPLERS = {
-  ddim: { solver: 'ddim', order: 1 },
-  ddpm: { solver: 'ddpm', order: 1 },
-  plms: { solver: 'plms', order: 4 },
-  euler: { solver: 'euler', order: 1 },
-  'dpm-solver-1': { solver: 'singlestep', order: 1 },
-  'dpm-solver-2': { solver: 'singlestep', order: 2 },
-  'dpm-solver-3': { solver: 'singlestep', order: 3 },
-  'dpm++2m': { solver: 'multistep', order: 2 },
-  'dpm++3m': { solver: 'multistep', order: 3 },
-  unipc: { solver: 'unipc', order: 2 },
-} as const satisfies Record<string, { solver: SolverName; order: number }>;
-
-export type SamplerName = keyof typeof SAMPLERS;
-export const SAMPLER_NAMES = Object.keys(SAMPLERS) as readonly SamplerName[];
 const FLOW_SAMPLERS: readonly SamplerName[] = ['euler', 'unipc'];
+/** Where a config has several, diffusers takes the first. */
+const CURVE_KEYS = {
+  karras: 'use_karras_sigmas',
+  lu: 'use_lu_lambdas',
+  exponential: 'use_exponential_sigmas',
+  beta: 'use_beta_sigmas',
+} as const;
+const CURVES = Object.keys(CURVE_KEYS) as SigmaCurve[];
 
 export interface SamplingOptions {
-  /** One of `SAMPLER_NAMES`. The default is the sampler of the config's class. */
+  /** One of `SAMPLER_NAMES`, in any tool's spelling. The default is the sampler of the config's class. */
   readonly sampler?: string;
   readonly steps: number;
   /** Whole, falling timesteps, one for each step, in place of spaced ones. */
   readonly timesteps?: readonly number[];
-  /** DDIM's share of fresh noise, from 0 (the default) to 1. */
+  /** The share of fresh noise in DDIM or TCD, from 0 (the default) to 1. */
   readonly eta?: number;
   /** Overrides the config's `timestep_spacing`. */
   readonly spacing?: Spacing;
   /** Overrides the config's `use_karras_sigmas`. */
   readonly karras?: boolean;
+  /** Overrides the config's curve of levels: `karras`, `exponential`, `beta` or `lu`, or another tool's name for a spacing. */
+  readonly schedule?: string;
+}
+
+/** Options under our own names. A `curve` of null asks for none. */
+interface Request extends Omit<SamplingOptions, 'schedule'> {
+  readonly sampler?: SamplerName;
+  readonly curve?: SigmaCurve | null;
 }
 
 /** Everything about a run but its seeds and its denoiser, checked, as plain data. */
@@ -46,34 +58,57 @@ export interface SamplingPlan extends TimeGrid, GridOptions {
   /** What a DPM-Solver extrapolates: the noise, or the clean image (DPM-Solver++). */
   readonly extrapolates: 'noise' | 'image';
   readonly eta: number;
+  /** The schedule that was asked for by name. */
+  readonly schedule?: string;
   readonly denoiserCalls: number;
 }
 
 /** Resolves the options against the config, and refuses whatever could not run. */
-export function planSampling(config: SchedulerConfig, options: SamplingOptions): SamplingPlan {
-  const sampler = options.sampler === undefined ? defaultSampler(config) : samplerNamed(options.sampler);
-  checkOptions(config, sampler, options);
+export function planSampling(model: SchedulerConfig, given: SamplingOptions): SamplingPlan {
+  const named = resolveNames(given);
+  const options = requestOf(given, named.sampler, named.schedule);
+  const sampler = options.sampler ?? defaultSampler(model);
+  checkOptions(model, sampler, options);
   const { solver } = SAMPLERS[sampler];
-  const order = solver === 'unipc' ? config.solver_order : SAMPLERS[sampler].order;
+  const config = { ...model, clip_sample: model.clip_sample ?? (solver === 'ddim' || solver === 'ddpm') };
+  const order = solver === 'unipc' || solver === 'deis' ? config.solver_order : SAMPLERS[sampler].order;
   const { steps, eta = 0 } = options;
-  const extrapolates = extrapolatedQuantity(config, solver, options);
+  const extrapolates = extrapolatedQuantity(config, sampler, options);
+  const ofConfig = curvesRead(config, solver, options).find((curve) => config[CURVE_KEYS[curve]]);
   const gridOptions: GridOptions = {
     steps,
-    spacing: options.spacing ?? defaultSpacing(config, solver, options),
+    spacing: isFlow(config) ? 'linspace' : (options.spacing ?? defaultSpacing(config, solver, options)),
     chosen: options.timesteps,
-    karras: !isDiscrete(solver) && !options.timesteps && (options.karras ?? config.use_karras_sigmas),
+    curve: options.timesteps ? undefined : (options.curve ?? ofConfig),
     endsClean: endsClean(config, solver, extrapolates),
   };
   checkKeysRead(config, solver, gridOptions, options);
   const grid = timeGrid(config, solver, gridOptions);
-  const denoiserCalls = solver === 'plms' && steps > 1 ? steps + 1 : steps;
-  return { config, sampler, solver, order, extrapolates, eta, denoiserCalls, ...gridOptions, ...grid };
+  const [denoiserCalls, schedule] = [callsFor(solver, steps), named.schedule?.name];
+  return { config, sampler, solver, order, extrapolates, eta, denoiserCalls, schedule, ...gridOptions, ...grid };
 }
 
-function samplerNamed(name: string): SamplerName {
-  const sampler = SAMPLER_NAMES.find((known) => known === name);
-  if (!sampler) throw new UserError(`Unknown sampler ${JSON.stringify(name)}; choose ${SAMPLER_NAMES.join(', ')}`);
-  return sampler;
+function callsFor(solver: SolverName, steps: number): number {
+  if (solver === 'heun') return 2 * steps - 1;
+  return solver === 'plms' && steps > 1 ? steps + 1 : steps;
+}
+
+function requestOf(given: SamplingOptions, sampler: SamplerName | undefined, schedule: Schedule | undefined): Request {
+  const { karras, spacing = schedule?.spacing } = given;
+  if (!schedule) return { ...given, sampler, curve: karras ? 'karras' : undefined };
+  const contrary =
+    karras !== undefined && karras !== (schedule.curve === 'karras')
+      ? `--${karras ? '' : 'no-'}karras`
+      : schedule.spacing && spacing !== schedule.spacing && '--spacing';
+  if (contrary) throw new UserError(`The schedule ${schedule.name} goes against ${contrary}; leave out one of them`);
+  return { ...given, sampler, spacing, curve: schedule.curve ?? null };
+}
+
+/** The curves that the config may switch on for this run. Asking for a schedule replaces them all. */
+function curvesRead(config: SchedulerConfig, solver: SolverName, options: Request): SigmaCurve[] {
+  if (options.timesteps || options.curve !== undefined || isDiscrete(solver) || solver === 'ancestral') return [];
+  const isMultistep = solver === 'multistep' || runsMultistepConfig(config, options);
+  return CURVES.filter((curve) => (curve === 'karras' ? options.karras === undefined : curve !== 'lu' || isMultistep));
 }
 
 function defaultSampler(config: SchedulerConfig): SamplerName {
@@ -94,6 +129,18 @@ function samplerOfClass(config: SchedulerConfig): SamplerName | undefined {
     case 'EulerDiscreteScheduler':
     case 'FlowMatchEulerDiscreteScheduler':
       return 'euler';
+    case 'EulerAncestralDiscreteScheduler':
+      return 'euler-a';
+    case 'HeunDiscreteScheduler':
+      return 'heun';
+    case 'LMSDiscreteScheduler':
+      return 'lms';
+    case 'DEISMultistepScheduler':
+      return 'deis';
+    case 'LCMScheduler':
+      return 'lcm';
+    case 'TCDScheduler':
+      return 'tcd';
     case 'UniPCMultistepScheduler':
       return 'unipc';
     case 'PNDMScheduler':
@@ -102,6 +149,7 @@ function samplerOfClass(config: SchedulerConfig): SamplerName | undefined {
     case 'DPMSolverSinglestepScheduler':
       return `dpm-solver-${config.solver_order}`;
     case 'DPMSolverMultistepScheduler':
+      if (config.algorithm_type === 'sde-dpmsolver++' && config.solver_order === 2) return 'dpm++2m-sde';
       return config.solver_order === 1 ? 'dpm-solver-1' : `dpm++${config.solver_order}m`;
     default:
       return undefined;
@@ -114,8 +162,8 @@ function unsupported(what: string, instead: readonly SamplerName[]): UserError {
   );
 }
 
-function checkOptions(config: SchedulerConfig, sampler: SamplerName, options: SamplingOptions): void {
-  const { steps, timesteps, eta = 0, spacing, karras } = options;
+function checkOptions(config: SchedulerConfig, sampler: SamplerName, options: Request): void {
+  const { steps, timesteps, eta = 0, spacing, curve } = options;
   if (isFlow(config)) checkFlowOptions(sampler, options);
   // Flow matching counts its timesteps from 1.
   const [lowest, end] = [0, config.num_train_timesteps].map((t) => t + Number(isFlow(config)));
@@ -127,52 +175,60 @@ function checkOptions(config: SchedulerConfig, sampler: SamplerName, options: Sa
     throw new UserError(`steps must be a whole number from 1 to ${config.num_train_timesteps}, not ${steps}`);
   }
   if (!(eta >= 0 && eta <= 1)) throw new UserError(`eta must be from 0 to 1, not ${eta}`);
-  if (eta !== 0 && sampler !== 'ddim') throw new UserError(`eta applies only to the ddim sampler, not to ${sampler}`);
+  if (eta !== 0 && sampler !== 'ddim' && sampler !== 'tcd')
+    throw new UserError(`eta applies only to the ddim and tcd samplers, not to ${sampler}`);
   if (spacing !== undefined && !SPACINGS.includes(spacing)) {
     throw new UserError(`Unknown spacing ${JSON.stringify(spacing)}; choose ${SPACINGS.join(', ')}`);
   }
-  if (karras && isDiscrete(SAMPLERS[sampler].solver)) {
-    throw new UserError(`Karras sigmas need euler or a dpm sampler, not ${sampler}`);
+  if (curve && isDiscrete(SAMPLERS[sampler].solver)) {
+    throw new UserError(
+      `${curve[0].toUpperCase()}${curve.slice(1)} sigmas need a sampler such as euler or dpm++2m, not ${sampler}`,
+    );
   }
 }
 
-function checkFlowOptions(sampler: SamplerName, { spacing = 'linspace', karras }: SamplingOptions): void {
+function checkFlowOptions(sampler: SamplerName, { spacing = 'linspace', karras, curve }: Request): void {
   if (!FLOW_SAMPLERS.includes(sampler)) {
     throw new UserError(`A flow-matching model runs with ${FLOW_SAMPLERS.join(' or ')}, not ${sampler}`);
   }
-  if (karras || spacing !== 'linspace') {
-    throw new UserError(`A flow-matching model spaces its own steps; leave out ${karras ? '--karras' : '--spacing'}`);
+  // Other tools' spaced schedules all come to the model's own on a flow.
+  if (curve || (curve === undefined && spacing !== 'linspace')) {
+    throw new UserError(
+      `A flow-matching model spaces its own steps; leave out ${karras ? '--karras' : curve ? '--schedule' : '--spacing'}`,
+    );
   }
 }
 
 /** The keys that would change this run in diffusers, of those that only some samplers read. */
-function keysRead(
-  config: SchedulerConfig,
-  solver: SolverName,
-  grid: GridOptions,
-  options: SamplingOptions,
-): SamplerKey[] {
+function keysRead(config: SchedulerConfig, solver: SolverName, grid: GridOptions, options: Request): SamplerKey[] {
   const when = (condition: unknown, ...keys: SamplerKey[]): SamplerKey[] => (condition ? keys : []);
-  const [flow, discrete, isOwn] = [isFlow(config), isDiscrete(solver), options.sampler === undefined];
+  const [flow, isOwn] = [isFlow(config), options.sampler === undefined];
   const isDpm = solver === 'singlestep' || solver === 'multistep';
   const isEuler = solver === 'euler' && !flow;
   const isMultistep = solver === 'multistep' || runsMultistepConfig(config, options);
-  const clips = solver === 'ddim' || solver === 'ddpm';
-  const thresholds = clips || isDpm || solver === 'unipc';
-  const spaces = !grid.chosen && !flow && (isEuler || !grid.karras);
-  // Asking for Karras levels replaces whichever levels the config asks for.
-  const shapes = !grid.chosen && !discrete && !options.karras;
+  const clips = solver === 'ddim' || solver === 'ddpm' || solver === 'lcm';
+  const thresholds = clips || isDpm || solver === 'unipc' || solver === 'deis';
+  const spaces = !grid.chosen && !flow && (usesEulerGrid(solver) || !grid.curve);
+  const curves = curvesRead(config, solver, options);
   return [
-    ...when(spaces && !options.spacing && (solver !== 'singlestep' || isMultistep), 'timestep_spacing'),
+    ...when(
+      spaces && !options.spacing && !isConsistency(solver) && (solver !== 'singlestep' || isMultistep),
+      'timestep_spacing',
+    ),
     ...when(spaces && grid.spacing === 'leading', 'steps_offset'),
     ...when(spaces && isDpm, 'lambda_min_clipped'),
-    ...when(shapes, 'use_exponential_sigmas', 'use_beta_sigmas'),
-    ...when(shapes && options.karras === undefined, 'use_karras_sigmas'),
-    ...when(shapes && isMultistep && !grid.karras, 'use_lu_lambdas'),
-    ...when(grid.karras, 'sigma_min', 'sigma_max'),
+    ...curves.map((curve) => CURVE_KEYS[curve]),
+    ...when(takesLimits(solver, grid), 'sigma_min', 'sigma_max'),
+    ...when(isConsistency(solver) && !grid.chosen, 'original_inference_steps'),
+    ...when(solver === 'lcm', 'timestep_scaling'),
+    ...when(solver === 'deis', 'solver_order', 'lower_order_final', 'use_flow_sigmas'),
     ...when(isEuler || isDpm || solver === 'unipc', 'final_sigmas_type'),
     ...when(solver === 'ddim' || solver === 'plms', 'set_alpha_to_one'),
-    ...when(clips && !config.thresholding, 'clip_sample', ...when(config.clip_sample, 'clip_sample_range')),
+    ...when(
+      (clips && !config.thresholding) || solver === 'heun',
+      'clip_sample',
+      ...when(config.clip_sample, 'clip_sample_range'),
+    ),
     ...when(thresholds, 'thresholding', ...when(config.thresholding, 'dynamic_thresholding_ratio', 'sample_max_value')),
     ...when(isEuler, 'interpolation_type', ...when(config.prediction_type === 'v_prediction', 'timestep_type')),
     ...when(isDpm || solver === 'unipc', 'solver_type', 'lower_order_final', 'use_flow_sigmas'),
@@ -185,7 +241,7 @@ function keysRead(
   ];
 }
 
-function checkKeysRead(config: SchedulerConfig, solver: SolverName, grid: GridOptions, options: SamplingOptions): void {
+function checkKeysRead(config: SchedulerConfig, solver: SolverName, grid: GridOptions, options: Request): void {
   const read = keysRead(config, solver, grid, options);
   const problem = read.map((key) => config.unsupported?.[key]).find(Boolean);
   // Both flow samplers read nearly the same keys, so the other would not help.
@@ -194,8 +250,11 @@ function checkKeysRead(config: SchedulerConfig, solver: SolverName, grid: GridOp
   if (read.includes('use_flow_sigmas') && config.use_flow_sigmas && !isFlow(config)) {
     throw new UserError('The scheduler config has use_flow_sigmas, which needs prediction_type = flow_prediction');
   }
-  if (grid.karras && isFlow(config)) {
-    throw new UserError('The scheduler config has use_karras_sigmas, which flow matching lacks here; give --no-karras');
+  if (grid.curve && isFlow(config)) {
+    const advice = grid.curve === 'karras' ? '--no-karras' : '--schedule normal';
+    throw new UserError(
+      `The scheduler config has ${CURVE_KEYS[grid.curve]}, which flow matching lacks here; give ${advice}`,
+    );
   }
 }
 
@@ -205,17 +264,29 @@ function runsMultistepConfig(config: SchedulerConfig, options: SamplingOptions):
 }
 
 function isDiscrete(solver: SolverName): boolean {
-  return solver === 'ddim' || solver === 'ddpm' || solver === 'plms';
+  return solver === 'ddim' || solver === 'ddpm' || solver === 'plms' || isConsistency(solver);
 }
 
-function extrapolatedQuantity(
-  config: SchedulerConfig,
-  solver: SolverName,
-  options: SamplingOptions,
-): 'noise' | 'image' {
+function isConsistency(solver: SolverName): boolean {
+  return solver === 'lcm' || solver === 'tcd';
+}
+
+/** These solvers hold x₀ + σ·ε, where the others hold what the denoiser is given. */
+export function usesEulerGrid(solver: SolverName): boolean {
+  return solver === 'euler' || solver === 'ancestral' || solver === 'heun' || solver === 'lms';
+}
+
+/** Whether diffusers ends this curve at the config's `sigma_min` and `sigma_max`. */
+function takesLimits(solver: SolverName, { curve }: GridOptions): boolean {
+  return curve !== undefined && curve !== 'lu' && !(solver === 'lms' && curve === 'karras');
+}
+
+function extrapolatedQuantity(config: SchedulerConfig, sampler: SamplerName, options: Request): 'noise' | 'image' {
+  const { solver } = SAMPLERS[sampler];
+  if (solver === 'deis') return 'noise';
   // Asking for dpm++2m or dpm++3m by name asks for the algorithm too.
   const followsConfig = solver === 'singlestep' || (solver === 'multistep' && options.sampler === undefined);
-  if (!followsConfig) return 'image';
+  if (!followsConfig || sampler === 'dpm++2m-sde') return 'image';
   if (config.algorithm_type?.startsWith('sde-')) {
     const others = SAMPLER_NAMES.filter((name) => SAMPLERS[name].solver !== 'singlestep');
     throw unsupported(`algorithm_type = ${config.algorithm_type}`, others);
@@ -224,14 +295,16 @@ function extrapolatedQuantity(
 }
 
 function defaultSpacing(config: SchedulerConfig, solver: SolverName, options: SamplingOptions): Spacing {
-  if (isFlow(config)) return 'linspace';
+  if (isConsistency(solver)) return 'trailing';
   // diffusers' single-step class has one spacing.
   if (solver === 'singlestep' && !runsMultistepConfig(config, options)) return 'linspace';
   return config.timestep_spacing ?? (isDiscrete(solver) ? 'leading' : 'linspace');
 }
 
 function endsClean(config: SchedulerConfig, solver: SolverName, extrapolates: 'noise' | 'image'): boolean {
-  if (solver === 'ddpm' || (solver === 'euler' && isFlow(config))) return true;
+  if (solver === 'deis' || solver === 'tcd') return false;
+  if (solver === 'ddpm' || solver === 'lcm' || (usesEulerGrid(solver) && (solver !== 'euler' || isFlow(config))))
+    return true;
   if (isDiscrete(solver)) return config.set_alpha_to_one ?? solver === 'ddim';
   if (extrapolates === 'image') return config.final_sigmas_type !== 'sigma_min';
   if (config.final_sigmas_type === 'zero') {
@@ -245,9 +318,16 @@ function endsClean(config: SchedulerConfig, solver: SolverName, extrapolates: 'n
 function timeGrid(config: SchedulerConfig, solver: SolverName, options: GridOptions): TimeGrid {
   if (isFlow(config)) return (solver === 'euler' ? flowEulerGrid : flowUnipcGrid)(config, options);
   if (options.chosen && !isDiscrete(solver)) return chosenGrid(config, options.chosen, options);
-  if (solver === 'euler') return eulerGrid(config, options);
-  if (solver === 'unipc') return unipcGrid(config, options);
-  if (!isDiscrete(solver)) return dpmGrid(config, options, solver === 'multistep');
+  const limited = takesLimits(solver, options) ? config : { ...config, sigma_min: undefined, sigma_max: undefined };
+  if (usesEulerGrid(solver)) return eulerGrid(limited, options);
+  if (solver === 'unipc' || solver === 'deis') return unipcGrid(limited, options);
+  if (!isDiscrete(solver)) return dpmGrid(limited, options, solver === 'multistep');
+  const own =
+    isConsistency(solver) && options.spacing === 'trailing' ? consistencyTimesteps(config, options.steps) : undefined;
   const type = config.prediction_type;
-  return discreteGrid(config, options, type === 'epsilon' || (solver === 'plms' && type === 'sample'));
+  return discreteGrid(
+    config,
+    { ...options, chosen: options.chosen ?? own },
+    type === 'epsilon' || (solver === 'plms' && type === 'sample'),
+  );
 }

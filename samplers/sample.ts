@@ -4,10 +4,14 @@ import { allFinite } from '../tensor/values.js';
 import { type Denoiser, outputStride } from './denoiser.js';
 import type { SamplingPlan, SolverName } from './plan.js';
 import { toImage, toNoise } from './prediction.js';
+import { lcm, tcd } from './solvers/consistency.js';
 import { ddim } from './solvers/ddim.js';
 import { ddpm } from './solvers/ddpm.js';
+import { deis } from './solvers/deis.js';
 import { multistep, singlestep } from './solvers/dpm-solver.js';
-import { euler } from './solvers/euler.js';
+import { ancestral, euler } from './solvers/euler.js';
+import { heun } from './solvers/heun.js';
+import { lms } from './solvers/lms.js';
 import { plms } from './solvers/plms.js';
 import type { Prediction, SolverContext, Trajectory } from './solvers/solver.js';
 import { unipc } from './solvers/unipc.js';
@@ -23,6 +27,12 @@ const SOLVERS: Record<SolverName, (run: SolverContext) => Trajectory> = {
   singlestep,
   multistep,
   unipc,
+  ancestral,
+  heun,
+  lms,
+  deis,
+  lcm,
+  tcd,
 };
 
 export interface Batch {

@@ -49,6 +49,7 @@ const SAMPLING = {
   eta: NUMBER,
   spacing: STRING,
   karras: BOOLEAN,
+  schedule: STRING,
   seed: ['number', 'bigint', 'string'],
   batch: NUMBER,
 } as const;

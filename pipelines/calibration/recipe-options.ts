@@ -4,6 +4,7 @@ import { UserError } from '../../errors.js';
 import { methodOf, parseRecipe, type Recipe, splitPlanner } from '../../quant/recipes/recipe.js';
 import { calibrationSteps } from '../../quant/recipes/schema.js';
 import type { NetworkMethod } from '../../quant/training/method.js';
+import { resolveNames } from '../../samplers/names.js';
 import type { Job } from '../job.js';
 
 export interface RecipeOptions {
@@ -78,7 +79,8 @@ function changed(recipe: Recipe, changes: object): Recipe {
 }
 
 /** Makes the recipe calibrate and train on these steps, which become its model's defaults. */
-export function withSampling(recipe: Recipe, { steps, sampler }: RecipeOptions): Recipe {
+export function withSampling(recipe: Recipe, options: RecipeOptions): Recipe {
+  const [{ steps }, { sampler }] = [options, resolveNames(options)];
   if (steps === undefined && sampler === undefined) return recipe;
   const own = recipe.sampling ?? {};
   const timesteps = steps === undefined || steps === own.timesteps?.length ? own.timesteps : undefined;
@@ -109,7 +111,10 @@ export function fittedToRun(recipe: Recipe, options: RecipeOptions, usualSteps: 
 }
 
 function spacesItsOwnWay(options: RecipeOptions): boolean {
-  return Object.entries(options).some(([key, value]) => ['spacing', 'karras'].includes(key) && value !== undefined);
+  const isGiven = Object.entries(options).some(
+    ([key, value]) => ['spacing', 'karras'].includes(key) && value !== undefined,
+  );
+  return isGiven || resolveNames(options).schedule !== undefined;
 }
 
 function withGates(recipe: Recipe, ratio: number): Recipe {
@@ -143,7 +148,7 @@ export function withOptions(given: Recipe, options: RecipeOptions): Recipe {
   const binds = trainers.some(({ bindsSampling }) => bindsSampling);
   if (binds && spacesItsOwnWay(options)) {
     throw new UserError(
-      `recipe ${gated.name} learns for the model's own spacing; leave out --spacing and --karras, or list its timesteps`,
+      `recipe ${gated.name} learns for the model's own spacing; leave out --spacing, --schedule and --karras, or list its timesteps`,
     );
   }
   const recipe = binds ? withSampling(gated, options) : gated;

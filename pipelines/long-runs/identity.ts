@@ -29,6 +29,7 @@ export const settingsSchema = z.strictObject({
   eta: z.number().optional(),
   spacing: z.enum(['leading', 'trailing', 'linspace']).optional(),
   karras: z.boolean().optional(),
+  schedule: z.string().optional(),
   cfgScale: z.number().optional(),
   weightBits: z.number().optional(),
 } satisfies Record<Exclude<keyof CountedOptions, 'batch' | 'fps'>, z.ZodType>);

@@ -3,6 +3,7 @@ import { embedsGuidance } from '../../models/conditioning.js';
 import { weightsIn } from '../../models/layer.js';
 import type { ImageShape } from '../../models/network.js';
 import type { Quantization } from '../../quant/quantization.js';
+import { resolveNames } from '../../samplers/names.js';
 import { planSampling, type SamplingPlan } from '../../samplers/plan.js';
 import { leavesSpeckle } from '../../samplers/speckle.js';
 import { guidanceAndSize } from '../calibration/recipe-options.js';
@@ -38,12 +39,14 @@ export interface SamplingOptions {
   readonly frames?: number;
   readonly fps?: number;
   readonly steps?: number;
-  /** `ddim`, `ddpm`, `plms`, `euler`, `dpm-solver-1|2|3`, `dpm++2m`, `dpm++3m` or `unipc`; the model's own by default. */
+  /** Such as `ddim`, `euler`, `euler-a`, `dpm++2m`, `unipc` or `lcm`; the model's own by default. */
   readonly sampler?: string;
-  /** DDIM's share of fresh noise, from 0 to 1. */
+  /** The share of fresh noise in `ddim` or `tcd`, from 0 to 1. */
   readonly eta?: number;
   readonly spacing?: 'leading' | 'trailing' | 'linspace';
   readonly karras?: boolean;
+  /** `karras`, `exponential`, `beta` or `lu` sigmas, or another tool's name for a spacing, such as `sgm_uniform`. */
+  readonly schedule?: string;
   /** w in uncond + w·(cond − uncond); 1 turns guidance off. A model with a guidance embedding is told it instead. */
   readonly cfgScale?: number;
   /** Image `i` starts from PyTorch's noise for `seed + i`. The default is 0, and −1 draws one. From 2^53 up, give a bigint or digits. */
@@ -154,17 +157,18 @@ function resolvePlan(
   { sampling = {}, gates }: MadeFor,
 ): SamplingPlan {
   const usual = sampling.timesteps?.length ?? sampling.steps ?? defaults.steps;
-  const { sampler = sampling.sampler, eta, spacing, karras } = options;
+  const { sampler = sampling.sampler, eta, spacing, karras, schedule } = options;
   // Beside a recipe, the steps are those of the float model, which a plan has pruned.
   const quantizesNow = ('recipe' in options && options.recipe !== undefined) || 'recipes' in options;
   const steps = quantizesNow && options.steps === sampling.prunedFrom ? usual : (options.steps ?? usual);
-  const timesteps = steps === usual && !spacing && !karras ? sampling.timesteps : undefined;
-  let plan = planSampling(scheduler, { sampler, steps, timesteps, eta, spacing, karras });
+  const isRespaced = spacing || karras || resolveNames(options).schedule;
+  const timesteps = steps === usual && !isRespaced ? sampling.timesteps : undefined;
+  let plan = planSampling(scheduler, { sampler, steps, timesteps, eta, spacing, karras, schedule });
   // Steps that are asked for give diffusers' picture, with a warning. Steps that are not must give a clean one.
   if (options.steps === undefined && leavesSpeckle(plan)) {
     const clean = sampler ? { sampler, steps: scheduler.num_train_timesteps } : { sampler: 'ddim', steps, timesteps };
     if (!(sampler && steps === (sampling.timesteps?.length ?? sampling.steps)))
-      plan = planSampling(scheduler, { ...clean, spacing });
+      plan = planSampling(scheduler, { ...clean, spacing, schedule });
   }
   if (gates && String(gates.timesteps) !== String(plan.timesteps)) {
     throw new UserError(
@@ -227,6 +231,8 @@ export interface RunSettings extends WidthOptions {
   readonly steps: number;
   readonly spacing: string;
   readonly karras: boolean;
+  /** Present if `spacing` and `karras` do not say all. */
+  readonly schedule?: string;
   readonly eta: number;
   readonly cfgScale: number;
   readonly negativePrompt?: string;
@@ -239,14 +245,16 @@ export interface RunSettings extends WidthOptions {
 
 export function settingsOf(model: Model, run: Run): RunSettings {
   const { plan, cfgScale, embeddedScale, shape, unconditional, fps, weightBits } = run;
-  const { sampler, steps, spacing, karras, eta } = plan;
+  const { sampler, steps, spacing, curve, eta } = plan;
+  const schedule = curve === 'karras' ? undefined : (curve ?? plan.schedule);
   const negative =
     unconditional.prompt === unconditionalOf(model).prompt ? {} : { negativePrompt: unconditional.prompt };
   return {
     sampler,
     steps,
     spacing,
-    karras,
+    karras: curve === 'karras',
+    ...(schedule && { schedule }),
     eta,
     cfgScale: embeddedScale ?? cfgScale,
     ...negative,

@@ -1,6 +1,7 @@
 // Lu et al., "DPM-Solver" (2022) and "DPM-Solver++" (2022). Both integrate a prediction m over h = λ_t − λ_s:
 //   x_t = carry·x_s − gain·(φ₁·D₀ + φ₂·D₁ + φ₃·D₂)
 // where D₀ is m at s, and D₁ and D₂ are its differences. The first takes m = ε, the second m = x₀ and −h for h.
+// The second's stochastic form takes −2h, and makes up with fresh noise for the e⁻ʰ of x_s that it no longer carries.
 import { combine } from '../combine.js';
 import type { SamplingPlan } from '../plan.js';
 import { thresholdImages, toNoise } from '../prediction.js';
@@ -61,11 +62,20 @@ export async function* multistep(run: SolverContext): Trajectory {
       const [c0, c1] = [(w2 + curvature) / r(0), curvature / r(1)];
       x = combine([carry, x], [w1 + c0, m[0]], [-c0 - c1, m[1]], [c1, m[2]]);
     }
+    if (isStochastic(plan)) {
+      const fresh = plan.levels[i + 1].sigma * Math.sqrt(Math.max(-Math.expm1(-2 * h), 0));
+      x = combine([1, x], [fresh, run.noise()]);
+    }
     yield x;
   }
 }
 
-async function evaluate(
+export function isStochastic({ sampler }: SamplingPlan): boolean {
+  return sampler === 'dpm++2m-sde';
+}
+
+/** What the plan extrapolates, at point `i` of the grid. */
+export async function evaluate(
   { plan, imageSize, predict }: SolverContext,
   x: Float32Array,
   i: number,
@@ -83,8 +93,10 @@ async function evaluate(
 function stepWeights(plan: SamplingPlan, from: number, to: number): Record<'h' | 'carry' | 'w1' | 'w2' | 'w3', number> {
   const [s, t] = [plan.levels[from], plan.levels[to]];
   const h = lambda(t) - lambda(s);
+  const decay = isStochastic(plan) ? 2 : 1;
+  const kept = isStochastic(plan) ? Math.exp(-h) : 1;
   const [z, carry, gain] =
-    plan.extrapolates === 'noise' ? [h, t.alpha / s.alpha, t.sigma] : [-h, t.sigma / s.sigma, t.alpha];
+    plan.extrapolates === 'noise' ? [h, t.alpha / s.alpha, t.sigma] : [-decay * h, (kept * t.sigma) / s.sigma, t.alpha];
   const phi1 = Math.expm1(z);
   const phi2 = phi1 / z - 1;
   const phi3 = phi2 / z - 0.5;
@@ -98,8 +110,8 @@ function singlestepOrder({ config, steps, order, endsClean }: SamplingPlan, i: n
   return i === steps - 1 && lowerLast ? 1 : (i % order) + 1;
 }
 
-function multistepOrder({ config, steps, order, endsClean }: SamplingPlan, i: number): number {
+export function multistepOrder({ config, solver, steps, order, endsClean }: SamplingPlan, i: number): number {
   const tapers = (config.lower_order_final ?? true) && steps < FEW_STEPS;
-  if (i === steps - 1 && (endsClean || config.euler_at_final)) return 1;
+  if (i === steps - 1 && (endsClean || (solver === 'multistep' && config.euler_at_final))) return 1;
   return Math.min(order, i + 1, tapers ? steps - i : order);
 }

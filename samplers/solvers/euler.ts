@@ -2,16 +2,43 @@ import { combine } from '../combine.js';
 import { isFlow } from '../config.js';
 import type { SolverContext, Trajectory } from './solver.js';
 
-/** Euler's method on dx/dσ = (x − x₀)/σ (Karras et al., 2022). Here x is x₀ + σ·ε, and σ is the schedule's σ/α. */
-async function* eulerOnImage({ plan, predict, noise }: SolverContext): Trajectory {
+/** The solvers of dx/dσ = (x − x₀)/σ (Karras et al., 2022) hold x = x₀ + σ·ε, where σ is the schedule's σ/α. */
+export interface ImageSpace {
+  readonly sigmas: readonly number[];
+  readonly start: Float32Array;
+  /** The clean image that the denoiser sees in `x`, at point `i` of the grid. */
+  denoised(x: Float32Array, i: number): Promise<Float32Array>;
+}
+
+export function imageSpace({ plan, predict, noise }: SolverContext): ImageSpace {
   const { levels } = plan;
   const sigmas = levels.map(({ alpha, sigma }) => sigma / alpha);
-  // diffusers counts the image's own variance in the start only with leading spacing.
-  let x = combine([plan.spacing === 'leading' ? Math.hypot(1, sigmas[0]) : sigmas[0], noise()]);
-  for (let i = 0; i < plan.steps; i++) {
-    const x0 = (await predict(combine([levels[i].alpha, x]), i)).image();
+  return {
+    sigmas,
+    // diffusers counts the image's own variance in the start only with leading spacing.
+    start: combine([plan.spacing === 'leading' ? Math.hypot(1, sigmas[0]) : sigmas[0], noise()]),
+    denoised: async (x, i) => (await predict(combine([levels[i].alpha, x]), i)).image(),
+  };
+}
+
+async function* eulerOnImage(run: SolverContext): Trajectory {
+  const { sigmas, start, denoised } = imageSpace(run);
+  let x = start;
+  for (let i = 0; i < run.plan.steps; i++) {
     const remaining = sigmas[i + 1] / sigmas[i];
-    x = combine([remaining, x], [1 - remaining, x0]);
+    x = combine([remaining, x], [1 - remaining, await denoised(x, i)]);
+    yield x;
+  }
+}
+
+/** Steps down past the next level, and comes back up to it with fresh noise. */
+export async function* ancestral(run: SolverContext): Trajectory {
+  const { sigmas, start, denoised } = imageSpace(run);
+  let x = start;
+  for (let i = 0; i < run.plan.steps; i++) {
+    const remaining = (sigmas[i + 1] / sigmas[i]) ** 2;
+    const fresh = sigmas[i + 1] * Math.sqrt(Math.max(1 - remaining, 0));
+    x = combine([remaining, x], [1 - remaining, await denoised(x, i)], [fresh, run.noise()]);
     yield x;
   }
 }

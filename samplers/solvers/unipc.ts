@@ -6,23 +6,12 @@ import type { SamplingPlan } from '../plan.js';
 import { thresholdImages } from '../prediction.js';
 import { lambda } from '../schedule.js';
 import type { SolverContext, Trajectory } from './solver.js';
+import { solveVandermonde } from './vandermonde.js';
 
 /** The clean image that the denoiser saw at point `at` of the grid. */
 interface Estimate {
   readonly at: number;
   readonly image: Float32Array;
-}
-
-/** Solves Σₖ ρₖ·rₖⁱ = bᵢ, through the coefficients of each node's Lagrange polynomial. */
-function solveVandermonde(r: readonly number[], b: readonly number[]): number[] {
-  return r.map((own, k) => {
-    let polynomial = [1];
-    for (const other of r.toSpliced(k, 1)) {
-      const lower = polynomial;
-      polynomial = [...lower, 0].map((value, power) => ((lower[power - 1] ?? 0) - other * value) / (own - other));
-    }
-    return polynomial.reduce((sum, value, power) => sum + value * b[power], 0);
-  });
 }
 
 /** Takes `x` from the point of `base` to the next. */

@@ -2,14 +2,14 @@ import test from 'ava';
 import { imageAt } from '../../formats/images/batch.js';
 import { readNpz } from '../../formats/npz.js';
 import { packagePath } from '../../paths.js';
-import { SAMPLER_NAMES } from '../../samplers/plan.js';
 import { assertPsnr, draw } from './support.js';
 
 // The settings of test/reference/images.py.
 const SHARED = { count: 2, seed: 7, steps: 20 };
+const SAMPLERS = [...readNpz(packagePath('test', 'fixtures', 'images', 'fashion-unet.npz')).keys()];
 const CASES = [
   ...['fashion-dit', 'fashion-unet'].flatMap((model) =>
-    SAMPLER_NAMES.map((sampler) => [sampler, { model, sampler }] as const),
+    SAMPLERS.map((sampler) => [sampler, { model, sampler }] as const),
   ),
   ['guided', { model: 'fashion-dit', cfgScale: 3 }] as const,
 ];

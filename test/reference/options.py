@@ -106,7 +106,7 @@ SCHEDULER_CHANGES = [
     ),
 ]
 SCHEDULER = {"_class_name": "DDIMScheduler", **samplers.STABLE_DIFFUSION}
-SAMPLERS = ["ddim", "ddpm", "plms", "euler", "dpm-solver-2", "dpm++2m", "unipc"]
+SAMPLERS = ["ddim", "ddpm", "plms", "euler", "dpm-solver-2", "dpm++2m", "unipc", *samplers.LATENT_SCHEDULERS]
 STEPS = 5
 
 

@@ -3,6 +3,7 @@
 `build_scheduler` gives other reference scripts the diffusers scheduler for one of our sampler names.
 """
 
+import inspect
 import itertools
 import json
 from collections.abc import Iterator
@@ -31,6 +32,17 @@ SCHEDULERS: dict[str, tuple[str, Config]] = {
     "dpm++3m": ("DPMSolverMultistepScheduler", {"solver_order": 3, "algorithm_type": "dpmsolver++"}),
     "unipc": ("UniPCMultistepScheduler", {}),
 }
+# These get cases of their own, on Stable Diffusion's betas, since some of their classes default to those.
+LATENT_SCHEDULERS: dict[str, tuple[str, Config]] = {
+    "euler-a": ("EulerAncestralDiscreteScheduler", {}),
+    "heun": ("HeunDiscreteScheduler", {}),
+    "lms": ("LMSDiscreteScheduler", {}),
+    "deis": ("DEISMultistepScheduler", {}),
+    "dpm++2m-sde": ("DPMSolverMultistepScheduler", {"solver_order": 2, "algorithm_type": "sde-dpmsolver++"}),
+    "lcm": ("LCMScheduler", {}),
+    "tcd": ("TCDScheduler", {}),
+}
+CURVES = ["use_karras_sigmas", "use_exponential_sigmas", "use_beta_sigmas", "use_lu_lambdas"]
 DPM = [name for name in SCHEDULERS if name.startswith("dpm")]
 STABLE_DIFFUSION = {"beta_start": 0.00085, "beta_end": 0.012, "beta_schedule": "scaled_linear", "steps_offset": 1}
 PUBLISHED: list[Config] = [
@@ -48,7 +60,7 @@ PUBLISHED: list[Config] = [
 
 def build_scheduler(sampler: str | None, config: Config, steps: int) -> diffusers.SchedulerMixin:
     """The scheduler that `sampler` stands for (the config's own for None), ready to run `steps` steps."""
-    class_name, overrides = SCHEDULERS[sampler] if sampler else (config["_class_name"], {})
+    class_name, overrides = (SCHEDULERS | LATENT_SCHEDULERS)[sampler] if sampler else (config["_class_name"], {})
     scheduler = getattr(diffusers, class_name).from_config(config, **overrides)
     scheduler.set_timesteps(steps)
     if hasattr(scheduler, "set_begin_index"):
@@ -73,7 +85,9 @@ def run(config: Config, options: Config) -> Config:
         x, scheduler.alphas_cumprod = x.double(), scheduler.alphas_cumprod.double()
     extras: Config = {"eta": options["eta"]} if "eta" in options else {}
     is_ddpm = isinstance(scheduler, diffusers.DDPMScheduler)
-    if extras or is_ddpm:
+    if isinstance(scheduler, diffusers.TCDScheduler):
+        extras.setdefault("eta", 0)  # as the pipelines pass it
+    if "generator" in inspect.signature(scheduler.step).parameters:
         extras["generator"] = generators
     for t in scheduler.timesteps:
         output = denoise(scheduler.scale_model_input(x, t) if hasattr(scheduler, "scale_model_input") else x, float(t))
@@ -159,9 +173,32 @@ def unipc_and_flow_cases() -> Iterator[tuple[Config, Config]]:
     yield unipc | {"use_karras_sigmas": True, "timestep_spacing": "trailing"}, {"steps": 10}
 
 
+def latent_cases() -> Iterator[tuple[Config, Config]]:
+    for class_name, keys in LATENT_SCHEDULERS.values():
+        yield {"_class_name": class_name, **keys}, {"steps": 4}
+    changes: list[tuple[Config, int]] = [
+        ({}, 1),
+        ({"timestep_spacing": "leading", "clip_sample": True, "solver_order": 3, "euler_at_final": True}, 16),
+        ({"timestep_spacing": "trailing", "prediction_type": "v_prediction", "solver_type": "heun"}, 7),
+        ({"thresholding": True, "sample_max_value": 3, "solver_order": 3, "final_sigmas_type": "sigma_min"}, 6),
+        ({"original_inference_steps": 30, "timestep_scaling": 0.001, "lower_order_final": False}, 9),
+    ]
+    base = {"_class_name": "DDIMScheduler", **STABLE_DIFFUSION}
+    for sampler, (keys, steps) in itertools.product(LATENT_SCHEDULERS, changes):
+        yield base | keys, {"sampler": sampler, "steps": steps}
+    for eta in [0.3, 1]:
+        yield base, {"sampler": "tcd", "steps": 8, "eta": eta}
+    curved = ["euler", "euler-a", "heun", "lms", "deis", "dpm-solver-2", "dpm++2m", "dpm++2m-sde", "unipc"]
+    for sampler, key in itertools.product(curved, CURVES):
+        yield base | {key: True}, {"sampler": sampler, "steps": 9}
+    for sampler, key in itertools.product(["lms", "dpm++2m"], CURVES):
+        yield base | {key: True, "sigma_min": 0.1, "sigma_max": 10}, {"sampler": sampler, "steps": 6}
+
+
 def cases() -> Iterator[tuple[Config, Config]]:
     yield from model_cases()
     yield from unipc_and_flow_cases()
+    yield from latent_cases()
     for samplers, keys, options in option_cases():
         for sampler in samplers:
             yield {"_class_name": "DDIMScheduler", **keys}, {"sampler": sampler, "steps": 10, **options}

@@ -12,7 +12,8 @@ for (const sampler of SAMPLER_NAMES) {
     t.is(largestDifference(await finalSample(toyDenoiser, chosen), await finalSample(toyDenoiser, spaced)), 0);
   });
 
-  if (sampler === 'ddpm') continue;
+  // These leave the noise of timestep 0, or add some.
+  if (['ddpm', 'deis', 'tcd'].includes(sampler)) continue;
   test(`${sampler} visits uneven timesteps, and is exact there for data that is one point`, async (t) => {
     const alphaBar = (timestep) =>
       Array.from({ length: timestep + 1 }, (_, at) => 1 - 1e-4 - (at * (0.02 - 1e-4)) / 999).reduce((a, b) => a * b);

@@ -44,13 +44,19 @@ test('bad options and unsupported solvers are refused in one line that names the
     [{}, { sampler: 'euler', eta: 0.5 }, /only to the ddim/],
     [{}, { karras: true }, /Karras .* not ddim/],
     [{}, { spacing: 'even' as Spacing }, /Unknown spacing "even"/],
-    [{ _class_name: 'DEISMultistepScheduler' }, {}, /DEISMultistepScheduler.*name a sampler/],
-    [{ _class_name: 'LCMScheduler' }, {}, /LCMScheduler.*name a sampler: ddim/],
+    [{ _class_name: 'KDPM2DiscreteScheduler' }, {}, /KDPM2DiscreteScheduler.*name a sampler: ddim/],
+    [{}, { sampler: 'dpmpp_3m_sde' }, /Unknown sampler "dpmpp_3m_sde"/],
+    [{}, { schedule: 'ays' }, /Unknown schedule "ays"; choose karras/],
+    [{}, { sampler: 'lcm', schedule: 'beta' }, /Beta sigmas .* not lcm/],
+    [{}, { sampler: 'euler', schedule: 'beta', karras: true }, /beta goes against --karras/],
+    [{}, { schedule: 'simple', spacing: 'leading' }, /simple goes against --spacing/],
+    [{}, { sampler: 'ddim_trailing', schedule: 'normal' }, /leave out --schedule/],
+    [FLOW, { schedule: 'beta' }, /leave out --schedule/],
     [{ _class_name: 'FlowMatchHeunDiscreteScheduler' }, {}, /FlowMatchHeun.*name a sampler: euler, unipc$/],
     [{ timestep_spacing: 'two\nlines' }, {}, /timestep_spacing/],
     [{ steps_offset: -1 }, {}, /steps_offset/],
     [{ _class_name: multistep, solver_order: 4 }, {}, /solver_order/],
-    [{ use_beta_sigmas: true }, { sampler: 'euler' }, /use_beta_sigmas.*name a sampler/],
+    [{ ...FLOW, use_beta_sigmas: true }, {}, /use_beta_sigmas.*--schedule normal/],
     [{ ...FLOW, use_dynamic_shifting: true }, {}, /use_dynamic_shifting/],
     [{ ...FLOW, stochastic_sampling: true }, {}, /stochastic_sampling/],
     [{ ...FLOW, use_karras_sigmas: true }, {}, /use_karras_sigmas.*--no-karras/],
@@ -59,7 +65,7 @@ test('bad options and unsupported solvers are refused in one line that names the
     [FLOW, { spacing: 'leading' }, /leave out --spacing/],
     [FLOW, { steps: 2, timesteps: [1000, 0] }, /timesteps must/],
     [{ _class_name: 'PNDMScheduler' }, {}, /skip_prk_steps/],
-    [{ _class_name: multistep, algorithm_type: 'sde-dpmsolver++' }, {}, /algorithm_type = sde/],
+    [{ _class_name: multistep, algorithm_type: 'sde-dpmsolver' }, {}, /algorithm_type = sde/],
     [{ _class_name: multistep, algorithm_type: 'dpmsolver', final_sigmas_type: 'zero' }, {}, /final_sigmas_type/],
     [{ _class_name: multistep, lambda_min_clipped: 50 }, {}, /lambda_min_clipped/],
     [{ _class_name: multistep, sigma_min: 9, sigma_max: 1 }, { karras: true }, /sigma_min/],
@@ -72,8 +78,26 @@ test('bad options and unsupported solvers are refused in one line that names the
 });
 
 test('a config whose own solver is missing runs with a named sampler', (t) => {
-  const keys = { _class_name: 'DEISMultistepScheduler', solver_type: 'logrho' };
+  const keys = { _class_name: 'SASolverScheduler', algorithm_type: 'data_prediction' };
   t.is(planFor(keys, { sampler: 'dpm++2m', steps: 5 }).sampler, 'dpm++2m');
+});
+
+test("other tools' spellings plan what ours do", (t) => {
+  const rows: [object, Partial<SamplingOptions>, Partial<SamplingOptions>][] = [
+    [{}, { sampler: 'euler_a' }, { sampler: 'euler-a' }],
+    [{}, { sampler: 'euler_ancestral', schedule: 'sgm_uniform' }, { sampler: 'euler-a', spacing: 'trailing' }],
+    [{}, { sampler: 'ddim_trailing' }, { sampler: 'ddim', spacing: 'trailing' }],
+    [{}, { sampler: 'dpmpp_2m_sde_gpu', schedule: 'karras' }, { sampler: 'dpm++2m-sde', karras: true }],
+    [{}, { sampler: 'DPM++ 2M Karras' }, { sampler: 'dpm++2m', karras: true }],
+    [{}, { sampler: 'uni_pc', schedule: 'ddim_uniform' }, { sampler: 'unipc', spacing: 'leading' }],
+    [{ use_beta_sigmas: true }, { sampler: 'lms', schedule: 'beta' }, { sampler: 'lms' }],
+    [{ use_karras_sigmas: true }, { sampler: 'heun', schedule: 'discrete' }, { sampler: 'heun', karras: false }],
+    [FLOW, { sampler: 'euler', schedule: 'simple' }, {}],
+  ];
+  for (const [keys, theirs, ours] of rows) {
+    const [found, expected] = [theirs, ours].map((options) => planFor(keys, { steps: 5, ...options }));
+    t.deepEqual({ ...found, schedule: undefined }, expected);
+  }
 });
 
 test('an option replaces a value that could not run', (t) => {

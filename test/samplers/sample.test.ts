@@ -26,6 +26,8 @@ test('any config runs exactly its steps and denoiser calls, in range and finite'
     solver_type: fc.constantFrom('midpoint', 'heun'),
     rescale_betas_zero_snr: fc.boolean(),
     use_karras_sigmas: fc.boolean(),
+    use_beta_sigmas: fc.boolean(),
+    use_lu_lambdas: fc.boolean(),
     set_alpha_to_one: fc.boolean(),
     thresholding: fc.boolean(),
   });
