@@ -23,7 +23,10 @@ export function addUpscale(program: Command): void {
     .command('upscale')
     .description('enlarge pictures with a float or quantized super-resolution network')
     .argument('<images>', `one image, ${IMAGES_HELP}`)
-    .requiredOption('-m, --model <model>', 'fashion-sr, a one-step model, an .onnx file, EDSR, or what quantize wrote')
+    .requiredOption(
+      '-m, --model <model>',
+      'fashion-sr, a one-step model, an .onnx file, Real-ESRGAN, EDSR, or what quantize wrote',
+    )
     .option('--recipe <recipe>', `quantize first: ${RECIPE_HELP}`, once)
     .option('--calibration <images>', CALIBRATION_HELP, once)
     .option('--reference <images>', 'the true large pictures, for PSNR and SSIM on the Y channel', once)

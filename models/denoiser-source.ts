@@ -1,4 +1,5 @@
 // The source of a denoiser's or an upscaler's weights: a folder, a single file, or a folder with a companion merged in.
+
 import { existsSync, statSync } from 'node:fs';
 import { basename, dirname, join, resolve } from 'node:path';
 import { UserError } from '../errors.js';
@@ -12,10 +13,15 @@ import type { Companion } from './family.js';
 import { withCurrentKeys } from './key-renaming.js';
 import { isOnnxNetwork } from './onnx/denoiser.js';
 import { surveyEdsr } from './upscalers/edsr.js';
+import { surveyRealEsrgan } from './upscalers/real-esrgan.js';
+import type { Survey } from './upscalers/super-resolution.js';
 
-/** An ONNX file, or else an EDSR checkpoint. A config.json beside it that names that class overrides what it implies. */
+/** An ONNX file, or else an upscaler's checkpoint. A config.json beside it that names that class overrides what it implies. */
 function fileSource(path: string): WeightSource {
-  const survey = (): ReturnType<typeof surveyEdsr> => surveyEdsr(path, readWeightFile(path));
+  const survey = (): Survey => {
+    const tensors = readWeightFile(path);
+    return surveyRealEsrgan(tensors) ?? surveyEdsr(path, tensors);
+  };
   const folder = dirname(path);
   return {
     origin: path,
@@ -23,7 +29,7 @@ function fileSource(path: string): WeightSource {
     config() {
       const [{ config }, beside] = [survey(), join(folder, CONFIG_FILE)];
       const stated = existsSync(beside) ? readJson(beside) : undefined;
-      return isRecord(stated) && stated._class_name === 'EDSR' ? { ...config, ...stated } : config;
+      return isRecord(stated) && stated._class_name === config._class_name ? { ...config, ...stated } : config;
     },
     tensors: () => survey().stored,
   };

@@ -21,7 +21,7 @@ import { type Upscaler, upscalePicture } from './upscaling/picture.js';
 import { openReferences, type ScorerOf, stemOf } from './upscaling/references.js';
 
 export interface UpscaleOptions extends PlainModelOptions {
-  /** `fashion-sr` or another one-step diffusion model, an ONNX network, an EDSR checkpoint, or what `quantize` wrote. */
+  /** `fashion-sr` or another one-step diffusion model, an ONNX network, Real-ESRGAN, EDSR, or what `quantize` wrote. */
   readonly model: string;
   /** A picture, a folder of them, an .npz, an IDX file, or pictures in memory. */
   readonly images: ImageInput;
@@ -87,7 +87,7 @@ async function planOneStep(files: ModelFiles, options: UpscaleOptions, job: Job)
   const given = await openOneStep(files, job);
   if (!given) {
     throw new UserError(
-      `${files.name} is a diffusion model that samples from noise; give fashion-sr, another one-step upscaler, an ONNX network or EDSR`,
+      `${files.name} is a diffusion model that samples from noise; give fashion-sr, another one-step upscaler, an ONNX network, Real-ESRGAN or EDSR`,
     );
   }
   const { recipe, calibration, tile } = options;

@@ -3,14 +3,20 @@ import { parsing } from '../file-errors.js';
 import { InputFile } from '../input-file.js';
 import { isRecord } from '../text.js';
 import { withPngChunk } from './png-chunks.js';
+import { parametersChunk, parametersText } from './png-parameters.js';
 
 const SIGNATURE = '\x89PNG\r\n\x1a\n';
 
 /** The chunk's type and keyword, then zeros: no compression, no language, no translated keyword. */
 const CHUNK_START = 'iTXtdiffquant\0\0\0\0\0';
 
+/** Records them twice: whole, and as the text that other tools read. */
 export function withPngSettings(png: Buffer, settings: object): Buffer {
-  return withPngChunk(png, Buffer.from(CHUNK_START + JSON.stringify(settings)));
+  const text = parametersText(settings);
+  return withPngChunk(
+    text === undefined ? png : withPngChunk(png, parametersChunk(text)),
+    Buffer.from(CHUNK_START + JSON.stringify(settings)),
+  );
 }
 
 /** The settings that made a picture, or undefined if it records none. */

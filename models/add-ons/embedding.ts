@@ -3,7 +3,13 @@ import { basename, extname } from 'node:path';
 import { fileError } from '../../formats/file-errors.js';
 import { isRecord } from '../../formats/text.js';
 import { readWeightFile } from '../../formats/weights/checkpoint.js';
-import { rowsOf, type StoredTensor, storedFloats, toFloat32 } from '../../formats/weights/stored-tensor.js';
+import {
+  decodedTensor,
+  rowsOf,
+  type StoredTensor,
+  storedFloats,
+  toFloat32,
+} from '../../formats/weights/stored-tensor.js';
 import { allFinite, concatenated } from '../../tensor/values.js';
 import type { ComponentSource } from '../component.js';
 import type { Components } from '../family.js';
@@ -56,15 +62,10 @@ export function readEmbedding(path: string, word?: string): Embedding {
 /** The rows of two tables in turn, in float32. Reading a few does not read the rest. */
 function withRows(table: StoredTensor, added: StoredTensor): StoredTensor {
   const [[rows, width], [more]] = [table.shape, added.shape];
-  const rowBytes = 4 * width;
-  const bytesAt = (offset: number, length: number): Uint8Array => {
-    const [first, end] = [Math.floor(offset / rowBytes), Math.ceil((offset + length) / rowBytes)];
-    const [low, high] = [Math.min(first, rows), Math.max(first, rows)];
-    const parts = [rowsOf(table, low, Math.min(end, rows) - low), rowsOf(added, high - rows, Math.max(0, end - high))];
-    const { buffer } = concatenated(parts.map(toFloat32));
-    return new Uint8Array(buffer, offset - first * rowBytes, length).slice();
-  };
-  return { dtype: 'F32', shape: [rows + more, width], bytes: () => bytesAt(0, (rows + more) * rowBytes), bytesAt };
+  return decodedTensor([rows + more, width], undefined, width, (first, count) => {
+    const [own, start] = [Math.max(0, Math.min(count, rows - first)), Math.min(first, rows)];
+    return concatenated([rowsOf(table, start, own), rowsOf(added, first - start, count - own)].map(toFloat32));
+  });
 }
 
 function withVocabularySize(config: unknown, size: number): unknown {

@@ -35,10 +35,12 @@ function downOf({ down, mid }: LoraModule): Tensor {
 }
 
 function mergedWeight(weight: StoredTensor, modules: readonly LoraModule[]): StoredTensor {
-  const { shape } = weight;
+  const { shape, encoding } = weight;
   return {
     dtype: 'F32',
     shape,
+    // A GGUF's or an FP8 file's layer stays on the integer kernels, and is merged before it gets its 8 bits.
+    encoding,
     bytes() {
       const values = toFloat32(weight);
       const depth = values.length / shape[0];

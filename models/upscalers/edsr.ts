@@ -4,7 +4,7 @@ import { fileError } from '../../formats/file-errors.js';
 import { parseWith } from '../../formats/files.js';
 import { type StoredTensor, toFloat32 } from '../../formats/weights/stored-tensor.js';
 import { binary } from '../../tensor/elementwise.js';
-import { channelsFirst, channelsLast, dense, reshape } from '../../tensor/layout.js';
+import { channelsFirst, channelsLast, dense } from '../../tensor/layout.js';
 import { chain } from '../../tensor/memory.js';
 import { convolve } from '../../tensor/spatial/convolve.js';
 import { POINTWISE, squareWindow } from '../../tensor/spatial/window.js';
@@ -12,14 +12,12 @@ import { Tensor } from '../../tensor/tensor.js';
 import type { Layer, LayerRole } from '../layer.js';
 import type { DenoiserInput, ImageShape } from '../network.js';
 import type { Checkpoint } from '../parameters.js';
-import { CROP_SIDE, type SuperResolutionNetwork } from './super-resolution.js';
+import { CROP_SIDE, pixelShuffle, type SuperResolutionNetwork, type Survey, tileSide } from './super-resolution.js';
 
 const COLOURS = 3;
 const HEAD = 'head.0.weight';
 /** A checkpoint does not record its residual scale. The authors use 0.1 from this width on, and 1 below it. */
 const DAMPED_FEATURES = 256;
-/** The values in a tile's largest feature map. */
-const TILE_VALUES = 2 ** 26;
 
 const configSchema = z.looseObject({
   n_resblocks: z.int().min(1).max(1024),
@@ -30,13 +28,6 @@ const configSchema = z.looseObject({
 });
 
 type MeanShift = (x: Tensor) => Tensor;
-
-/** [batch, height, width, channels * factor²] to [batch, height * factor, width * factor, channels]. */
-function pixelShuffle(x: Tensor, factor: number): Tensor {
-  const [batch, height, width] = x.shape;
-  const blocks = reshape(x, [batch * height, width, -1, factor, factor]).permute([0, 3, 1, 4, 2]);
-  return reshape(blocks, [batch, height * factor, width * factor, -1]);
-}
 
 export class Edsr implements SuperResolutionNetwork {
   readonly className = 'EDSR';
@@ -85,7 +76,7 @@ export class Edsr implements SuperResolutionNetwork {
     this.tail = conv('tail.1', width, COLOURS, 'last');
     this.addMean = meanShift('add_mean');
 
-    const side = Math.min(256, Math.max(192, Math.floor(Math.sqrt(TILE_VALUES / width) / scale)));
+    const side = tileSide(width, scale);
     this.layers = checkpoint.layers;
     this.scale = scale;
     this.settings = config;
@@ -108,10 +99,7 @@ export class Edsr implements SuperResolutionNetwork {
 }
 
 /** The config that a bare checkpoint implies, and its tensors without a wrapper's prefix such as `module.`. */
-export function surveyEdsr(
-  path: string,
-  tensors: ReadonlyMap<string, StoredTensor>,
-): { config: object; stored: Map<string, StoredTensor> } {
+export function surveyEdsr(path: string, tensors: ReadonlyMap<string, StoredTensor>): Survey {
   const prefix = [...tensors.keys()].find((key) => key.endsWith(HEAD))?.slice(0, -HEAD.length) ?? '';
   const own = [...tensors].filter(([key]) => key.startsWith(prefix));
   const stored = new Map(own.map(([key, tensor]) => [key.slice(prefix.length), tensor]));
@@ -119,7 +107,7 @@ export function surveyEdsr(
   if (!head || !mean) {
     throw fileError(
       path,
-      'a model is a folder in the diffusers layout, an .onnx file or an EDSR checkpoint (sub_mean, head, body, tail); ' +
+      'a model is a folder in the diffusers layout, an .onnx file, or a Real-ESRGAN or EDSR checkpoint; ' +
         'give the folder that holds this, or export its network to ONNX',
     );
   }

@@ -1,7 +1,18 @@
+import type { StoredTensor } from '../../formats/weights/stored-tensor.js';
+import { reshape } from '../../tensor/layout.js';
+import type { Tensor } from '../../tensor/tensor.js';
 import type { Network } from '../network.js';
 
 /** The side of the crops that calibrate a network which takes any size. */
 export const CROP_SIDE = 64;
+/** The values in a tile's largest feature map. */
+const TILE_VALUES = 2 ** 26;
+
+/** The config that a bare checkpoint implies, and its tensors under the names that its network asks for. */
+export interface Survey {
+  readonly config: { readonly _class_name: string; readonly [key: string]: unknown };
+  readonly stored: Map<string, StoredTensor>;
+}
 
 /**
  * A network that enlarges a picture in one pass. Its `sample` is a picture of any size in 0..1, and its timesteps are
@@ -18,4 +29,15 @@ export interface SuperResolutionNetwork extends Network {
 
 export function isSuperResolution(network: object): network is SuperResolutionNetwork {
   return 'scale' in network;
+}
+
+export function tileSide(features: number, scale: number): number {
+  return Math.min(256, Math.max(192, Math.floor(Math.sqrt(TILE_VALUES / features) / scale)));
+}
+
+/** [batch, height, width, channels * factor²] to [batch, height * factor, width * factor, channels]. */
+export function pixelShuffle(x: Tensor, factor: number): Tensor {
+  const [batch, height, width] = x.shape;
+  const blocks = reshape(x, [batch * height, width, -1, factor, factor]).permute([0, 3, 1, 4, 2]);
+  return reshape(blocks, [batch, height * factor, width * factor, -1]);
 }

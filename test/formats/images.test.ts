@@ -3,6 +3,7 @@ import { dirname, join } from 'node:path';
 import test from 'ava';
 import { concatBatches, type ImageBatch } from '../../formats/images/batch.js';
 import { encodeGrid } from '../../formats/images/codec.js';
+import { parametersChunk, parametersText } from '../../formats/images/png-parameters.js';
 import { readPngSettings } from '../../formats/images/png-settings.js';
 import { openImageSink } from '../../formats/images/sink.js';
 import { openImages } from '../../formats/images/source.js';
@@ -134,4 +135,33 @@ test('outputs that cannot work are refused early', async (t) => {
   t.throws(() => openImageSink(folder, { count: 1 }), refusal(/already holds files/));
   const sink = openImageSink(join(folder, 'a.webp'), { count: 100_000 });
   await t.throwsAsync(sink.write(rampBatch(1, 64, 64, 1)), refusal(/too large for webp/));
+});
+
+test("the parameters text has the web UI's form, in a chunk that can hold it", (t) => {
+  const record = {
+    version: '1.0',
+    model: '/home/me/a, b',
+    recipe: 'float',
+    sampler: 'dpm++2m',
+    steps: 20,
+    karras: true,
+  };
+  const image = {
+    ...record,
+    cfgScale: 7,
+    width: 8,
+    height: 16,
+    seed: 1,
+    longSeed: '4294967297',
+    prompt: 'a café',
+    negativePrompt: 'dark',
+  };
+  const text = parametersText({ images: [image, {}] });
+  t.deepEqual(text.split('\n'), [
+    'a café',
+    'Negative prompt: dark',
+    'Steps: 20, Sampler: DPM++ 2M, Schedule type: Karras, CFG scale: 7, Seed: 4294967297, Size: 8x16, Model: "a, b", RNG: CPU, Version: diffquant 1.0',
+  ]);
+  t.is(parametersChunk(text).toString('latin1'), `tEXtparameters\0${text}`);
+  t.is(parametersChunk('狐').toString(), 'iTXtparameters\0\0\0\0\0狐');
 });

@@ -1,4 +1,4 @@
-import { copyFileSync, writeFileSync } from 'node:fs';
+import { copyFileSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import test from 'ava';
 import { readWeightFile } from '../../formats/weights/checkpoint.js';
@@ -11,6 +11,7 @@ import { packagePath } from '../../paths.js';
 import { Tensor } from '../../tensor/tensor.js';
 import { refusal, tempFolder } from '../formats/support.js';
 import { relativeError } from '../numbers.js';
+import { seededWeight } from './support.js';
 
 const fixture = (name) => packagePath('test', 'fixtures', 'upscale', name);
 const { tensors } = readSafetensors(fixture('recorded.safetensors'));
@@ -48,3 +49,33 @@ test('a checkpoint that is not EDSR, or not all of it, is refused', (t) => {
   t.throws(() => loadNetwork(path), refusal(/missing body.1.body.2.bias/));
   t.throws(() => loadNetwork(fixture('recorded.safetensors')), refusal(/EDSR checkpoint/));
 });
+
+for (const [name, prefixes] of Object.entries({
+  x4: ['params.', 'params_ema.'],
+  x2: ['params_ema.'],
+  x1: ['module.'],
+  old: [''],
+  compact: ['params.'],
+})) {
+  test(`Real-ESRGAN's ${name} matches spandrel from its bare checkpoint`, (t) => {
+    const own = (file) => packagePath('test', 'fixtures', 'real-esrgan', file);
+    const [shapes, recorded] = [
+      JSON.parse(readFileSync(own(`${name}.json`), 'utf8')),
+      readWeightFile(own('recorded.safetensors')),
+    ];
+    // Only the last set has the weights that were recorded.
+    const weights = prefixes.flatMap((prefix) =>
+      Object.keys(shapes).map((key) => [
+        prefix + key,
+        seededWeight(prefix === prefixes.at(-1) ? key : prefix + key, shapes[key]),
+      ]),
+    );
+    const path = join(tempFolder(t), 'model.safetensors');
+    writeSafetensors(path, new Map(weights));
+    const [{ network }, picture] = [loadNetwork(path), recorded.get('picture')];
+    const input = { sample: Tensor.of(toFloat32(picture), picture.shape), timesteps: Tensor.of([0]) };
+    const [actual, expected] = [evaluate(network.layers, () => network.forward(input)), toFloat32(recorded.get(name))];
+    t.is(actual.length, expected.length);
+    t.true(relativeError(actual, expected) < 2e-5);
+  });
+}

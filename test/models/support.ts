@@ -27,7 +27,7 @@ export function fixture(...path: string[]): string {
 }
 
 /** Mirrors `seeded_weight` in test/reference/random_models.py. */
-function seededWeight(key: string, shape: Shape): StoredTensor {
+export function seededWeight(key: string, shape: Shape): StoredTensor {
   const uniform = new Generator(crc32.str(key) >>> 0).uniform(sizeOf(shape));
   const amplitude = shape.length > 1 ? Math.sqrt(3 / sizeOf(shape.slice(1))) : 0.3;
   const centre = shape.length === 1 && key.endsWith('weight') ? 1 : 0;

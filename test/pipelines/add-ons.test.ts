@@ -47,7 +47,10 @@ test.serial('a LoRA is merged before quantizing, and is a branch afterwards', as
     passes: [{ method: 'svdquant', options: { rank: 2, rounds: 0 } }, { method: 'rtn' }],
     calibration: { trajectories: 1, steps: 2 },
   };
-  for (const more of [{}, { ...withBranch, textEncoder: 'rtn:w8a8' }]) {
+  for (const more of [
+    {},
+    { ...withBranch, textEncoder: { weightBits: 8, activationBits: 8, passes: [{ method: 'rtn' }] } },
+  ]) {
     const [recipe, merged, plain] = [{ ...EIGHT_BITS, ...more }, join(tempFolder(t), 'a'), join(tempFolder(t), 'b')];
     await quantize({ model, lora, recipe, output: merged, threads: 1 });
     await quantize({ model, recipe, output: plain, threads: 1 });

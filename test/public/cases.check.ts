@@ -34,6 +34,7 @@ async function assertPicture(
 for (const [name, flags] of Object.entries({
   'learned-tokens': { '--prompt': 'a <toy> in the snow' },
   'ema-keys': {},
+  lora: { '--lora': input('lora', 'lora', 'pytorch_lora_weights.safetensors') },
   'tiny-vae': {},
   'long-seed': { '--seed': '7123456789012345678' },
 })) {
@@ -58,6 +59,19 @@ for (const file of ['a.bmp', 'a.ppm', 'a.png']) {
     t.true(JSON.parse(outcome.stdout).ssim > 0, outcome.stdout);
   });
 }
+
+test.serial('real-esrgan is upscaled as by PyTorch', async (t) => {
+  const folder = join(tempFolder(t), 'out');
+  const outcome = await diffquant(
+    'upscale',
+    '-m',
+    input('real-esrgan', 'x4.pth'),
+    input('real-esrgan', 'a.png'),
+    '-o',
+    folder,
+  );
+  await assertPicture(t, { ...outcome, output: join(folder, 'a.png') }, 'real-esrgan');
+});
 
 test.serial("lcm-scheduler asks for a sampler, and with one gives diffusers' picture", async (t) => {
   const { status, stderr } = await generate(t, input('lcm-scheduler'));
