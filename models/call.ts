@@ -1,8 +1,11 @@
 // The denoiser call that is under way, for the kernels that depend on its timestep.
+import { lasting } from '../tensor/layout.js';
+import { scope } from '../tensor/memory.js';
+import type { Tensor } from '../tensor/tensor.js';
 import type { AttentionPrecision } from './layer.js';
 import type { DenoiserInput } from './network.js';
 
-export interface Call extends Pick<DenoiserInput, 'timesteps' | 'history' | 'weightBits'> {
+export interface Call extends Pick<DenoiserInput, 'timesteps' | 'history' | 'settled' | 'weightBits'> {
   /** For a graph, whose operators do not know their network. */
   readonly attention?: AttentionPrecision;
 }
@@ -22,6 +25,15 @@ export function duringCall<Result>(call: Call, body: () => Result): Result {
 export function currentCall(): Call {
   if (!current) throw new Error('this layer depends on the timestep, so it runs only inside its network');
   return current;
+}
+
+/** For work that depends on the conditioning alone. Sampling does it at a batch's first step; calibration and training always. */
+export function onceForBatch(key: object, compute: () => Tensor): Tensor {
+  const settled = current?.settled;
+  if (!settled) return compute();
+  const result = settled.get(key) ?? scope(() => lasting(compute()));
+  settled.set(key, result);
+  return result;
 }
 
 export function currentAttention(): AttentionPrecision | undefined {

@@ -22,6 +22,11 @@ export const width = z.int().min(1).max(LARGEST_WIDTH);
 export const blockCount = z.int().min(1).max(MOST_BLOCKS);
 export const sampleSize = z.union([width.transform((side): [number, number] => [side, side]), z.tuple([width, width])]);
 
+/** How many of a head's channels each axis of position turns. */
+export function rotaryWidths(fallback: number[]): z.ZodType<number[]> {
+  return z.array(width.multipleOf(2)).length(fallback.length).default(fallback);
+}
+
 /** One value for all of a UNet's levels, or a list with one for each. */
 export type PerLevel = number | readonly number[];
 

@@ -1,12 +1,15 @@
 // Every model family. Nothing outside this file and the families' own folders asks which one a model is.
 import { dit } from './dit/family.js';
 import type { Family } from './family.js';
+import { flux } from './flux/family.js';
+import { flux2Klein } from './flux2/family.js';
 import type { DenoiserInfo } from './network.js';
 import { onnxFromText, onnxWithoutText } from './onnx/family.js';
 import { sdxl } from './sdxl/family.js';
 import { animateDiff, ddpm, stableDiffusion } from './unet/family.js';
 import { superResolution } from './upscalers/family.js';
 import { wan, wanWithClasses } from './wan/family.js';
+import { zImage } from './z-image/family.js';
 
 export const FAMILIES: readonly Family[] = [
   dit,
@@ -19,6 +22,9 @@ export const FAMILIES: readonly Family[] = [
   onnxFromText,
   onnxWithoutText,
   sdxl,
+  flux2Klein,
+  flux,
+  zImage,
 ];
 
 function distinct(pick: (family: Family) => string | readonly string[] | undefined): string[] {

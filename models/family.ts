@@ -5,6 +5,7 @@ import type { ComponentSource } from './component.js';
 import type { Conditioning } from './conditioning.js';
 import type { ClipSize, DenoiserInfo, Network } from './network.js';
 import type { Checkpoint } from './parameters.js';
+import type { EncoderUse } from './text/encoder.js';
 
 /** A model's folders besides its denoiser's and its scheduler's, by name. */
 export type Components = Readonly<Record<string, ComponentSource>>;
@@ -45,6 +46,8 @@ export interface SamplingDefaults {
   readonly fps?: number;
   /** Whether guidance without a negative prompt steers away from zeros, and not from the empty prompt. */
   readonly zeroNegative?: boolean;
+  /** Whether a guidance scale counts only together with a negative prompt. */
+  readonly guidesOnRequest?: boolean;
 }
 
 /** What a pipeline's `model_index.json` holds, which is nothing if it has none. */
@@ -60,6 +63,8 @@ export interface DrawingSettings {
 /** A few-step model. Its files do not differ from its teacher's in anything but weights, so it is known by its name. */
 export interface DistilledModel extends SamplingDefaults {
   readonly name: RegExp;
+  /** A key of the pipeline's index. Where that is present, the index says what the model is, and the name does not count. */
+  readonly unless?: string;
   /** Scheduler keys that it was distilled with. */
   readonly scheduler?: Readonly<Record<string, unknown>>;
 }
@@ -78,9 +83,13 @@ export interface Family {
   openPromptEncoder?(components: Components, denoiser: DenoiserInfo): Promise<PromptEncoder>;
   /** By the folder of each `encoder`: what gives it its tokens. Calibration runs an encoder alone. */
   readonly tokenizers?: Readonly<Record<string, (components: Components) => Promise<Tokenizer>>>;
+  /** By the folder of an `encoder`, for those whose last hidden state is not what is read. */
+  readonly encoderUses?: Readonly<Record<string, EncoderUse>>;
   /** The conditioning that comes from a run's settings, as a batch of one: a size, or a scale for `guidance`. */
   conditionOnSettings?(settings: DrawingSettings, denoiser: DenoiserInfo): Conditioning;
   latents(denoiser: DenoiserInfo): LatentLayout;
+  /** Present if the pipeline draws its noise with patches of this side folded into the channels, which no VAE takes. */
+  readonly latentPatch?: number;
   /** Those of diffusers' pipeline, where they are not 50 steps without guidance. */
   defaults(denoiser: DenoiserInfo, components: Components, pipeline: PipelineConfig): SamplingDefaults;
   /** Why this pipeline would not give diffusers' picture, if its parts' own configs do not show that. */
@@ -94,6 +103,8 @@ export interface Family {
   readonly conventions?: Readonly<Record<string, (config: object) => object>>;
   /** Whether it can be the network of a one-step upscaler. */
   readonly upscales?: boolean;
+  /** Whether it cannot be exported to ONNX. */
+  readonly isNativeOnly?: boolean;
 }
 
 const ANY_MULTIPLE = { frames: 1, height: 1, width: 1 };
@@ -102,6 +113,11 @@ const UNLIMITED = { frames: Infinity, height: Infinity, width: Infinity };
 /** Any size that the network's own limits allow. */
 export function resizable({ video }: DenoiserInfo): LatentLayout {
   return { isResizable: true, multiple: ANY_MULTIPLE, largest: UNLIMITED, ...video };
+}
+
+/** Any size that square patches of this side cover. */
+export function inPatches(denoiser: DenoiserInfo, side: number): LatentLayout {
+  return { ...resizable(denoiser), multiple: { frames: 1, height: side, width: side } };
 }
 
 export function fixedSize(denoiser: DenoiserInfo): LatentLayout {

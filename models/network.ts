@@ -33,6 +33,8 @@ export interface DenoiserInput {
   readonly conditioning?: Conditioning;
   /** The same object for every step of one batch, by which a module may find what it kept from the last. */
   readonly history?: object;
+  /** Present in sampling only, where it is the same for every step of one batch: what `onceForBatch` has computed. */
+  readonly settled?: Map<object, Tensor>;
   /** For layers whose weights are slices: the width to run at, in place of their own. */
   readonly weightBits?: number;
 }

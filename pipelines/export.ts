@@ -38,8 +38,10 @@ export interface ExportResult {
   readonly warnings: string[];
 }
 
-export function checkExportable({ files, denoiser }: Model): void {
+export function checkExportable({ files, denoiser, family }: Model): void {
   if (files.base) throw new UserError('Differences from a base cannot be exported to ONNX; leave out --base');
+  if (family.isNativeOnly)
+    throw fileError(files.name, `${family.name} cannot be exported to ONNX; it runs only on the native backend`);
   if (denoiser.network.video) {
     throw fileError(files.name, 'a video model cannot be exported to ONNX; it runs only on the native backend');
   }

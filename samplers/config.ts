@@ -79,6 +79,20 @@ const schema = z.object({
   use_flow_sigmas: z.boolean().default(false),
   flow_shift: z.number().positive().default(1),
   shift: z.number().positive().optional(),
+  use_dynamic_shifting: z.boolean().optional(),
+  time_shift_type: z.enum(['exponential', 'linear']).optional(),
+  base_shift: z.number().optional(),
+  max_shift: z.number().optional(),
+  base_image_seq_len: z.number().optional(),
+  max_image_seq_len: z.number().optional(),
+  // What diffusers' pipeline hands to its scheduler. A family states it, and a run adds its image's tokens.
+  _pipeline: z
+    .object({
+      evenLevels: z.array(z.enum(['euler', 'unipc'])),
+      shiftsBy: z.enum(['size', 'size-and-steps']),
+      tokens: z.int().min(1).optional(),
+    })
+    .optional(),
 
   // Listed so that a sampler which reads one refuses any other value.
   interpolation_type: z.literal('linear').optional(),
@@ -89,7 +103,6 @@ const schema = z.object({
   shift_terminal: z.literal(0).optional(),
   invert_sigmas: switchedOff,
   stochastic_sampling: switchedOff,
-  use_dynamic_shifting: switchedOff,
 });
 
 type Settings = z.output<typeof schema>;
@@ -180,6 +193,11 @@ function setAsideUnsupported(given: Record<string, unknown>): SchedulerConfig['u
 /** Whether the model predicts the velocity ε − x₀ along a straight path from the image to the noise. */
 export function isFlow(config: SchedulerConfig): boolean {
   return config.prediction_type === 'flow_prediction';
+}
+
+/** The config for an image of so many tokens, on which a dynamic shift depends. */
+export function forTokens(config: SchedulerConfig, tokens: number): SchedulerConfig {
+  return config._pipeline ? { ...config, _pipeline: { ...config._pipeline, tokens } } : config;
 }
 
 /** Every class's flow config, under UniPC's keys. */

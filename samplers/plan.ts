@@ -237,6 +237,14 @@ function keysRead(config: SchedulerConfig, solver: SolverName, grid: GridOptions
     ...when(solver === 'multistep', 'euler_at_final'),
     ...when(solver === 'unipc', 'solver_order', 'disable_corrector', 'predict_x0', 'solver_p'),
     ...when(flow, 'use_dynamic_shifting', 'shift_terminal', 'invert_sigmas'),
+    ...when(
+      flow && config.use_dynamic_shifting,
+      'time_shift_type',
+      'base_shift',
+      'max_shift',
+      'base_image_seq_len',
+      'max_image_seq_len',
+    ),
     ...when(flow && solver === 'euler', 'stochastic_sampling'),
   ];
 }

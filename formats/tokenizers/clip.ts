@@ -1,10 +1,8 @@
-import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { Tokenizer as Pipeline } from '@huggingface/tokenizers';
-import { z } from 'zod';
 import { fileError } from '../file-errors.js';
-import { readText } from '../text.js';
-import { readPart, readTokenizerSettings, singleFileSchema, type Tokenizer, vocabularySchema } from './settings.js';
+import { readBpe } from './bpe.js';
+import { readTokenizerSettings, type Tokenizer } from './settings.js';
 
 const CLIP_LENGTH = 77;
 const LONGEST = 2 ** 16;
@@ -34,12 +32,6 @@ const CLIP_STEPS = {
   decoder: null,
 };
 
-const modelSchema = z.object({
-  vocab: vocabularySchema,
-  merges: z.array(z.union([z.string(), z.tuple([z.string(), z.string()])])),
-});
-const fileSchema = singleFileSchema.extend({ model: modelSchema });
-
 export type { Tokenizer };
 
 export interface ClipTokenizer extends Tokenizer {
@@ -49,19 +41,6 @@ export interface ClipTokenizer extends Tokenizer {
   idsOf(text: string): number[];
   /** Puts the markers and the padding around ids that fit, and says where the first of those went. */
   frame(ids: readonly number[]): { ids: number[]; offset: number };
-}
-
-function readOlderVocabulary(folder: string): z.output<typeof modelSchema> {
-  if (!existsSync(join(folder, 'vocab.json'))) {
-    throw fileError(folder, 'no tokenizer: expected tokenizer.json, or vocab.json and merges.txt');
-  }
-  const mergesPath = join(folder, 'merges.txt');
-  const merges = readText(mergesPath)
-    .split('\n')
-    .filter((line) => line !== '' && !line.startsWith('#version'));
-  if (!merges.every((line) => /^[^ ]+ [^ ]+$/.test(line)))
-    throw fileError(mergesPath, 'each line must hold two tokens');
-  return { vocab: readPart(folder, 'vocab.json', vocabularySchema), merges };
 }
 
 /**
@@ -98,16 +77,9 @@ export function loadTokenizer(
   folder: string,
   learned: ReadonlyMap<string, readonly number[]> = new Map(),
 ): ClipTokenizer {
-  const singleFile = existsSync(join(folder, 'tokenizer.json'))
-    ? readPart(folder, 'tokenizer.json', fileSchema)
-    : undefined;
-  const model = singleFile?.model ?? readOlderVocabulary(folder);
-  const settings = readTokenizerSettings(folder, {
-    size: Object.keys(model.vocab).length,
-    idOf: (token) => (Object.hasOwn(model.vocab, token) ? model.vocab[token] : undefined),
-    defaultMarkers: { bos_token: START, eos_token: END, unk_token: END, pad_token: END },
-    singleFile,
-  });
+  const { model, vocabulary } = readBpe(folder);
+  const defaultMarkers = { bos_token: START, eos_token: END, unk_token: END, pad_token: END };
+  const settings = readTokenizerSettings(folder, { ...vocabulary, defaultMarkers });
   const { className = 'CLIPTokenizer', longest = Infinity, added } = settings;
   if (!/^CLIPTokenizer(Fast)?$/.test(className)) {
     throw fileError(

@@ -5,7 +5,7 @@ import { z } from 'zod';
 import { fileError, parsing } from '../file-errors.js';
 import { readPart, readTokenizerSettings, singleFileSchema, type Tokenizer } from './settings.js';
 
-const END = '</s>';
+const [END, PAD] = ['</s>', '<pad>'];
 const ENTITIES: Record<string, string> = { amp: '&', lt: '<', gt: '>', quot: '"', apos: "'", nbsp: '\u00a0' };
 const LAST_CODE_POINT = 0x10ffff;
 
@@ -32,8 +32,19 @@ export function cleanPrompt(text: string): string {
     .trim();
 }
 
-/** Opens a pipeline's `tokenizer` folder. Its ids close with the end marker, are at most `longest`, and are not padded. */
-export function loadT5Tokenizer(folder: string, longest: number): Tokenizer {
+export interface T5Settings {
+  /** What the pipeline does to a prompt first; Wan's cleaning by default. */
+  readonly clean?: (text: string) => string;
+  /** Whether the ids are padded to their longest. */
+  readonly pads?: boolean;
+}
+
+/** Opens a pipeline's `tokenizer` folder. Its ids close with the end marker, and are at most `longest`. */
+export function loadT5Tokenizer(
+  folder: string,
+  longest: number,
+  { clean = cleanPrompt, pads }: T5Settings = {},
+): Tokenizer {
   const path = join(folder, 'tokenizer.json');
   if (!existsSync(path)) throw fileError(folder, 'no tokenizer.json; save the tokenizer again with transformers');
   const json = readPart(folder, 'tokenizer.json', fileSchema);
@@ -41,7 +52,7 @@ export function loadT5Tokenizer(folder: string, longest: number): Tokenizer {
   const settings = readTokenizerSettings(folder, {
     size: json.model.vocab.length,
     idOf: (piece) => ids.get(piece),
-    defaultMarkers: { eos_token: END },
+    defaultMarkers: { eos_token: END, ...(pads && { pad_token: PAD }) },
     singleFile: json,
   });
   // diffusers' pipeline would keep the padding and drop the text.
@@ -51,8 +62,10 @@ export function loadT5Tokenizer(folder: string, longest: number): Tokenizer {
   const pipeline = parsing(path, 'tokenizer', () => new Pipeline(steps, {}));
   return {
     encode(text) {
-      const words: number[] = pipeline.encode(cleanPrompt(text)).ids;
-      return { ids: [...settings.cut(words, longest - 1), end], truncated: words.length >= longest };
+      const words: number[] = pipeline.encode(clean(text)).ids;
+      const ids = [...settings.cut(words, longest - 1), end];
+      while (pads && ids.length < longest) ids.push(settings.marker('pad_token').id);
+      return { ids, truncated: words.length >= longest };
     },
   };
 }

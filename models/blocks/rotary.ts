@@ -1,10 +1,28 @@
-// Rotary positions (Su et al., 2021) over frames, rows and columns, each of which turns its own share of a head.
+// Rotary positions (Su et al., 2021) along several axes, each of which turns its own share of a head.
 import { binary } from '../../tensor/elementwise.js';
 import { dense, reshape } from '../../tensor/layout.js';
 import { scope } from '../../tensor/memory.js';
+import { rmsNorm } from '../../tensor/rms-norm.js';
 import { type Shape, sizeOf, Tensor } from '../../tensor/tensor.js';
 
-const BASE = 10000;
+export interface RotaryAxes {
+  /** How many of a head's pairs of channels each axis turns. */
+  readonly pairs: readonly number[];
+  readonly base: number;
+}
+
+/** An RMS norm over each head, with one gain for all of them. */
+export interface HeadNorm {
+  readonly gain: Tensor;
+  readonly epsilon: number;
+}
+
+/** The place of each token of a grid, in row-major order. */
+export function gridPlaces(grid: Shape): number[][] {
+  return Array.from({ length: sizeOf(grid) }, (_, token) =>
+    grid.map((length, axis) => Math.floor(token / sizeOf(grid.slice(axis + 1))) % length),
+  );
+}
 
 /**
  * Reorders each head of [..., heads * headSize] from pairs to all their first members, then all their second. The
@@ -17,30 +35,32 @@ export function splitPairs(x: Tensor, headSize: number): Tensor {
 
 export class Rotary {
   /** [tokens, 1, 2, headSize / 2]: what a pair's first member gives to both, and what its second does. */
-  private readonly ofFirst: Tensor;
-  private readonly ofSecond: Tensor;
+  private constructor(
+    private readonly ofFirst: Tensor,
+    private readonly ofSecond: Tensor,
+  ) {}
 
-  /** `grid` counts the tokens along time, height and width. */
-  constructor(
-    readonly grid: Shape,
-    headSize: number,
-  ) {
-    const [tokens, half, spatial] = [sizeOf(grid), headSize / 2, Math.floor(headSize / 6)];
-    const waves = [half - 2 * spatial, spatial, spatial].flatMap((count, axis) =>
-      Array.from({ length: count }, (_, index) => ({ axis, frequency: BASE ** (-index / count) })),
+  /** For tokens at these places. An axis that a place leaves out is at 0. */
+  static at(places: readonly Shape[], { pairs, base }: RotaryAxes): Rotary {
+    const waves = pairs.flatMap((count, axis) =>
+      Array.from({ length: count }, (_, index) => ({ axis, frequency: base ** (-index / count) })),
     );
-    const [first, second] = [new Float32Array(tokens * headSize), new Float32Array(tokens * headSize)];
-    for (let token = 0; token < tokens; token++) {
-      const place = [Math.floor(token / (grid[1] * grid[2])), Math.floor(token / grid[2]) % grid[1], token % grid[2]];
+    const [half, shape] = [waves.length, [places.length, 1, 2, waves.length]];
+    const [first, second] = [new Float32Array(sizeOf(shape)), new Float32Array(sizeOf(shape))];
+    for (const [token, place] of places.entries()) {
       for (const [index, { axis, frequency }] of waves.entries()) {
-        const [at, angle] = [token * headSize + index, place[axis] * frequency];
+        const [at, angle] = [token * 2 * half + index, (place[axis] ?? 0) * frequency];
         first[at] = second[at + half] = Math.cos(angle);
         first[at + half] = Math.sin(angle);
         second[at] = -first[at + half];
       }
     }
-    this.ofFirst = Tensor.of(first, [tokens, 1, 2, half]);
-    this.ofSecond = Tensor.of(second, [tokens, 1, 2, half]);
+    return new Rotary(Tensor.of(first, shape), Tensor.of(second, shape));
+  }
+
+  /** For a run of its tokens. */
+  narrow(first: number, count: number): Rotary {
+    return new Rotary(this.ofFirst.narrow(0, first, count), this.ofSecond.narrow(0, first, count));
   }
 
   /** Turns [batch, tokens, heads * headSize], whose pairs are split. */
@@ -50,6 +70,17 @@ export class Rotary {
       const fromFirst = binary('mul', pairs.narrow(3, 0, 1), this.ofFirst);
       const fromSecond = binary('mul', pairs.narrow(3, 1, 1), this.ofSecond);
       return reshape(binary('add', fromFirst, fromSecond), x.shape);
+    });
+  }
+
+  /** Normalizes each head first. `pairs` says where the two members of a pair lie in `x` and in the gain. */
+  turnHeads(x: Tensor, norm: HeadNorm | undefined, pairs: 'adjacent' | 'split'): Tensor {
+    const headSize = 2 * this.ofFirst.length(-1);
+    const split = (values: Tensor): Tensor => (pairs === 'split' ? values : splitPairs(values, headSize));
+    return scope(() => {
+      if (!norm) return this.turn(split(x));
+      const heads = reshape(split(x), [x.length(0), x.length(1), -1, headSize]);
+      return this.turn(reshape(rmsNorm(heads, split(norm.gain), norm.epsilon), x.shape));
     });
   }
 }

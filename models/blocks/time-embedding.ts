@@ -10,6 +10,8 @@ export interface TimeEmbeddingShape {
   readonly frequencyShift: number;
   /** The width of a vector that is projected and added to the sinusoids. */
   readonly addedWidth?: number;
+  /** True by default. */
+  readonly bias?: boolean;
 }
 
 export function timeWaves({ features, cosineFirst, frequencyShift }: Omit<TimeEmbeddingShape, 'width'>): Sinusoids {
@@ -31,12 +33,12 @@ export class TimeEmbedding {
   private readonly linear2: Layer;
 
   constructor(parameters: Parameters, shape: TimeEmbeddingShape) {
-    const { features, width, addedWidth } = shape;
+    const { features, width, addedWidth, bias } = shape;
     this.waves = timeWaves(shape);
     if (addedWidth)
       this.projection = parameters.linear('cond_proj', addedWidth, features, { role: 'time-embedding', bias: false });
-    this.linear1 = parameters.linear('linear_1', features, width, { role: 'time-embedding' });
-    this.linear2 = parameters.linear('linear_2', width, width, { role: 'time-embedding' });
+    this.linear1 = parameters.linear('linear_1', features, width, { role: 'time-embedding', bias });
+    this.linear2 = parameters.linear('linear_2', width, width, { role: 'time-embedding', bias });
   }
 
   /** [batch] to [batch, width], plus any other conditioning of that shape. */

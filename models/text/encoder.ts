@@ -11,13 +11,19 @@ import type { Checkpoint } from '../parameters.js';
 /** 2 GiB in float32. Wan's encoder has nine times as many. */
 const MOST_HELD_WEIGHTS = 2 ** 29;
 
-/** Each text's token ids. */
-export type Texts = readonly (readonly number[])[];
+/** Each text's token ids. With `padding`, so many of the last are hidden from attention. */
+export type Texts = readonly (readonly number[] & { readonly padding?: number })[];
+
+/** What a pipeline reads from an encoder, where that is not its last hidden state. */
+export interface EncoderUse {
+  /** Rising indices into transformers' `hidden_states`, which are given side by side. Later layers are left out. */
+  readonly hiddenStates?: readonly number[];
+}
 
 /** Texts lie end to end in [tokens, width], and `lengths` tells them apart. Call it in a scope. */
 export interface EncoderStep {
   readonly layers: readonly Layer[];
-  forward(x: Tensor, lengths: readonly number[]): Tensor;
+  forward(x: Tensor, lengths: readonly number[], texts: Texts): Tensor;
 }
 
 /** How an encoder sums a text up in one vector. */
@@ -55,7 +61,7 @@ export function wordTable(checkpoint: Checkpoint, key: string, words: number, wi
 /** The last hidden states of all the texts, end to end in [tokens, width]. Call it in a scope. */
 export function encode(encoder: TextEncoder, texts: Texts): Tensor {
   const lengths = texts.map((ids) => ids.length);
-  return chain(encoder.embed(texts), encoder.steps, (x, step) => step.forward(x, lengths));
+  return chain(encoder.embed(texts), encoder.steps, (x, step) => step.forward(x, lengths, texts));
 }
 
 /**
@@ -73,7 +79,7 @@ export async function encodeInSteps(
   let x = encoder.embed(texts);
   for (const step of encoder.steps) {
     x = Tensor.of(
-      evaluateIn('The text encoder', step.layers, () => step.forward(x, lengths)),
+      evaluateIn('The text encoder', step.layers, () => step.forward(x, lengths, texts)),
       x.shape,
     );
     if (isLarge) for (const { kernel } of step.layers) kernel.release?.();

@@ -4,11 +4,12 @@ import { configName, sourceOf } from '../../formats/weights/source.js';
 import { type Component, type ComponentSource, loadComponent } from '../component.js';
 import type { Checkpoint } from '../parameters.js';
 import { buildClip } from './clip.js';
-import type { TextEncoder } from './encoder.js';
+import type { EncoderUse, TextEncoder } from './encoder.js';
+import { buildQwen3 } from './qwen3.js';
 import { buildT5 } from './t5.js';
 
 /** By the `model_type` in a config. */
-const TEXT_ENCODERS = { clip_text_model: buildClip, clip: buildClip, t5: buildT5, umt5: buildT5 };
+const TEXT_ENCODERS = { clip_text_model: buildClip, clip: buildClip, t5: buildT5, umt5: buildT5, qwen3: buildQwen3 };
 
 export type TextEncoderType = keyof typeof TEXT_ENCODERS;
 
@@ -19,10 +20,11 @@ export function buildTextEncoder(
   json: unknown,
   checkpoint: Checkpoint,
   types: readonly TextEncoderType[] = ANY_TYPE,
+  use: EncoderUse = {},
 ): TextEncoder {
   const schema = z.looseObject({ model_type: z.enum(types).prefault('clip_text_model') });
   const config = parseWith(schema, json, configName(checkpoint));
-  const encoder = TEXT_ENCODERS[config.model_type](config, checkpoint);
+  const encoder = TEXT_ENCODERS[config.model_type](config, checkpoint, use);
   checkpoint.finish();
   return encoder;
 }
@@ -31,6 +33,7 @@ export function buildTextEncoder(
 export function loadTextEncoder(
   weights: ComponentSource | string,
   types?: readonly TextEncoderType[],
+  use?: EncoderUse,
 ): TextEncoder & Component {
-  return loadComponent(sourceOf(weights), (config, checkpoint) => buildTextEncoder(config, checkpoint, types));
+  return loadComponent(sourceOf(weights), (config, checkpoint) => buildTextEncoder(config, checkpoint, types, use));
 }

@@ -1,6 +1,7 @@
 // The autoencoder of latent diffusion (Rombach et al., 2022), as diffusers' AutoencoderKL.
 
 import { z } from 'zod';
+import { fileError } from '../../formats/file-errors.js';
 import { configName } from '../../formats/weights/source.js';
 import { binary } from '../../tensor/elementwise.js';
 import { activationOption, blockCount, flag, oneEntryPerLevel, parseConfig, sampleSize, width } from '../config.js';
@@ -114,12 +115,16 @@ export function buildAutoencoderKl(
   json: object,
   checkpoint: Checkpoint,
   { tileAbove = LARGEST_UNTILED_SIDE }: VaeOptions,
+  decoderWidths?: number[] | null,
 ): Vae {
   const config = parseConfig(configSchema, json, configName(checkpoint));
   // A quantized copy is saved without an encoder that its model never runs.
   const lacksEncoder = checkpoint.replaced.size > 0 && !holdsEncoder(checkpoint);
   const encoder = lacksEncoder ? undefined : buildEncoder(checkpoint.root, config);
-  const decoder = buildDecoder(checkpoint.root, config);
+  const widths = decoderWidths ?? config.block_out_channels;
+  if (widths.length !== config.block_out_channels.length)
+    throw fileError(configName(checkpoint), 'its decoder and its encoder must have as many levels');
+  const decoder = buildDecoder(checkpoint.root, { ...config, block_out_channels: widths });
   checkpoint.finish();
 
   const { latent_channels: latentChannels, scaling_factor: factor } = config;

@@ -5,6 +5,7 @@ import { type Component, type ComponentSource, loadComponent } from '../componen
 import { withCurrentKeys } from '../key-renaming.js';
 import type { Checkpoint } from '../parameters.js';
 import { buildAutoencoderKl } from './autoencoder-kl.js';
+import { buildFlux2Vae } from './flux2.js';
 import { buildTinyVae } from './tiny.js';
 import type { Vae, VaeOptions } from './vae.js';
 import { buildWanVae } from './wan.js';
@@ -12,6 +13,7 @@ import { buildWanVae } from './wan.js';
 /** By the `_class_name` in a config. */
 const AUTOENCODERS: Readonly<Record<string, (config: object, checkpoint: Checkpoint, options: VaeOptions) => Vae>> = {
   AutoencoderKL: buildAutoencoderKl,
+  AutoencoderKLFlux2: buildFlux2Vae,
   AutoencoderKLWan: buildWanVae,
   AutoencoderTiny: buildTinyVae,
 };

@@ -5,6 +5,7 @@ import { channelsFirst, channelsLast, concat } from '../../tensor/layout.js';
 import { chain, discardIdlePages, discardPages, scope } from '../../tensor/memory.js';
 import { sameShape, type Tensor } from '../../tensor/tensor.js';
 import { listener } from '../../tensor/trace.js';
+import { foldPatches, unfoldPatches } from '../blocks/patches.js';
 import type { Layer } from '../layer.js';
 import type { Checkpoint } from '../parameters.js';
 import { mapTiled, type Tiling } from '../tiling.js';
@@ -43,6 +44,18 @@ export function runEach(images: Tensor, blocks: readonly ImageBlock[], tiling?: 
     return scope(() => (tiling ? mapTiled(image, tiling, run) : run(image)));
   });
   return channelsFirst(results.length === 1 ? results[0] : concat(results, 0));
+}
+
+/** The same autoencoder, for latents whose patches of `side` are folded into their channels. */
+export function withFoldedLatents<Own extends Vae>(vae: Own, side = 1): Own {
+  if (side === 1) return vae;
+  return {
+    ...vae,
+    scale: vae.scale * side,
+    latentChannels: vae.latentChannels * side ** 2,
+    decode: (latents) => vae.decode(unfoldPatches(latents, side)),
+    encode: (images) => foldPatches(vae.encode(images), side),
+  };
 }
 
 export function decoderLayers({ layers }: Pick<Vae, 'layers'>): Layer[] {

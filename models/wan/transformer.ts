@@ -7,7 +7,7 @@ import { chain, scope } from '../../tensor/memory.js';
 import type { Norm } from '../../tensor/prologue.js';
 import { rmsNorm } from '../../tensor/rms-norm.js';
 import { type Shape, sameShape, sizeOf, type Tensor } from '../../tensor/tensor.js';
-import { Rotary, splitPairs } from '../blocks/rotary.js';
+import { gridPlaces, Rotary, splitPairs } from '../blocks/rotary.js';
 import { TimeEmbedding } from '../blocks/time-embedding.js';
 import { CLASS_INPUTS, type ConditioningInputs, textInputs } from '../conditioning.js';
 import { blockCount, flag, parseConfig, width } from '../config.js';
@@ -53,6 +53,12 @@ type Attend = (x: Tensor, fusion: Fusion, conditions: Conditions) => Tensor;
 
 function widthOf(config: Config): number {
   return config.num_attention_heads * config.attention_head_dim;
+}
+
+/** `grid` counts the tokens along time, height and width. */
+function clipRotary(grid: Shape, headSize: number): Rotary {
+  const spatial = Math.floor(headSize / 6);
+  return Rotary.at(gridPlaces(grid), { pairs: [headSize / 2 - 2 * spatial, spatial, spatial], base: 10000 });
 }
 
 function selfAttention(parameters: Parameters, config: Config): Attend {
@@ -153,7 +159,7 @@ export class WanTransformer implements Network {
   private readonly textIn: Layer;
   private readonly textOut: Layer;
   private readonly patchify: Layer;
-  private rotary?: Rotary;
+  private positions?: { readonly grid: Shape; readonly rotary: Rotary };
   private readonly blocks: Block[];
   private readonly finalTable: Tensor;
   private readonly finalProjection: Layer;
@@ -194,13 +200,14 @@ export class WanTransformer implements Network {
     const words = this.learned ? labels && this.learned.contextOf(labels) : context;
     if (!words) throw new RangeError(`this transformer needs ${this.learned ? 'class labels' : 'a text context'}`);
     const grid = patch.map((side, axis) => sample.length(axis + 2) / side);
-    if (!this.rotary || !sameShape(this.rotary.grid, grid)) this.rotary = new Rotary(grid, headSize);
+    if (!this.positions || !sameShape(this.positions.grid, grid))
+      this.positions = { grid, rotary: clipRotary(grid, headSize) };
 
     const time = this.time.forward(timesteps); // [batch, width]
     const conditions = {
       modulation: this.modulation.forward(time, { before: { activation: 'silu' } }),
       text: scope(() => this.textOut.forward(this.textIn.forward(words), { before: { activation: 'geluTanh' } })),
-      rotary: this.rotary,
+      rotary: this.positions.rotary,
     };
     const patches = scope(() =>
       this.patchify.forward(toPatches(this.learned?.onCanvas(sample) ?? sample, grid, patch)),

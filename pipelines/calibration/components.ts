@@ -6,10 +6,10 @@ import { duringCall } from '../../models/call.js';
 import type { Component, ComponentSource } from '../../models/component.js';
 import type { Layer } from '../../models/layer.js';
 import type { Network } from '../../models/network.js';
-import { encode, type Texts } from '../../models/text/encoder.js';
+import { type EncoderUse, encode, type Texts } from '../../models/text/encoder.js';
 import { loadTextEncoder } from '../../models/text/load.js';
 import { loadVae } from '../../models/vae/load.js';
-import { decoderLayers, type Vae } from '../../models/vae/vae.js';
+import { decoderLayers, type Vae, withFoldedLatents } from '../../models/vae/vae.js';
 import { isQuantized, quantizedSource, TIMELESS } from '../../quant/component.js';
 import type { Quantization, QuantizedComponent } from '../../quant/quantization.js';
 import { planRecipe } from '../../quant/recipes/apply-recipe.js';
@@ -59,8 +59,12 @@ export function quantizableDecoder(vae: Vae & Component, latents: ComponentInput
 }
 
 /** Texts differ in length, so they all go through in one call, whose `sample` is only a placeholder. */
-export function quantizableTextEncoder(source: ComponentSource, readTexts: () => Promise<Texts>): Quantizable {
-  const encoder = loadTextEncoder(source);
+export function quantizableTextEncoder(
+  source: ComponentSource,
+  readTexts: () => Promise<Texts>,
+  use?: EncoderUse,
+): Quantizable {
+  const encoder = loadTextEncoder(source, undefined, use);
   let texts: Texts = [];
   return {
     network: asNetwork(encoder.layers, encoder, () => encode(encoder, texts)),
@@ -129,8 +133,8 @@ export async function withQuantizedComponents(
     const { folder, role, source, recipe } = chosen;
     const isDecoder = role === 'decoder';
     const target = isDecoder
-      ? quantizableDecoder(loadVae(source), inputs.latents)
-      : quantizableTextEncoder(source, () => textsFor(model, chosen, inputs.prompts));
+      ? quantizableDecoder(withFoldedLatents(loadVae(source), model.family.latentPatch), inputs.latents)
+      : quantizableTextEncoder(source, () => textsFor(model, chosen, inputs.prompts), chosen.use);
     const calibration = isDecoder ? recipe.calibration : { ...recipe.calibration, trajectories: 1 };
     const own = cache && join(cache, `${folder}-${shortDigest(fileIdentities(source.files()))}`);
     const made = await runRecipe(target, { recipe: { ...recipe, calibration }, folder: own }, job);

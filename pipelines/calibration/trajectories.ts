@@ -14,6 +14,7 @@ import { Tensor } from '../../tensor/tensor.js';
 import type { Job } from '../job.js';
 import { latentShape } from '../loading/latent-shape.js';
 import { type NativeModel, takesPrompts } from '../loading/model.js';
+import { schedulerAt } from '../loading/scheduler-config.js';
 import { encodePrompts } from '../sampling/prompts.js';
 import { type Guidance, resolveGuidance, unconditionalOf } from '../sampling/run.js';
 import { denoise, nativePredict } from '../sampling/sample-images.js';
@@ -57,7 +58,11 @@ function calibrationPlan(config: SchedulerConfig, wanted: number, { sampler, tim
 
 /** Text models are guided unless told otherwise, since their unguided trajectories look nothing like the guided ones. */
 export function calibrationSampling(model: NativeModel, recipe: Recipe): Guided & Guidance {
-  const plan = calibrationPlan(model.scheduler, calibrationSteps(recipe), recipe.sampling);
+  const plan = calibrationPlan(
+    schedulerAt(model, calibrationShape(model, recipe)),
+    calibrationSteps(recipe),
+    recipe.sampling,
+  );
   const cfgScale = recipe.sampling?.cfgScale ?? (takesPrompts(model) ? undefined : 1);
   return { plan, ...resolveGuidance(model, { cfgScale }) };
 }
@@ -93,7 +98,7 @@ async function* sampleSteps(
     [...own, ...later].flatMap((prompt) => prompt ?? []),
     job,
   );
-  const plan = calibrationPlan(model.scheduler, steps, recipe.sampling);
+  const plan = calibrationPlan(schedulerAt(model, calibrationShape(model, recipe)), steps, recipe.sampling);
   const procedure = { plan, shape: calibrationShape(model, recipe), cfgScale, embeddedScale, unconditional };
   yield* denoise({ model, predict: nativePredict(model), encoded }, procedure, subjects);
 }
@@ -126,7 +131,11 @@ export function trajectorySource(
   const { cfgScale } = calibrationSampling(model, recipe);
   return async function* (request) {
     const { first, total, seeds, steps } = request;
-    const calls = calibrationPlan(model.scheduler, steps, recipe.sampling).denoiserCalls;
+    const calls = calibrationPlan(
+      schedulerAt(model, calibrationShape(model, recipe)),
+      steps,
+      recipe.sampling,
+    ).denoiserCalls;
     let call = 0;
     for await (const step of sampleSteps(model, { recipe, prompts }, request, job)) {
       for (const input of step.calls) {

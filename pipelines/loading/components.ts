@@ -2,6 +2,7 @@
 import type { Component, ComponentSource } from '../../models/component.js';
 import type { Family } from '../../models/family.js';
 import type { Layer } from '../../models/layer.js';
+import type { EncoderUse } from '../../models/text/encoder.js';
 import { loadTextEncoder } from '../../models/text/load.js';
 import { loadVae } from '../../models/vae/load.js';
 import { decoderLayers, ENCODER_PARTS } from '../../models/vae/vae.js';
@@ -12,6 +13,7 @@ export interface ModelComponent {
   readonly folder: string;
   readonly role: 'decoder' | 'encoder';
   readonly source: ComponentSource;
+  readonly use?: EncoderUse;
 }
 
 export function componentsOf({
@@ -23,13 +25,13 @@ export function componentsOf({
 }): ModelComponent[] {
   return Object.entries(family.components).flatMap(([folder, role]) => {
     const source = files.components[folder];
-    return source && role !== 'tokenizer' ? { folder, role, source } : [];
+    return source && role !== 'tokenizer' ? { folder, role, source, use: family.encoderUses?.[folder] } : [];
   });
 }
 
 /** `layers` are those that a recipe may choose from, which leaves out a VAE's encoder. */
-export function openComponent({ source, role }: ModelComponent): { whole: Component; layers: readonly Layer[] } {
-  const whole = role === 'decoder' ? loadVae(source) : loadTextEncoder(source);
+export function openComponent({ source, role, use }: ModelComponent): { whole: Component; layers: readonly Layer[] } {
+  const whole = role === 'decoder' ? loadVae(source) : loadTextEncoder(source, undefined, use);
   return { whole, layers: role === 'decoder' ? decoderLayers(whole) : whole.layers };
 }
 

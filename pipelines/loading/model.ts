@@ -6,7 +6,7 @@ import type { Layer } from '../../models/layer.js';
 import type { DenoiserInfo, ImageShape } from '../../models/network.js';
 import { isSuperResolution } from '../../models/upscalers/super-resolution.js';
 import { loadVae } from '../../models/vae/load.js';
-import type { Vae } from '../../models/vae/vae.js';
+import { type Vae, withFoldedLatents } from '../../models/vae/vae.js';
 import { type LoadedDenoiser, loadDenoiser } from '../../quant/saved-model.js';
 import type { SchedulerConfig } from '../../samplers/config.js';
 import type { Job } from '../job.js';
@@ -32,6 +32,7 @@ export interface Model extends LatentSpace {
     readonly shape: ImageShape;
     readonly fps?: number;
     readonly zeroNegative?: boolean;
+    readonly guidesOnRequest?: boolean;
   };
   /** Present if its name says that it is a few-step model. A copy under another name has to keep these. */
   readonly distilled?: SamplingDefaults;
@@ -53,7 +54,7 @@ export function conditioningFolders({ components }: Family): string[] {
 
 function openDecoder({ components }: ModelFiles, family: Family): Vae | undefined {
   const folder = Object.keys(components).find((name) => family.components[name] === 'decoder');
-  return folder === undefined ? undefined : loadVae(components[folder]);
+  return folder === undefined ? undefined : withFoldedLatents(loadVae(components[folder]), family.latentPatch);
 }
 
 /** The same model with other weights in some of its components. */
@@ -84,15 +85,13 @@ function checkParts(
     throw fileError(files.name, `its denoiser makes latents of ${input.channels} channels, so it needs vae/`);
   }
   if (vae && vae.latentChannels !== input.channels) {
+    const [decoded, made] = [vae.latentChannels, input.channels].map((count) => count / (family.latentPatch ?? 1) ** 2);
     if (files.vae !== undefined) {
-      throw fileError(
-        files.vae,
-        `it decodes latents of ${vae.latentChannels} channels, but ${files.name} makes ${input.channels}`,
-      );
+      throw fileError(files.vae, `it decodes latents of ${decoded} channels, but ${files.name} makes ${made}`);
     }
     throw fileError(
       files.name,
-      `its denoiser takes ${input.channels} channels and its VAE ${vae.latentChannels}; only generation from noise is supported`,
+      `its denoiser takes ${made} channels and its VAE ${decoded}; only generation from noise is supported`,
     );
   }
 }
@@ -104,7 +103,9 @@ function ownName(idOrPath: string): string {
 
 function distilledModel(files: ModelFiles, index: ModelIndex, family: Family): DistilledModel | undefined {
   const names = [files.name, ...(index.savedFrom ? [index.savedFrom] : [])].map(ownName);
-  return family.distilled?.find(({ name }) => names.some((own) => name.test(own)));
+  return family.distilled?.find(
+    ({ name, unless }) => !(unless && unless in index.config) && names.some((own) => name.test(own)),
+  );
 }
 
 /** Opens the other parts of a model, around its denoiser. */
@@ -126,6 +127,7 @@ export function assembleModel(found: ModelFiles, index: ModelIndex, network: Den
     shape: latentShape(parts, network.input, index),
     fps: usual.fps && (index.fps ?? usual.fps),
     zeroNegative: usual.zeroNegative,
+    guidesOnRequest: usual.guidesOnRequest,
   };
   return { ...parts, family, index, denoiser: { network }, scheduler, defaults, distilled };
 }

@@ -3,8 +3,9 @@ import { UserError } from '../../errors.js';
 import { fileError } from '../../formats/file-errors.js';
 import { readJson } from '../../formats/files.js';
 import { isRecord } from '../../formats/text.js';
-import type { Family } from '../../models/family.js';
-import { parseSchedulerConfig, type SchedulerConfig } from '../../samplers/config.js';
+import type { Family, LatentLayout } from '../../models/family.js';
+import type { ImageShape } from '../../models/network.js';
+import { forTokens, parseSchedulerConfig, type SchedulerConfig } from '../../samplers/config.js';
 import type { Job } from '../job.js';
 import { type ModelFiles, SCHEDULER_FILE } from './model-files.js';
 import type { ModelIndex } from './model-index.js';
@@ -20,6 +21,14 @@ function changed(json: unknown, changes: object = {}): unknown {
 /** What a copy of the model needs in its scheduler's file. Undefined if it has none. */
 export function schedulerJson({ scheduler, schedulerChanges }: ModelFiles): unknown {
   return scheduler && changed(readJson(scheduler), schedulerChanges);
+}
+
+/** A model's schedule for latents of this shape. */
+export function schedulerAt(
+  { scheduler, layout: { multiple } }: { readonly scheduler: SchedulerConfig; readonly layout: LatentLayout },
+  { height, width }: ImageShape,
+): SchedulerConfig {
+  return forTokens(scheduler, (height / multiple.height) * (width / multiple.width));
 }
 
 export function readScheduler(files: ModelFiles, index: ModelIndex, family: Family, job: Job): SchedulerConfig {

@@ -10,6 +10,7 @@ import { guidanceAndSize } from '../calibration/recipe-options.js';
 import { checkWhole } from '../job.js';
 import { latentShape, pixelSize } from '../loading/latent-shape.js';
 import { type Model, takesPrompts } from '../loading/model.js';
+import { schedulerAt } from '../loading/scheduler-config.js';
 import { resolveClass } from './classes.js';
 import { type Seed, type SeedRecord, seedsFrom } from './seed.js';
 import { resolveWeightBits, type WidthOptions } from './weight-bits.js';
@@ -130,7 +131,7 @@ export function resolveGuidance(model: Model, options: SamplingOptions): Guidanc
   }
   if (cfgScale === 1 && negativePrompt)
     throw new UserError('A negative prompt needs guidance; set --cfg-scale above 1');
-  return { cfgScale };
+  return { cfgScale: defaults.guidesOnRequest && negativePrompt === undefined ? 1 : cfgScale };
 }
 
 /** What guidance steers away from. For a text model, a condition without a prompt stands for zeros. */
@@ -204,10 +205,12 @@ export function planRun(model: Model, given: CountedOptions, madeFor: MadeFor = 
   const { cfgScale, embeddedScale } = resolveGuidance(model, options);
   const shape = latentShape(model, model.defaults.shape, options);
   const batch = options.batch ?? Math.min(LARGEST_BATCH, defaultBatch(model, shape, cfgScale));
-  const plan = resolvePlan(model, options, madeFor);
+  const plan = resolvePlan({ ...model, scheduler: schedulerAt(model, shape) }, options, madeFor);
+  const ignored = embeddedScale === undefined && cfgScale === 1 && (options.cfgScale ?? 1) > 1;
+  const idle = `${model.files.name} is distilled to run without guidance, so --cfg-scale counts only with a negative prompt`;
   return {
     plan,
-    warnings: warningsAbout(model, plan, cfgScale),
+    warnings: [...warningsAbout(model, plan, cfgScale), ...(ignored ? [idle] : [])],
     shape,
     cfgScale,
     embeddedScale,
@@ -247,8 +250,11 @@ export function settingsOf(model: Model, run: Run): RunSettings {
   const { plan, cfgScale, embeddedScale, shape, unconditional, fps, weightBits } = run;
   const { sampler, steps, spacing, curve, eta } = plan;
   const schedule = curve === 'karras' ? undefined : (curve ?? plan.schedule);
+  const isRequested = model.defaults.guidesOnRequest && cfgScale !== 1;
   const negative =
-    unconditional.prompt === unconditionalOf(model).prompt ? {} : { negativePrompt: unconditional.prompt };
+    unconditional.prompt === unconditionalOf(model).prompt && !isRequested
+      ? {}
+      : { negativePrompt: unconditional.prompt };
   return {
     sampler,
     steps,

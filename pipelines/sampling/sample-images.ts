@@ -94,12 +94,13 @@ export async function* denoise(
   const rows: readonly Condition[] = cfgScale === 1 ? subjects : [...subjects, ...subjects.map(() => unconditional)];
   const conditioning = batchConditioning(engine, procedure, rows);
   const fixed = { conditioning, history: {}, weightBits };
+  const settled = new Map<object, Tensor>();
   const calls: RecordedCall[] = [];
   let done = 0;
   const call: Denoiser = async (x, timestep) => {
     const timesteps = Tensor.of(rows.map(() => timestep));
     const input = { sample: Tensor.of(x, [rows.length, ...axes]), timesteps, ...fixed };
-    const output = await predict(input, `Step ${done + 1} of ${plan.steps}`);
+    const output = await predict({ ...input, settled }, `Step ${done + 1} of ${plan.steps}`);
     calls.push({
       ...input,
       output: Tensor.of(output, [rows.length, ...axes.with(0, (shape.channels * output.length) / x.length)]),
