@@ -1,5 +1,5 @@
-import { scope } from '../tensor/memory.js';
-import { type Epilogue, floatProduct, type PackedFloats, packFloats } from '../tensor/product.js';
+import { discardPages, scope } from '../tensor/memory.js';
+import { type Epilogue, floatProduct, type PackedFloats, packBands } from '../tensor/product.js';
 import { applyPrologue, type Prologue } from '../tensor/prologue.js';
 import { tapsOf, type Window } from '../tensor/spatial/window.js';
 import { suitsWinograd, winogradProduct } from '../tensor/spatial/winograd.js';
@@ -12,6 +12,9 @@ declare module '../tensor/trace.js' {
     layer: { x: Tensor; name: string; before?: Prologue; after?: Epilogue };
   }
 }
+
+/** Weights that are let go are not touched again, so even small ones repay giving their pages back at once. */
+const WORTH_RETURNING = 2 ** 20;
 
 export const LAYER_ROLES = [
   'first',
@@ -78,42 +81,120 @@ export interface LayerDefinition {
   readWeight(): Float32Array;
 }
 
-export function weightCount({ inputs, outputs, window }: LayerDefinition): number {
-  return inputs * outputs * tapsOf(window);
+function depthOf({ inputs, window }: LayerDefinition): number {
+  return inputs * tapsOf(window);
+}
+
+export function weightCount(definition: LayerDefinition): number {
+  return definition.outputs * depthOf(definition);
+}
+
+export function floatBytesOf(definition: LayerDefinition): number {
+  return Float32Array.BYTES_PER_ELEMENT * weightCount(definition);
+}
+
+/** A layer's weights in order, a few outputs at a time. All but the last band have a multiple of `LANES` outputs. */
+export type WeightBands = () => Iterable<Tensor>;
+
+/** The bytes that some float kernels may hold between them. */
+interface Allowance {
+  readonly limit: number;
+  held: number;
 }
 
 export class FloatKernel implements LayerKernel {
   private packed?: PackedFloats;
+  allowance: Allowance = { limit: Infinity, held: 0 };
 
-  constructor(private readonly definition: LayerDefinition) {}
+  constructor(
+    private readonly definition: LayerDefinition,
+    private readonly bands: WeightBands = () => [
+      Tensor.of(definition.readWeight(), [definition.outputs, depthOf(definition)]),
+    ],
+  ) {}
 
-  prepare(): PackedFloats {
-    if (!this.packed) {
-      const { outputs } = this.definition;
-      const weight = this.definition.readWeight();
-      this.packed = packFloats(Tensor.of(weight, [outputs, weight.length / outputs]), 'lasting');
-    }
-    return this.packed;
+  prepare(): void {
+    const bytes = floatBytesOf(this.definition);
+    if (this.packed || this.allowance.held + bytes > this.allowance.limit) return;
+    this.packed = this.pack('lasting');
+    this.allowance.held += bytes;
   }
 
   release(): void {
+    if (!this.packed) return;
+    discardPages(this.packed, WORTH_RETURNING);
+    this.allowance.held -= floatBytesOf(this.definition);
     this.packed = undefined;
+  }
+
+  /** From now on it holds its weights only if they fit `allowance`. */
+  drawOn(allowance: Allowance): void {
+    const bytes = floatBytesOf(this.definition);
+    if (allowance.held + bytes > allowance.limit) this.release();
+    if (this.packed) allowance.held += bytes;
+    this.allowance = allowance;
   }
 
   forward(x: Tensor, { before, after }: Fusion): Tensor {
     const { window, bias, inputs, rearranges } = this.definition;
+    this.prepare();
+    const weights = this.packed ?? this.pack('scoped');
     if (rearranges && suitsWinograd(window, inputs))
-      return winogradProduct(x, before ?? {}, this.prepare(), { bias, ...after });
-    return floatProduct(applyPrologue(x, before, window.padding), this.prepare(), window, { bias, ...after });
+      return winogradProduct(x, before ?? {}, weights, { bias, ...after });
+    return floatProduct(applyPrologue(x, before, window.padding), weights, window, { bias, ...after });
   }
+
+  private pack(lifetime: 'lasting' | 'scoped'): PackedFloats {
+    return packBands(this.bands(), [this.definition.outputs, depthOf(this.definition)], lifetime);
+  }
+}
+
+function floatKernelsOf(layers: readonly Layer[]): FloatKernel[] {
+  return layers.flatMap(({ kernel }) => (kernel instanceof FloatKernel ? kernel : []));
+}
+
+/**
+ * Lets the float layers among `layers` hold so many bytes of weights in all. Those that are used first keep theirs,
+ * and the others read theirs from the source for each call. No result depends on it.
+ */
+export function limitFloatWeights(layers: readonly Layer[], bytes: number): void {
+  const allowance = { limit: bytes, held: 0 };
+  for (const kernel of floatKernelsOf(layers)) kernel.drawOn(allowance);
+}
+
+/** Likewise while `body` runs, unless the limit is lower already. */
+export async function withFloatLimit<Result>(
+  layers: readonly Layer[],
+  bytes: number,
+  body: () => Promise<Result>,
+): Promise<Result> {
+  const outer = floatKernelsOf(layers)[0]?.allowance.limit ?? Infinity;
+  limitFloatWeights(layers, Math.min(outer, bytes));
+  try {
+    return await body();
+  } finally {
+    limitFloatWeights(layers, outer);
+  }
+}
+
+/** What the float layers among `layers` would hold, without a limit. */
+export function floatBytesIn(layers: readonly Layer[]): number {
+  return sumOf(layers, ({ kernel, definition }) => (kernel instanceof FloatKernel ? floatBytesOf(definition) : 0));
+}
+
+export function releaseWeights(layers: readonly Layer[]): void {
+  for (const { kernel } of layers) kernel.release?.();
 }
 
 /** A linear layer over [batch, ..., inputs], or a convolution over [batch, height, width, inputs]. */
 export class Layer {
   kernel: LayerKernel;
 
-  constructor(readonly definition: LayerDefinition) {
-    this.kernel = new FloatKernel(definition);
+  constructor(
+    readonly definition: LayerDefinition,
+    bands?: WeightBands,
+  ) {
+    this.kernel = new FloatKernel(definition, bands);
   }
 
   get name(): string {

@@ -1,14 +1,18 @@
 import { UserError } from '../errors.js';
-import { type StoredTensor, toFloat32 } from '../formats/weights/stored-tensor.js';
+import { rowsOf, type StoredTensor, toFloat32 } from '../formats/weights/stored-tensor.js';
+import { LANES } from '../kernels/binding.js';
 import { type AttentionSettings, attention } from '../tensor/attention.js';
-import { channelsLast, toArray } from '../tensor/layout.js';
+import { copyInto } from '../tensor/elementwise.js';
+import { channelsLast } from '../tensor/layout.js';
 import type { Norm } from '../tensor/prologue.js';
 import { POINTWISE, tapsOf, type Window } from '../tensor/spatial/window.js';
-import { type Shape, sameShape, Tensor } from '../tensor/tensor.js';
+import { type Shape, sameShape, sizeOf, Tensor } from '../tensor/tensor.js';
 import { concatenated } from '../tensor/values.js';
 import { type AttentionLayout, type AttentionPrecision, Layer, type LayerRole } from './layer.js';
 
 const NAMED_KEYS = 3;
+/** Weights are read so many at a time, which stay in cache until they are packed. */
+const BAND_WEIGHTS = 2 ** 18;
 
 export interface LayerOptions {
   readonly role?: LayerRole;
@@ -25,6 +29,29 @@ export interface LayerOptions {
 function listKeys(keys: readonly string[]): string {
   const more = keys.length > NAMED_KEYS ? ` and ${keys.length - NAMED_KEYS} more` : '';
   return `${keys.slice(0, NAMED_KEYS).join(', ')}${more}`;
+}
+
+/** The stored parts of a layer's weight, each of `shape`, as [outputs, ...taps, inputs] in bands of outputs. */
+function* bandsOf(parts: readonly StoredTensor[], [outputs, ...row]: Shape, window: Window): Generator<Tensor> {
+  const usual = LANES * Math.ceil(BAND_WEIGHTS / sizeOf(row) / LANES);
+  for (const part of parts) {
+    const size = part.bytesAt ? usual : outputs;
+    for (let first = 0; first < outputs; first += size) {
+      const count = Math.min(size, outputs - first);
+      const band = Tensor.of(toFloat32(count === outputs ? part : rowsOf(part, first, count)), [count, ...row]);
+      yield tapsOf(window) === 1 ? band : channelsLast(band);
+    }
+  }
+}
+
+function joinBands(bands: Iterable<Tensor>, size: number): Float32Array {
+  const whole = new Float32Array(size);
+  let done = 0;
+  for (const band of bands) {
+    copyInto(new Tensor(whole.subarray(done), band.shape), band);
+    done += band.size;
+  }
+  return whole;
 }
 
 /** A checkpoint's tensors, and what a network has asked of them so far. */
@@ -128,9 +155,11 @@ export class Parameters {
     if (weightKeys.length === 0) for (const part of joins) checkpoint.ignore(`${prefix}${part}.weight`);
     const weights = weightKeys.flatMap((key) => checkpoint.take(key, shape) ?? []);
     const biases = bias ? joins.map((part) => this.tensor(`${part}.bias`, [shape[0]]).data) : undefined;
-    const readPart = (stored: StoredTensor): Float32Array =>
-      tapsOf(window) === 1 ? toFloat32(stored) : toArray(channelsLast(Tensor.of(toFloat32(stored), shape)));
-    const layer = new Layer({
+    const bands = (): Iterable<Tensor> => {
+      if (weights.length === 0) throw new Error(`${prefix}${name} has no float weights`);
+      return bandsOf(weights, shape, window);
+    };
+    const definition = {
       name: prefix + name,
       role,
       inputs,
@@ -142,11 +171,9 @@ export class Parameters {
       upsamples,
       weightKeys,
       parts: joins.map((part) => ({ key: `${prefix}${part}.weight`, shape })),
-      readWeight: () => {
-        if (weights.length === 0) throw new Error(`${prefix}${name} has no float weights`);
-        return concatenated(weights.map(readPart));
-      },
-    });
+      readWeight: () => joinBands(bands(), joins.length * sizeOf(shape)),
+    };
+    const layer = new Layer(definition, joins.length === 1 || shape[0] % LANES === 0 ? bands : undefined);
     checkpoint.layers.push(layer);
     return layer;
   }

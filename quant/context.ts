@@ -2,6 +2,7 @@ import { setImmediate } from 'node:timers/promises';
 import type { Network } from '../models/network.js';
 import type { SamplingPlan } from '../samplers/plan.js';
 import { countMacs, type LayerCosts } from './calibration/layer-costs.js';
+import { type MemoryLimits, memoryLimits } from './calibration/memory-limits.js';
 import type { TrajectorySource } from './calibration/replay.js';
 import type { Base } from './layer/extensions/registry.js';
 import { ProgressStore } from './progress-store.js';
@@ -28,8 +29,12 @@ export interface QuantizeSettings {
   readonly base?: Base;
   /** Where finished pieces are kept, and found again after a kill. */
   readonly progressFolder?: string;
-  /** How much memory the statistics of the layers observed together may take. It does not change the result. */
+  /** The memory that the process may take. It does not change the result. */
+  readonly memoryBytes?: number;
+  /** Likewise, for the statistics of the layers that are observed together. */
   readonly statisticsBytes?: number;
+  /** For a caller that can tell them without running the network. */
+  readonly costs?: () => Promise<LayerCosts>;
   readonly signal?: AbortSignal;
   readonly onProgress?: (progress: QuantizeProgress) => void;
 }
@@ -37,6 +42,7 @@ export interface QuantizeSettings {
 /** What the passes of one run of a recipe share. */
 export class QuantizationContext {
   readonly store: ProgressStore;
+  readonly limits: MemoryLimits;
   private taken?: LayerCosts;
 
   constructor(
@@ -45,10 +51,13 @@ export class QuantizationContext {
     readonly settings: QuantizeSettings,
   ) {
     this.store = new ProgressStore(settings.progressFolder);
+    const limits = memoryLimits(network.layers, settings.memoryBytes);
+    this.limits = { ...limits, statistics: settings.statisticsBytes ?? limits.statistics };
   }
 
   /** The first input of a trajectory shows what one step costs, and how many rows guidance adds. */
   async costs(): Promise<LayerCosts> {
+    this.taken ??= await this.settings.costs?.();
     if (this.taken) return this.taken;
     for await (const input of this.settings.trajectories({
       first: 0,

@@ -1,5 +1,5 @@
 import { UserError } from '../errors.js';
-import { hasAttention } from '../models/layer.js';
+import { hasAttention, withFloatLimit } from '../models/layer.js';
 import type { Network } from '../models/network.js';
 import { dropIdleMemory } from '../tensor/memory.js';
 import { quantizeLayers } from './calibration/layer-passes.js';
@@ -33,7 +33,7 @@ export async function quantizeNetwork(
   const context = new QuantizationContext(network, recipe, settings);
   let quantization: Quantization = {
     recipe,
-    layers: await quantizeLayers(context, layers),
+    layers: await withFloatLimit(network.layers, context.limits.weights, () => quantizeLayers(context, layers)),
     ...(base && { base }),
     sampling: recipe.sampling,
   };

@@ -133,12 +133,32 @@ export function hasOutlivedScope({ buffer }: ArrayBufferView): boolean {
   return retained.get(buffer)?.block !== undefined;
 }
 
-/** Passes a tensor through each item's `step` in turn, holding only the latest result. `first` stays the caller's. */
+export type Chain = typeof chain;
+
+let diversion: Chain | undefined;
+
+/** Runs `body` with its outermost calls of `chain` going to `other`. */
+export function divertingChains<Result>(other: Chain | undefined, body: () => Result): Result {
+  const outer = diversion;
+  diversion = other;
+  try {
+    return body();
+  } finally {
+    diversion = outer;
+  }
+}
+
+/**
+ * Passes a tensor through each item's `step` in turn, holding only the latest result. `first` stays the caller's. A
+ * step over an array of blocks must hand on nothing but its result, since calibration skips those that it has seen.
+ */
 export function chain<Value extends Holder, Item>(
   first: Value,
   items: Iterable<Item>,
   step: (value: Value, item: Item) => Value,
 ): Value {
+  const other = diversion;
+  if (other) return divertingChains(undefined, () => other(first, items, step));
   let value = first;
   for (const item of items) {
     const previous = value;
@@ -149,8 +169,8 @@ export function chain<Value extends Holder, Item>(
 }
 
 /** Gives the pages of a large array back to the system. It stays usable, with any contents. */
-export function discardPages({ data: { buffer, byteOffset, byteLength } }: Holder): void {
-  if (byteLength >= WORTH_DISCARDING)
+export function discardPages({ data: { buffer, byteOffset, byteLength } }: Holder, least = WORTH_DISCARDING): void {
+  if (byteLength >= least)
     native().discardMemory({ length: byteLength }, new Uint8Array(buffer, byteOffset, byteLength));
 }
 

@@ -2,7 +2,7 @@ import { ACTIVATIONS, type EpilogueArrays, LANES, type Options, QUAD } from '../
 import { native } from '../kernels/runtime.js';
 import type { Activation } from './elementwise.js';
 import { dense, type Rows, rowPerSample, rowsOf } from './layout.js';
-import { allocate, allocateLasting } from './memory.js';
+import { allocate, allocateLasting, scope } from './memory.js';
 import { type Codes, roundUp } from './prologue.js';
 import type { PackedIntegers } from './quantized/integer-matrix.js';
 import { isPointwise, outputShape, POINTWISE, tapsOf, type Window } from './spatial/window.js';
@@ -44,6 +44,22 @@ export function packFloats(matrix: Tensor, lifetime: 'lasting' | 'scoped' = 'sco
   const [[columns, depth], [columnStride, depthStride]] = [source.shape, source.strides];
   const data = (lifetime === 'lasting' ? allocateLasting : allocate)(Float32Array, roundUp(columns, LANES) * depth);
   native().packFloats({ columns, depth, columnStride, depthStride }, source.data, data);
+  return { columns, depth, data };
+}
+
+/** Packs a matrix that comes in bands of columns, so that it is never whole twice. All but the last fill whole panels. */
+export function packBands(
+  bands: Iterable<Tensor>,
+  [columns, depth]: Shape,
+  lifetime: 'lasting' | 'scoped',
+): PackedFloats {
+  const data = (lifetime === 'lasting' ? allocateLasting : allocate)(Float32Array, roundUp(columns, LANES) * depth);
+  let done = 0;
+  for (const band of bands) {
+    const options = { columns: band.length(0), depth, columnStride: depth, depthStride: 1 };
+    scope(() => native().packFloats(options, dense(band).data, data.subarray(done * depth)));
+    done += options.columns;
+  }
   return { columns, depth, data };
 }
 

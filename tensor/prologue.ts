@@ -68,7 +68,7 @@ export function roundUp(value: number, multiple: number): number {
   return Math.ceil(value / multiple) * multiple;
 }
 
-function stagedShape({ shape }: Tensor, { upsample = 1 }: Prologue, [top, left, bottom, right]: Padding): Shape {
+export function stagedShape({ shape }: Tensor, { upsample = 1 }: Prologue, [top, left, bottom, right]: Padding): Shape {
   if (upsample === 1 && top + left + bottom + right === 0) return shape;
   if (shape.length !== 4) throw new RangeError(`only images can be padded or enlarged, not [${shape}]`);
   return [shape[0], shape[1] * upsample + top + bottom, shape[2] * upsample + left + right, shape[3]];

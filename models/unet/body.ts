@@ -1,6 +1,6 @@
 import { binary } from '../../tensor/elementwise.js';
 import { channelsFirst, channelsLast, concat } from '../../tensor/layout.js';
-import { release, scope } from '../../tensor/memory.js';
+import { chain, detach } from '../../tensor/memory.js';
 import type { Prologue } from '../../tensor/prologue.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import { atLevel, type PerLevel } from '../config.js';
@@ -102,14 +102,19 @@ export class UNetBody {
     const input = this.centerInput ? binary('sub', binary('mul', sample, 2), 1) : sample;
     const skips = [this.convIn.forward(channelsLast(input))];
     for (const run of this.down) skips.push(runBlocks(skips[skips.length - 1], run, conditions));
-    let x = runBlocks(skips[skips.length - 1], this.mid, conditions);
-    for (const [index, skip] of skips.reverse().entries()) {
-      const previous = x;
-      x = scope(() =>
-        runBlocks(concat([previous, skip], -1), this.up[index], { ...conditions, nextSkip: skips[index + 1] }),
-      );
-      release(previous);
-      release(skip);
+    const middle = runBlocks(skips[skips.length - 1], this.mid, conditions);
+    const releases = skips.reverse().map(detach);
+    let x: Tensor;
+    try {
+      x = chain(middle, this.up, (previous, run) => {
+        const index = this.up.indexOf(run);
+        const y = runBlocks(concat([previous, skips[index]], -1), run, { ...conditions, nextSkip: skips[index + 1] });
+        releases[index]();
+        return y;
+      });
+    } finally {
+      // Calibration skips steps, and ends a pass early.
+      for (const release of releases) release();
     }
     return channelsFirst(this.convOut.forward(x, { before: this.beforeOut }));
   }

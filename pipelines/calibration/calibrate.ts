@@ -20,7 +20,7 @@ import { readPrompts } from '../sampling/prompts.js';
 import { VERSION } from '../version.js';
 import { budgetRun, withPlan } from './budget-search.js';
 import { checkComponents, withQuantizedComponents } from './components.js';
-import { type Calibration, type Quantizable, runRecipe } from './driver.js';
+import { type Calibration, type Quantizable, runRecipe, streaming } from './driver.js';
 import {
   checkOptionsAreUsed,
   fittedToRun,
@@ -28,7 +28,7 @@ import {
   recipeFlagGiven,
   withOptions,
 } from './recipe-options.js';
-import { calibrationSampling, calibrationShape, finalLatents, trajectorySource } from './trajectories.js';
+import { calibrationSampling, calibrationShape, finalLatents, stepCosts, trajectorySource } from './trajectories.js';
 
 /** A name such as `w4a8` or `rtn:w8a8`, the path of a JSON file, or what such a file holds. */
 export type RecipeSource = string | RecipeInput;
@@ -162,9 +162,11 @@ export async function calibrate(model: NativeModel, calibration: Calibration, jo
     trajectories: trajectorySource(model, planned.recipe, planned.prompts, job),
     sampling: calibrationSampling(model, planned.recipe),
     base: model.files.base,
+    costs: () => stepCosts(model, planned, job),
   };
   const inputs = { prompts: planned.prompts, latents: finalLatents(model, planned, job) };
-  return withQuantizedComponents(await runRecipe(denoiser, planned, job), model, planned, inputs, job);
+  const quantization = await runRecipe(denoiser, planned, job);
+  return streaming(denoiser.network.layers, () => withQuantizedComponents(quantization, model, planned, inputs, job));
 }
 
 /** Replaces the model's float kernels, which frees their weights. */

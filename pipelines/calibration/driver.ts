@@ -1,11 +1,14 @@
 // Runs a recipe on whatever can be quantized. Each kind of model only says what its network is shown.
+import { type Layer, releaseWeights, withFloatLimit } from '../../models/layer.js';
 import type { Network } from '../../models/network.js';
+import { memoryLimits } from '../../quant/calibration/memory-limits.js';
 import type { QuantizeSettings } from '../../quant/context.js';
 import type { Quantization } from '../../quant/quantization.js';
 import { quantizeNetwork } from '../../quant/quantize.js';
 import type { Recipe } from '../../quant/recipes/schema.js';
 import { dropIdleMemory } from '../../tensor/memory.js';
 import type { Job } from '../job.js';
+import { memoryLimit } from '../resources.js';
 
 /** A recipe that is known to fit its model. */
 export interface Calibration {
@@ -17,8 +20,18 @@ export interface Calibration {
 }
 
 /** A float network, and the inputs that it meets in use: a denoiser's trajectories, or an upscaler's crops. */
-export interface Quantizable extends Pick<QuantizeSettings, 'trajectories' | 'sampling' | 'base'> {
+export interface Quantizable extends Pick<QuantizeSettings, 'trajectories' | 'sampling' | 'base' | 'costs'> {
   readonly network: Network;
+}
+
+/** Runs `body` with as few of a large network's float weights in memory as calibration has, and lets go of them afterwards. */
+export async function streaming<Result>(layers: readonly Layer[], body: () => Promise<Result>): Promise<Result> {
+  const { weights } = memoryLimits(layers, memoryLimit());
+  try {
+    return await withFloatLimit(layers, weights, body);
+  } finally {
+    if (weights < Infinity) releaseWeights(layers);
+  }
 }
 
 /** Takes up whatever an earlier run left in the cache. The result may still read from there. */
@@ -32,6 +45,7 @@ export async function runRecipe(
   const quantization = await quantizeNetwork(network, recipe, {
     ...inputs,
     progressFolder: folder,
+    memoryBytes: memoryLimit(),
     signal: job.options.signal,
     onProgress: ({ stage, fraction }) => job.report(stage === 'training' ? `Training ${recipe.name}` : task, fraction),
   });

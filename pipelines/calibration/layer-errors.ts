@@ -13,7 +13,7 @@ import type { Job } from '../job.js';
 import { type NativeModel, takesPrompts } from '../loading/model.js';
 import { withDenoiser } from '../loading/variants.js';
 import { readPrompts } from '../sampling/prompts.js';
-import type { Calibration } from './driver.js';
+import { type Calibration, streaming } from './driver.js';
 import { trajectorySource } from './trajectories.js';
 
 /** Far past the seeds that calibration and training count through. */
@@ -55,7 +55,9 @@ async function measure(
     }
     await job.advance(task, 1);
   };
-  const errors = await measureLayerErrors(network.layers, layers, run, standInKernels(network, quantization));
+  const errors = await streaming(network.layers, () =>
+    measureLayerErrors(network.layers, layers, run, standInKernels(network, quantization)),
+  );
   dropIdleMemory();
   return errors;
 }

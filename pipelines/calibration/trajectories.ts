@@ -2,6 +2,7 @@ import { UserError } from '../../errors.js';
 import { classConditioning } from '../../models/conditioning.js';
 import type { ImageShape, Network } from '../../models/network.js';
 import { axesOf } from '../../models/network.js';
+import { countMacs, type LayerCosts } from '../../quant/calibration/layer-costs.js';
 import type { TrajectoryRequest, TrajectorySource } from '../../quant/calibration/replay.js';
 import type { Guided } from '../../quant/context.js';
 import type { Recipe, Sampling } from '../../quant/recipes/recipe.js';
@@ -17,7 +18,7 @@ import { type NativeModel, takesPrompts } from '../loading/model.js';
 import { schedulerAt } from '../loading/scheduler-config.js';
 import { encodePrompts } from '../sampling/prompts.js';
 import { type Guidance, resolveGuidance, unconditionalOf } from '../sampling/run.js';
-import { denoise, nativePredict } from '../sampling/sample-images.js';
+import { denoise, nativePredict, type Predict } from '../sampling/sample-images.js';
 import type { Calibration } from './driver.js';
 
 /** One trajectory in this many has the null class, which guidance feeds to the model beside every real one. */
@@ -80,6 +81,7 @@ async function* sampleSteps(
   { recipe, prompts }: Calibration,
   { first, total, seeds, steps }: TrajectoryRequest,
   job: Job,
+  predict = nativePredict(model),
 ): ReturnType<typeof denoise> {
   const { network } = model.denoiser;
   const { cfgScale, embeddedScale } = calibrationSampling(model, recipe);
@@ -100,7 +102,30 @@ async function* sampleSteps(
   );
   const plan = calibrationPlan(schedulerAt(model, calibrationShape(model, recipe)), steps, recipe.sampling);
   const procedure = { plan, shape: calibrationShape(model, recipe), cfgScale, embeddedScale, unconditional };
-  yield* denoise({ model, predict: nativePredict(model), encoded }, procedure, subjects);
+  yield* denoise({ model, predict, encoded }, procedure, subjects);
+}
+
+/** Ends a trajectory at its first call. */
+const COUNTED = Symbol('counted');
+const counted = new WeakMap<Network, Map<string, LayerCosts>>();
+
+/** What a step of calibration computes. None of the denoiser's weights are read for it. */
+export async function stepCosts(model: NativeModel, calibration: Calibration, job: Job): Promise<LayerCosts> {
+  const [{ network }, { recipe }] = [model.denoiser, calibration];
+  const key = JSON.stringify([calibrationShape(model, recipe), calibrationSampling(model, recipe).cfgScale === 1]);
+  const known = counted.get(network) ?? new Map<string, LayerCosts>();
+  counted.set(network, known);
+  const count: Predict = (input) => {
+    known.set(key, countMacs(network, input));
+    throw COUNTED;
+  };
+  const request = { first: 0, total: 1, seeds: [recipe.calibration.seed], steps: 1 };
+  try {
+    if (!known.has(key)) await sampleSteps(model, calibration, request, job, count).next();
+  } catch (error) {
+    if (error !== COUNTED) throw error;
+  }
+  return known.get(key) as LayerCosts;
 }
 
 /** Where each of calibration's trajectories ends, which is what a decoder is given. */

@@ -2,7 +2,7 @@ import { basename, resolve } from 'node:path';
 import { fileError } from '../../formats/file-errors.js';
 import { familyOf } from '../../models/families.js';
 import type { Components, DistilledModel, Family, SamplingDefaults } from '../../models/family.js';
-import type { Layer } from '../../models/layer.js';
+import { floatBytesIn, type Layer, limitFloatWeights } from '../../models/layer.js';
 import type { DenoiserInfo, ImageShape } from '../../models/network.js';
 import { isSuperResolution } from '../../models/upscalers/super-resolution.js';
 import { loadVae } from '../../models/vae/load.js';
@@ -10,6 +10,7 @@ import { type Vae, withFoldedLatents } from '../../models/vae/vae.js';
 import { type LoadedDenoiser, loadDenoiser } from '../../quant/saved-model.js';
 import type { SchedulerConfig } from '../../samplers/config.js';
 import type { Job } from '../job.js';
+import { floatAllowance } from '../resources.js';
 import { type LatentSpace, latentShape } from './latent-shape.js';
 import type { ModelFiles } from './model-files.js';
 import { type ModelIndex, readModelIndex } from './model-index.js';
@@ -143,8 +144,12 @@ export function recipeOf({ quantization, conversion }: Pick<LoadedDenoiser, 'qua
   return quantization?.recipe.name ?? conversion?.from ?? 'float';
 }
 
-/** Reads and packs weights now, so that it is neither timed as sampling nor done without a progress bar. */
+/**
+ * Reads and packs weights now, so that it is neither timed as sampling nor done without a progress bar. Float weights
+ * that do not fit the memory stay in their files, and are read for each call.
+ */
 export async function prepareLayers(layers: readonly Layer[], task: string, job: Job): Promise<void> {
+  limitFloatWeights(layers, floatAllowance(floatBytesIn(layers)));
   await job.advance(task, 0);
   for (const [index, layer] of layers.entries()) {
     layer.kernel.prepare?.();

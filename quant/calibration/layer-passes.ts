@@ -1,79 +1,30 @@
 // Runs a recipe's passes on the layers: it samples the float model, then observes and rounds as many layers at a time
 // as memory allows.
-import type { Layer } from '../../models/layer.js';
+import { type Layer, releaseWeights } from '../../models/layer.js';
 import type { DenoiserInput, Network } from '../../models/network.js';
 import { dropIdleMemory } from '../../tensor/memory.js';
-import { sumOf } from '../../tensor/values.js';
 import type { QuantizationContext } from '../context.js';
 import { forInputs } from '../layer/input-transform.js';
 import { initialState, type LayerState } from '../layer/layer-state.js';
 import { type LayerSettings, type QuantizedLayer, storeLayer } from '../layer/quantized-layer.js';
-import type { LayerInfo, LayerPass, PassCost } from '../method.js';
-import type { LayerPlan, PlannedPass } from '../recipes/apply-recipe.js';
+import type { LayerPass } from '../method.js';
+import type { LayerPlan } from '../recipes/apply-recipe.js';
+import { KeptActivations } from './kept-activations.js';
 import type { LayerCosts } from './layer-costs.js';
 import {
   type Observer,
+  type Resumption,
   replay,
   restoreInputs,
   storeInputs,
   type TrajectoryRequest,
-  trajectoryRequests,
 } from './replay.js';
+import { calibrates, type LayerJob, scheduleLayers, type Turn } from './schedule.js';
 
-const DEFAULT_STATISTICS_BYTES = 1.6e9;
-
-/** Passes that can watch the same replay, after those that need none have been applied. */
-interface Phase {
-  readonly passes: readonly PlannedPass[];
-  readonly cost: PassCost;
-}
-
-interface LayerJob {
-  readonly plan: LayerPlan;
-  readonly subject: LayerInfo;
-  readonly phases: readonly Phase[];
-}
-
-function calibrates({ passes }: Pick<Phase, 'passes'>): boolean {
-  return passes.some(({ method }) => method.calibrates);
-}
-
-/** A transform changes what the later passes see, so it ends its phase. */
-function intoPhases(passes: readonly PlannedPass[], subject: LayerInfo): Phase[] {
-  const lists: PlannedPass[][] = [[]];
-  for (const pass of passes) {
-    lists[lists.length - 1].push(pass);
-    if (pass.method.kind === 'transform') lists.push([]);
-  }
-  return lists.map((list) => {
-    const costs = list.map(({ method, options }) => method.cost(subject, options));
-    const total = (key: keyof PassCost): number => sumOf(costs, (cost) => cost[key]);
-    return {
-      passes: list,
-      cost: { bytes: total('bytes'), observing: total('observing'), applying: total('applying') },
-    };
-  });
-}
-
-/** Consecutive layers whose statistics fit the budget together. */
-function intoRounds(jobs: readonly LayerJob[], budget: number): LayerJob[][] {
-  const bytes = ({ phases }: LayerJob): number => Math.max(...phases.map(({ cost }) => cost.bytes));
-  const rounds: LayerJob[][] = [];
-  for (const job of jobs) {
-    const round = rounds.at(-1);
-    if (round && sumOf([...round, job], bytes) <= budget) round.push(job);
-    else rounds.push([job]);
-  }
-  return rounds;
-}
-
-/** A round's phases, lined up by their ends so that the layers share as many replays as they can. */
-function intoTurns(round: readonly LayerJob[]): Map<LayerJob, Phase>[] {
-  const most = Math.max(...round.map(({ phases }) => phases.length));
-  return Array.from({ length: most }, (_, turn) => {
-    const due = round.filter(({ phases }) => most - turn <= phases.length);
-    return new Map(due.map((job) => [job, job.phases[job.phases.length - most + turn]]));
-  });
+function observedIn(turns: readonly Turn[]): Set<Layer> {
+  return new Set(
+    turns.flatMap(({ phases }) => [...phases].flatMap(([job, phase]) => (calibrates(phase) ? job.plan.layer : []))),
+  );
 }
 
 class LayerQuantizer {
@@ -81,7 +32,6 @@ class LayerQuantizer {
   private readonly network: Network;
   private inputs: DenoiserInput[] = [];
   private costs?: LayerCosts;
-  private samples = 0;
   private workDone = 0;
   private workInAll = 1;
 
@@ -90,24 +40,20 @@ class LayerQuantizer {
   }
 
   async run(plans: readonly LayerPlan[]): Promise<Map<string, QuantizedLayer>> {
-    const { recipe, store, settings } = this.context;
+    const { recipe, store, limits } = this.context;
     const pending = plans.filter((plan) => !this.restore(plan));
     this.costs = pending.some(calibrates) ? await this.context.costs() : undefined;
-    const { macs = 0, rowsPerSeed = 0 } = this.costs ?? {};
-    const requests = this.costs ? trajectoryRequests(recipe, macs) : [];
-    const samplesOf = ({ seeds, steps }: TrajectoryRequest): number => rowsPerSeed * seeds.length * steps;
-    this.samples = sumOf(requests, samplesOf);
-    const rounds = intoRounds(
-      pending.map((plan) => this.jobOf(plan)),
-      settings.statisticsBytes ?? DEFAULT_STATISTICS_BYTES,
-    );
-    const unsampled = requests.filter(({ first }) => !store.read(`trajectories-${first}`));
-    const turnCost = (turn: Map<LayerJob, Phase>): number =>
-      this.observingCost(turn) + sumOf([...turn.values()], ({ cost }) => cost.applying);
-    this.workInAll = macs * sumOf(unsampled, samplesOf) + sumOf(rounds.flatMap(intoTurns), turnCost);
+    const { requests, rounds, work } = scheduleLayers(pending, recipe, this.costs, limits.statistics);
+    this.workInAll = work(requests.filter(({ first }) => !store.read(`trajectories-${first}`)));
 
-    for (const request of requests) this.inputs = this.inputs.concat(await this.sample(request, macs));
-    for (const round of rounds) await this.runRound(round);
+    for (const request of requests) this.inputs = this.inputs.concat(await this.sample(request, this.costs?.macs ?? 0));
+    const kept = rounds.length > 1 ? new KeptActivations(limits.activations) : undefined;
+    const turns = rounds.flat();
+    for (const round of rounds) {
+      // Makes room for this round's own weights.
+      if (limits.weights < Infinity) releaseWeights(this.network.layers);
+      await this.runRound(round, (turn) => kept && { kept, later: observedIn(turns.slice(turns.indexOf(turn) + 1)) });
+    }
     await this.context.report({ stage: 'rounding', fraction: 1 });
     return new Map(plans.map(({ layer: { name } }) => [name, this.finished.get(name) as QuantizedLayer]));
   }
@@ -137,26 +83,13 @@ class LayerQuantizer {
     return piece !== undefined;
   }
 
-  private jobOf(plan: LayerPlan): LayerJob {
-    const { samples = 0, rows = 0 } = this.costs?.of(plan.layer) ?? {};
-    const definition = plan.difference ?? plan.layer.definition;
-    const subject = { definition, samples: this.samples * samples, rows: this.samples * rows };
-    return { plan, subject, phases: intoPhases(plan.passes, subject) };
-  }
-
-  private observingCost(turn: Map<LayerJob, Phase>): number {
-    const reaches = [...turn].map(
-      ([{ plan }, phase]) => (calibrates(phase) && this.costs?.of(plan.layer).macsSoFar) || 0,
-    );
-    return this.samples * Math.max(...reaches) + sumOf([...turn.values()], ({ cost }) => cost.observing);
-  }
-
-  private async runRound(round: readonly LayerJob[]): Promise<void> {
-    const states = new Map(round.map((job) => [job, initialState(job.subject.definition, job.plan.precision)]));
-    for (const turn of intoTurns(round)) {
+  private async runRound(round: readonly Turn[], resumptionOf: (turn: Turn) => Resumption | undefined): Promise<void> {
+    const jobs = round.flatMap(({ phases }) => [...phases.keys()]);
+    const states = new Map(jobs.map((job) => [job, initialState(job.subject.definition, job.plan.precision)]));
+    for (const turn of round) {
       const begun = new Map<LayerJob, LayerPass[]>();
       const observers = new Map<Layer, Observer>();
-      for (const [job, phase] of turn) {
+      for (const [job, phase] of turn.phases) {
         begun.set(
           job,
           phase.passes.map(({ method, options }) => method.begin(job.subject, options)),
@@ -170,12 +103,13 @@ class LayerQuantizer {
           },
         });
       }
+      const resumption = resumptionOf(turn);
       for (const input of this.inputs) {
         if (!this.costs || observers.size === 0) break;
-        replay(this.network, input, this.costs, observers);
-        await this.advance('observing', this.observingCost(turn) / this.inputs.length);
+        replay(this.network, input, this.costs, observers, resumption);
+        await this.advance('observing', turn.observing / this.inputs.length);
       }
-      for (const [job, { cost }] of turn) {
+      for (const [job, { cost }] of turn.phases) {
         const state = (begun.get(job) ?? []).reduce((last, pass) => pass.apply(last), states.get(job) as LayerState);
         begun.delete(job);
         states.delete(job);

@@ -10,6 +10,7 @@ import { Tensor } from '../../tensor/tensor.js';
 import { mapChannels } from '../layer/channel-map.js';
 import type { Observation } from '../method.js';
 import { calibrationSteps, type Recipe } from '../recipes/schema.js';
+import type { KeptActivations } from './kept-activations.js';
 import type { LayerCosts } from './layer-costs.js';
 
 export interface TrajectoryRequest {
@@ -39,11 +40,25 @@ export interface Observer {
 /** Ends a forward pass once every layer of interest has been seen. */
 const SEEN_ENOUGH = Symbol('seen enough');
 
-/** Small models get more trajectories, because they cost little, and larger batches, to keep the kernels busy. */
-export function trajectoryRequests(recipe: Recipe, macs: number): TrajectoryRequest[] {
-  const [{ trajectories, seed }, steps] = [recipe.calibration, calibrationSteps(recipe)];
-  const [usual, batch] = macs < 1e9 ? [64, 32] : macs < 2e11 ? [16, 4] : [4, 1];
-  const total = trajectories ?? usual;
+/**
+ * By a sample's multiply-adds. Small models get more trajectories, because they cost little, and larger batches, to keep
+ * the kernels busy. A large model has so many tokens in each that a few short trajectories, of `calls` steps in all, do.
+ */
+const EFFORTS = [
+  { below: 1e9, trajectories: 64, batch: 32 },
+  { below: 5e10, trajectories: 16, batch: 4 },
+  { below: 2e11, trajectories: 16, batch: 4, calls: 32 },
+  { below: Infinity, trajectories: 4, batch: 1, calls: 8 },
+];
+const SHORT_STEPS = 4;
+const FEWEST_TRAJECTORIES = 2;
+
+export function trajectoryRequests(recipe: Recipe, macs: number, needsAllSteps = false): TrajectoryRequest[] {
+  const { trajectories, seed } = recipe.calibration;
+  const { batch, calls, trajectories: usual } = EFFORTS.find(({ below }) => macs < below) as (typeof EFFORTS)[number];
+  const isShort = calls !== undefined && recipe.calibration.steps === undefined && !needsAllSteps;
+  const steps = calibrationSteps(recipe, isShort ? SHORT_STEPS : undefined);
+  const total = trajectories ?? (isShort ? Math.max(FEWEST_TRAJECTORIES, Math.ceil(calls / steps)) : usual);
   return Array.from({ length: Math.ceil(total / batch) }, (_, index) => {
     const first = index * batch;
     return {
@@ -91,24 +106,34 @@ function show(
   });
 }
 
+/** Where a replay may start, and the layers that later ones will observe. */
+export interface Resumption {
+  readonly kept: KeptActivations;
+  readonly later: ReadonlySet<Layer>;
+}
+
 /** Runs the network on one input, only as far as needed to show each observer its layer's calls. */
 export function replay(
   network: Network,
   input: DenoiserInput,
   costs: LayerCosts,
   observers: ReadonlyMap<Layer, Observer>,
+  resumption?: Resumption,
 ): void {
+  const forward = (): void => scope(() => void network.forward(input));
   const layers = [...observers.keys()];
   let callsLeft = layers.reduce((calls, layer) => calls + costs.of(layer).calls, 0);
   try {
     intercepting(
-      layers,
+      [...new Set([...layers, ...(resumption?.later ?? [])])],
       (layer, kernel, x, fusion) => {
-        scope(() => show(observers.get(layer) as Observer, layer, x, fusion.before ?? {}));
-        if (--callsLeft === 0) throw SEEN_ENOUGH;
+        const observer = observers.get(layer);
+        if (resumption?.later.has(layer)) resumption.kept.needStep();
+        if (observer) scope(() => show(observer, layer, x, fusion.before ?? {}));
+        if (observer && --callsLeft === 0) throw SEEN_ENOUGH;
         return kernel.forward(x, fusion);
       },
-      () => scope(() => void network.forward(input)),
+      () => (resumption ? resumption.kept.resume(input, forward) : forward()),
     );
   } catch (error) {
     if (error !== SEEN_ENOUGH) throw error;

@@ -134,6 +134,6 @@ export type RecipeInput = z.input<ReturnType<typeof recipeSchemaFor>>;
 /** A recipe with every default filled in. */
 export type Recipe = z.output<ReturnType<typeof recipeSchemaFor>> & { name: string };
 
-export function calibrationSteps({ calibration, sampling }: Recipe): number {
-  return sampling?.timesteps?.length ?? sampling?.steps ?? calibration.steps ?? CALIBRATION_STEPS;
+export function calibrationSteps({ calibration, sampling }: Recipe, usual = CALIBRATION_STEPS): number {
+  return sampling?.timesteps?.length ?? sampling?.steps ?? calibration.steps ?? usual;
 }
