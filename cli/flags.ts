@@ -1,7 +1,8 @@
 // Flags that several commands share. Their names are those of the jobs' options, so they pass straight through.
 import { type Command, InvalidArgumentError, Option } from 'commander';
 
-export const MODEL_HELP = 'fashion-dit, fashion-unet, fashion-video, fashion-sr, a folder, an .onnx file or a Hub id';
+export const MODEL_HELP =
+  'fashion-dit, fashion-unet, fashion-video, fashion-sr, a folder, a Hub id, or a .safetensors, .ckpt, .gguf or .onnx file';
 export const RECIPE_HELP = 'bits (w4a8), a method and bits (rtn:w8a8), or a JSON file';
 export const IMAGES_HELP = 'a folder of images, an .npz of images, or an IDX file';
 
@@ -61,13 +62,26 @@ export function addAdapterFlag(command: Command): Command {
   );
 }
 
+export function addConfigFlag(command: Command): Command {
+  return command.option(
+    '--config <pipeline>',
+    'for a single file: a folder or a Hub id with its configs and tokenizers',
+  );
+}
+
+export function addPartFlags(command: Command): Command {
+  return addConfigFlag(command)
+    .option('--denoiser <file>', "replace the model's denoiser: a file or a folder", once)
+    .option('--text-encoder <file>', 'likewise for a text encoder; repeat it for another', collect);
+}
+
 /** With `plain`, the command takes no model that is put together from two. */
 export function addModelFlags(command: Command, { required, plain }: { required: boolean; plain?: boolean }): Command {
   const model = new Option('-m, --model <model>', MODEL_HELP);
   addRevisionFlag(command.addOption(required ? model.makeOptionMandatory() : model.default('fashion-dit')));
-  addConventionFlag(command).option(
+  addPartFlags(addConventionFlag(command)).option(
     '--vae <vae>',
-    "replace the model's VAE: a folder, a Hub id, or a tiny decoder's file",
+    "replace the model's VAE: a file, a folder or a Hub id",
   );
   if (!plain)
     addAdapterFlag(command)

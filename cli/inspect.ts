@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
 import { formatBytes } from '../eval/report/comparison.js';
 import type { InspectOptions, InspectResult, LayerSummary } from '../index.js';
-import { addAdapterFlag, addCommonFlags, addRevisionFlag, MODEL_HELP } from './flags.js';
+import { addAdapterFlag, addCommonFlags, addConfigFlag, addRevisionFlag, MODEL_HELP } from './flags.js';
 import { type CommonFlags, runJob } from './session.js';
 import { counted, formatTable } from './table.js';
 
@@ -90,7 +90,7 @@ export function addInspect(program: Command): void {
     .command('inspect')
     .description("list a model's layers with their role, shape, kernel, bits, size and error")
     .argument('<model>', MODEL_HELP);
-  addCommonFlags(addAdapterFlag(addRevisionFlag(command))).action(
+  addCommonFlags(addAdapterFlag(addRevisionFlag(addConfigFlag(command)))).action(
     async (model: string, flags: InspectOptions & CommonFlags) => {
       const { inspect } = await import('../pipelines/inspect.js');
       await runJob(flags, (control) => inspect({ ...flags, model, ...control }), describe);

@@ -24,6 +24,8 @@ export interface HubOptions {
   /** A branch, tag or commit; `main` by default. */
   revision?: string;
   select: SelectFiles;
+  /** For files that do not change: the Hub is not asked if the cache has them. */
+  trustsCache?: boolean;
   signal?: AbortSignal;
   onProgress?: (progress: HubProgress) => void;
   /** The Hub has asked for a pause, which may last minutes. */
@@ -119,7 +121,11 @@ export async function resolveHubModel(id: string, options: HubOptions): Promise<
     return folder;
   };
   // A commit never changes.
-  if (cached && (settings.offline || (cached.commit === revision && cached.standIns.length === 0))) return use(cached);
+  if (
+    cached &&
+    (settings.offline || options.trustsCache || (cached.commit === revision && cached.standIns.length === 0))
+  )
+    return use(cached);
   if (settings.offline) {
     throw new UserError(`${id}: not all of it is in ${settings.cacheFolder}; unset HF_HUB_OFFLINE to download it`, {
       code: 'NOT_FOUND',

@@ -36,7 +36,8 @@ function fileSource(path: string): WeightSource {
 }
 
 function classNameOf(source: WeightSource): unknown {
-  const config = existsSync(configName(source)) && !isOnnxNetwork(source.origin) ? source.config() : undefined;
+  const hasConfig = source.storedBytes !== undefined || existsSync(configName(source));
+  const config = hasConfig && !isOnnxNetwork(source.origin) ? source.config() : undefined;
   return isRecord(config) ? config._class_name : undefined;
 }
 
@@ -69,11 +70,11 @@ export function denoiserSource(weights: WeightSource | string): WeightSource {
 }
 
 /**
- * The denoiser at `path` with a companion that was published apart from it, in place of any beside it. Undefined if the
+ * A denoiser with a companion that was published apart from it, in place of any beside it. Undefined if the
  * two do not go together.
  */
-export function joinedSource(path: string, companion: Companion, folder: string): WeightSource | undefined {
-  const own = ownSource(path);
+export function joinedSource(source: WeightSource, companion: Companion, folder: string): WeightSource | undefined {
+  const own = source.merged ? ownSource(source.origin) : source;
   return classNameOf(own) === companion.joins ? merging(own, companion, folder) : undefined;
 }
 

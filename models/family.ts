@@ -5,6 +5,7 @@ import type { ComponentSource } from './component.js';
 import type { Conditioning } from './conditioning.js';
 import type { ClipSize, DenoiserInfo, Network } from './network.js';
 import type { Checkpoint } from './parameters.js';
+import type { SingleFileLayout } from './single-file/layout.js';
 import type { EncoderUse } from './text/encoder.js';
 
 /** A model's folders besides its denoiser's and its scheduler's, by name. */
@@ -79,6 +80,8 @@ export interface Family {
   serves(denoiser: DenoiserInfo): boolean;
   readonly components: Readonly<Record<string, ComponentRole>>;
   readonly companion?: Companion;
+  /** Present if it is also published as one file, under its authors' names. */
+  readonly singleFile?: SingleFileLayout;
   /** Present if it draws from text. */
   openPromptEncoder?(components: Components, denoiser: DenoiserInfo): Promise<PromptEncoder>;
   /** By the folder of each `encoder`: what gives it its tokens. Calibration runs an encoder alone. */

@@ -22,7 +22,10 @@ const RECIPE_KEY = 'diffquant.recipe';
 /** ONNX Runtime maps external weights, but copies inline ones, which costs it half as much memory again. */
 const MOST_INLINE_BYTES = 2 ** 28;
 
-export interface ExportOptions extends PlainModelOptions, Pick<ModelOptions, 'vae'>, OptionalRecipe {
+export interface ExportOptions
+  extends PlainModelOptions,
+    Pick<ModelOptions, 'vae' | 'config' | 'denoiser' | 'textEncoder'>,
+    OptionalRecipe {
   /** A new or empty folder. */
   readonly output: string;
   /** How quantized layers are written: `integer` (the default) for a CPU, or `qdq`, as float products, for a GPU. */

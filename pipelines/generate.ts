@@ -7,6 +7,7 @@ import { Job } from './job.js';
 import { addOnOptions } from './loading/add-ons.js';
 import type { Model } from './loading/model.js';
 import { locateModel, type ModelOptions } from './loading/model-files.js';
+import type { GivenParts } from './loading/parts.js';
 import { LongRun, type LongRunOptions, type LongRunResult } from './long-runs/long-run.js';
 import {
   checkCount,
@@ -33,7 +34,7 @@ export interface GenerateOptions extends ModelOptions, SamplingOptions, WidthOpt
   readonly profile?: boolean;
 }
 
-export interface GenerateResult extends RunSettings, SeedRecord, LongRunResult {
+export interface GenerateResult extends GivenParts, RunSettings, SeedRecord, LongRunResult {
   readonly model: string;
   readonly motionAdapter?: string;
   readonly convention?: string;
@@ -93,6 +94,7 @@ async function drawInto(
     ...(motionAdapter && { motionAdapter }),
     ...(convention && { convention }),
     ...(vae && { vae }),
+    ...model.files.parts,
     ...addOnOptions(model.files.addOns),
     recipe,
     backend,

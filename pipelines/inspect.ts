@@ -24,7 +24,10 @@ const FLOAT_BITS = 32;
 /** Wider codes are multiplied as bytes. */
 const NIBBLE_BITS = 4;
 
-export type InspectOptions = Omit<ModelOptions, 'base' | 'convention' | 'vae' | 'lora' | 'embedding'>;
+export type InspectOptions = Omit<
+  ModelOptions,
+  'base' | 'convention' | 'vae' | 'denoiser' | 'textEncoder' | 'lora' | 'embedding'
+>;
 
 export interface LayerSummary {
   /** What a recipe's patterns match, as does `role:` and the role. */
@@ -168,7 +171,7 @@ function summarizeComponent(component: ModelComponent): ComponentSummary[] {
 
 /** Lists a model's layers and the precision that each runs at. */
 export async function inspect(options: InspectOptions = {}): Promise<InspectResult> {
-  const files = await locateModel(options, new Job(options));
+  const files = await locateModel(options, new Job(options), { encodesText: false });
   const { network, conversion, ...loaded } = loadDenoiser(files.denoiser);
   const quantization = conversion
     ? { recipe: { name: conversion.from }, layers: conversion.layers }

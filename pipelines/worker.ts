@@ -10,6 +10,7 @@ import { type AddOns, locateAddOns, withAddOns } from './loading/add-ons.js';
 import { type NativeModel, openModel, recipeOf } from './loading/model.js';
 import { locateModel, type ModelFiles, type ModelOptions, withVae } from './loading/model-files.js';
 import { locateVae, type OtherVae } from './loading/other-vae.js';
+import { partsGiven } from './loading/parts.js';
 import { withDenoiser } from './loading/variants.js';
 import { drawRanges } from './long-runs/draw-ranges.js';
 import { digestOfModel } from './long-runs/identity.js';
@@ -114,7 +115,8 @@ class TaskRunner {
   private async openSameModel(wanted: Order['model']): Promise<NativeModel> {
     const { name, revision, convention, vae, digest } = wanted;
     const addOns = this.copies.addOns ?? (await locateAddOns(wanted, this.job));
-    const plain = this.copies.model ?? (await locateModel({ model: name, revision, convention }, this.job));
+    const plain =
+      this.copies.model ?? (await locateModel({ model: name, revision, convention, ...partsGiven(wanted) }, this.job));
     const files = withAddOns(withVae(plain, this.copies.vae ?? (await locateVae(vae, this.job))), addOns);
     const own = await digestOfModel(files, this.job);
     if (own === digest) return openModel(files, this.job);
@@ -206,6 +208,8 @@ export async function worker(options: WorkerOptions): Promise<WorkerResult> {
   if (options.model === undefined && (options.revision ?? options.motionAdapter ?? options.convention) !== undefined) {
     throw new UserError('A revision, a convention or a motion adapter needs -m');
   }
+  if (options.model === undefined && Object.keys(partsGiven(options)).length > 0)
+    throw new UserError('--config, --denoiser and --text-encoder need -m');
   const vae = await locateVae(options.vae, job);
   const addOns = await locateAddOns(options, job);
   const plain = { ...options, vae: undefined, lora: undefined, embedding: undefined };

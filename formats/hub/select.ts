@@ -25,6 +25,8 @@ export interface ComponentFolders {
   readonly networks: readonly string[];
   /** Folders without weights, such as a scheduler's or a tokenizer's. */
   readonly settings: readonly string[];
+  /** Those among the denoisers and networks whose weights come from elsewhere. */
+  readonly configsOnly?: readonly string[];
 }
 
 const TOP = '';
@@ -53,7 +55,11 @@ function bestWeights(listing: ListedFile[], prefix: string): RankedSet {
   if (sets[0]?.isComplete && !isAmbiguous(sets) && (sets[0].kind !== 'other' || names.includes(CONFIG_FILE)))
     return sets[0];
   const found = names.join(', ') || 'no files';
-  throw new UserError(oneLine(`no weights in the diffusers layout in ${prefix || 'its top folder'}; found ${found}`));
+  const advice =
+    prefix === TOP && /\.(gguf|safetensors|ckpt)\b/.test(found) ? ' (download one file, and give -m that)' : '';
+  throw new UserError(
+    oneLine(`no weights in the diffusers layout in ${prefix || 'its top folder'}${advice}; found ${found}`),
+  );
 }
 
 /**
@@ -66,11 +72,15 @@ export function selectDiffusersFiles(files: HubFile[], folders: ComponentFolders
   const pathsIn = (prefix: string, isWanted: (name: string) => boolean): string[] =>
     listingOf(files, prefix).flatMap(({ name }) => (isWanted(name) ? [prefix + name] : []));
   const [denoiser = TOP] = present(folders.denoisers);
+  const configsOnly = present(folders.configsOnly ?? []);
   const networks = [denoiser, ...present(folders.networks)].flatMap((prefix) => {
+    if (configsOnly.includes(prefix)) return pathsIn(prefix, (name) => name === CONFIG_FILE);
     const weights = bestWeights(listingOf(files, prefix), prefix);
     return pathsIn(prefix, (name) => name === CONFIG_FILE || weights.files.includes(name));
   });
-  const isPlainPipeline = denoiser !== TOP && bestWeights(listingOf(files, denoiser), denoiser).kind !== 'quantized';
+  const isPlainPipeline =
+    denoiser !== TOP &&
+    (configsOnly.includes(denoiser) || bestWeights(listingOf(files, denoiser), denoiser).kind !== 'quantized');
   const top = pathsIn(TOP, (name) => (isPlainPipeline ? PIPELINE_SETTINGS.includes(name) : isSetting(name)));
   const settings = present(folders.settings).flatMap((prefix) => pathsIn(prefix, isSetting));
   return [...new Set([...top, ...settings, ...networks])];

@@ -20,6 +20,8 @@ export interface WeightSource {
   config(): unknown;
   /** Reads headers only. Each tensor is read when it is asked for, whole or by `rowsOf`. */
   tensors(): ReadonlyMap<string, StoredTensor>;
+  /** Present for a part that was taken from a lone file, which may hold others too: its own share of that. */
+  storedBytes?(): number;
 }
 
 /** The files directly in a folder, without hidden ones. Links are followed, since the Hub's cache is made of them. */

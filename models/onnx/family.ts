@@ -9,6 +9,7 @@ const FROM_A_GRAPH = {
   denoiserFolder: undefined,
   networks: {},
   conventions: undefined,
+  singleFile: undefined,
   upscales: false,
   assumedScheduler: {
     config: { _class_name: 'DDIMScheduler' },

@@ -5,6 +5,7 @@ import { openClipTokenizer } from '../text/clip-prompts.js';
 import { conditionOnSettings } from '../unet/added-embeddings.js';
 import { consistencyDefaults } from '../unet/family.js';
 import { openSdxlPrompts, openSecondTokenizer } from './prompts.js';
+import { sdxlFile, TURBO_NAME } from './single-file.js';
 
 /** These models were distilled to start from the last timestep. */
 const TRAILING = { timestep_spacing: 'trailing' };
@@ -26,6 +27,7 @@ export const sdxl: Family = {
     text_encoder_2: 'encoder',
     tokenizer_2: 'tokenizer',
   },
+  singleFile: sdxlFile,
   openPromptEncoder: openSdxlPrompts,
   tokenizers: { text_encoder: openClipTokenizer, text_encoder_2: openSecondTokenizer },
   conditionOnSettings,
@@ -43,7 +45,7 @@ export const sdxl: Family = {
   },
   // As their model cards have them. The first that matches counts.
   distilled: [
-    { name: /(^|[^a-z])sd[-_ ]?xl[-_ ]?turbo([^a-z]|$)/i, steps: 1, cfgScale: 1, scheduler: TRAILING },
+    { name: TURBO_NAME, steps: 1, cfgScale: 1, scheduler: TRAILING },
     lightning('lightning[-_ ]?1[-_ ]?step.*x0', 1, { prediction_type: 'sample' }),
     ...[1, 2, 8].map((steps) => lightning(`lightning[-_ ]?${steps}[-_ ]?step`, steps)),
     lightning('(?<![a-z])lightning(?![a-z])|xl[-_ ]?lightning', 4),

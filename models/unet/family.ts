@@ -5,6 +5,7 @@ import { openClipPrompts, openClipTokenizer } from '../text/clip-prompts.js';
 import { conditionOnSettings } from './added-embeddings.js';
 import { ConditionalUNet } from './conditional.js';
 import { MotionUNet, withMotionAdapter } from './motion.js';
+import { stableDiffusionFile } from './single-file.js';
 import { UNet } from './unet.js';
 
 export const ddpm: Family = {
@@ -41,6 +42,7 @@ export const stableDiffusion: Family = {
   name: 'Stable Diffusion',
   networks: { UNet2DConditionModel: ConditionalUNet },
   serves: ({ className, conditioning }) => className === 'UNet2DConditionModel' && !('pooled' in conditioning),
+  singleFile: stableDiffusionFile,
   conditionOnSettings,
   defaults: (denoiser, _, pipeline) => ({ cfgScale: 7.5, ...consistencyDefaults(denoiser, pipeline) }),
   // As their model cards have them.

@@ -118,9 +118,8 @@ export function buildAutoencoderKl(
   decoderWidths?: number[] | null,
 ): Vae {
   const config = parseConfig(configSchema, json, configName(checkpoint));
-  // A quantized copy is saved without an encoder that its model never runs.
-  const lacksEncoder = checkpoint.replaced.size > 0 && !holdsEncoder(checkpoint);
-  const encoder = lacksEncoder ? undefined : buildEncoder(checkpoint.root, config);
+  // A quantized copy or an export may be saved without an encoder that its model never runs.
+  const encoder = holdsEncoder(checkpoint) ? buildEncoder(checkpoint.root, config) : undefined;
   const widths = decoderWidths ?? config.block_out_channels;
   if (widths.length !== config.block_out_channels.length)
     throw fileError(configName(checkpoint), 'its decoder and its encoder must have as many levels');

@@ -26,7 +26,8 @@ const LOCATION = { ...JOB, model: STRING, revision: STRING };
 const PLAIN_MODEL = { ...LOCATION, convention: STRING };
 const ADDED_PARTS = { motionAdapter: STRING, vae: STRING };
 const ADD_ONS = { lora: ['string', 'strings'], embedding: ['string', 'strings'] } as const;
-const MODEL = { ...PLAIN_MODEL, ...ADDED_PARTS, ...ADD_ONS, base: STRING };
+const PARTS = { config: STRING, denoiser: STRING, textEncoder: ['string', 'strings'] } as const;
+const MODEL = { ...PLAIN_MODEL, ...PARTS, ...ADDED_PARTS, ...ADD_ONS, base: STRING };
 const PROCEDURE = { steps: NUMBER, sampler: STRING, cfgScale: NUMBER, width: NUMBER, height: NUMBER, frames: NUMBER };
 const CALIBRATION = {
   ...PROCEDURE,
@@ -105,10 +106,11 @@ export const OPTION_LISTS = {
     reference: STRING_OR_OBJECT,
     tile: NUMBER,
   } satisfies OptionList<UpscaleOptions>,
-  inspect: { ...LOCATION, ...ADDED_PARTS } satisfies OptionList<InspectOptions>,
+  inspect: { ...LOCATION, ...ADDED_PARTS, config: STRING } satisfies OptionList<InspectOptions>,
   exportOnnx: {
     ...PLAIN_MODEL,
     ...QUANTIZING,
+    ...PARTS,
     vae: STRING,
     output: STRING,
     form: STRING,
@@ -116,6 +118,7 @@ export const OPTION_LISTS = {
   worker: {
     ...PLAIN_MODEL,
     ...ADDED_PARTS,
+    ...PARTS,
     ...ADD_ONS,
     queue: STRING,
     idle: NUMBER,

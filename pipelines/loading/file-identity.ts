@@ -15,9 +15,8 @@ export function fileIdentities(paths: readonly string[]): unknown[] {
 }
 
 export function bytesOnDisk(weights: WeightSource | string): number {
-  return sourceOf(weights)
-    .files()
-    .reduce((bytes, path) => bytes + statSync(path).size, 0);
+  const source = sourceOf(weights);
+  return source.storedBytes?.() ?? source.files().reduce((bytes, path) => bytes + statSync(path).size, 0);
 }
 
 /** Of the contents alone, so that a copy has the digest of its original. */

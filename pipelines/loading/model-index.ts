@@ -4,6 +4,7 @@ import { fileError } from '../../formats/file-errors.js';
 import { parseWith, readJson } from '../../formats/files.js';
 import { COMPANION_FOLDERS, COMPONENT_FOLDERS, DENOISER_FOLDERS } from '../../models/families.js';
 import type { PipelineConfig } from '../../models/family.js';
+import { EXPORTED_VAE_FOLDERS } from './other-vae.js';
 
 const RUN_PARTS = [...DENOISER_FOLDERS, 'scheduler', ...COMPONENT_FOLDERS, ...COMPANION_FOLDERS];
 /** They screen finished images, and have no part in making them. */
@@ -70,7 +71,9 @@ export function readModelIndex(path: string | undefined): ModelIndex {
   if (/ImageToVideo/.test(String(index._class_name))) {
     throw fileError(path, 'image-to-video is not supported; use a text-to-video (T2V) model');
   }
-  const foreign = parts.find((part) => !RUN_PARTS.includes(part) && !UNUSED_PARTS.includes(part));
+  const foreign = parts.find(
+    (part) => !RUN_PARTS.includes(part) && ![...UNUSED_PARTS, ...EXPORTED_VAE_FOLDERS].includes(part),
+  );
   if (foreign) throw fileError(path, `the part "${foreign}" is not supported; supported: ${RUN_PARTS.join(', ')}`);
   const classNames = Object.entries(index.id2label ?? {}).map(
     ([id, names]) => [Number(id), names.split(',').map((name) => name.trim())] as const,

@@ -15,6 +15,7 @@ import { type LatentSpace, latentShape } from './latent-shape.js';
 import type { ModelFiles } from './model-files.js';
 import { type ModelIndex, readModelIndex } from './model-index.js';
 import { readScheduler } from './scheduler-config.js';
+import { checkFilled } from './single-file.js';
 
 /** What most of diffusers' pipelines take. */
 const USUAL_STEPS = 50;
@@ -103,7 +104,10 @@ function ownName(idOrPath: string): string {
 }
 
 function distilledModel(files: ModelFiles, index: ModelIndex, family: Family): DistilledModel | undefined {
-  const names = [files.name, ...(index.savedFrom ? [index.savedFrom] : [])].map(ownName);
+  const other = files.parts?.denoiser;
+  const names = (other === undefined ? [files.name, ...(index.savedFrom ? [index.savedFrom] : [])] : [other]).map(
+    ownName,
+  );
   return family.distilled?.find(
     ({ name, unless }) => !(unless && unless in index.config) && names.some((own) => name.test(own)),
   );
@@ -115,7 +119,10 @@ export function assembleModel(found: ModelFiles, index: ModelIndex, network: Den
     throw fileError(found.name, 'it enlarges pictures; run it with "diffquant upscale"');
   const family = familyOf(network);
   const known = distilledModel(found, index, family);
-  const files = known?.scheduler ? { ...found, schedulerChanges: known.scheduler } : found;
+  const files = known?.scheduler
+    ? { ...found, schedulerChanges: { ...found.schedulerChanges, ...known.scheduler } }
+    : found;
+  checkFilled(files);
   const scheduler = readScheduler(files, index, family, job);
   const vae = openDecoder(files, family);
   checkParts(files, family, index, network, vae);

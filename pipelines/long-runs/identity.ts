@@ -60,6 +60,10 @@ export async function digestOfModel(files: ModelFiles, job: Job): Promise<string
     [...sources.flatMap((source) => source.files()), ...configs, ...(addOns?.paths ?? [])],
     job,
   );
-  const more = (files.base?.digest ?? '') + (files.convention ?? '') + (addOns ? JSON.stringify(addOns.settings) : '');
+  const more =
+    (files.published?.name ?? '') +
+    (files.base?.digest ?? '') +
+    (files.convention ?? '') +
+    (addOns ? JSON.stringify(addOns.settings) : '');
   return more ? sha256Of(own + more) : own;
 }

@@ -7,6 +7,7 @@ import { parsing } from '../../formats/file-errors.js';
 import { parseWith } from '../../formats/files.js';
 import { addOnOptions } from '../loading/add-ons.js';
 import { BUNDLED_MODELS, type ModelFiles } from '../loading/model-files.js';
+import { partsGiven } from '../loading/parts.js';
 import { settingsSchema } from './identity.js';
 
 export const QUEUE_NAME = 'diffquant';
@@ -32,6 +33,9 @@ export const orderSchema = z.strictObject({
     revision: z.string().optional(),
     convention: z.literal('original').optional(),
     vae: z.string().min(1).optional(),
+    config: z.string().min(1).optional(),
+    denoiser: z.string().min(1).optional(),
+    textEncoder: z.array(z.string().min(1)).optional(),
     lora: z.array(z.string()).optional(),
     embedding: z.array(z.string()).optional(),
     digest: digestSchema,
@@ -60,12 +64,19 @@ export function parseMessage<Schema extends z.ZodType>(schema: Schema, text: str
 }
 
 /** Names that find the model from another working folder. */
-export function modelReference({ name, convention, vae, addOns }: ModelFiles): Omit<Order['model'], 'digest'> {
+export function modelReference({
+  name,
+  convention,
+  vae,
+  parts = {},
+  addOns,
+}: ModelFiles): Omit<Order['model'], 'digest'> {
   const absolute = (idOrPath: string): string => (existsSync(idOrPath) ? resolve(idOrPath) : idOrPath);
   return {
     name: BUNDLED_MODELS.includes(name) ? name : absolute(name),
     convention,
     vae: vae && absolute(vae),
+    ...partsGiven(parts, absolute),
     ...addOnOptions(addOns, absolute),
   };
 }

@@ -36,12 +36,18 @@ for (const [name, flags] of Object.entries({
   'ema-keys': {},
   lora: { '--lora': input('lora', 'lora', 'pytorch_lora_weights.safetensors') },
   'tiny-vae': {},
+  'optimum-onnx': {},
   'long-seed': { '--seed': '7123456789012345678' },
 })) {
   test.serial(`${name} gives diffusers' picture`, async (t) => {
     await assertPicture(t, await generate(t, input(name), flags), name);
   });
 }
+
+test.serial("single-file gives diffusers' picture", async (t) => {
+  const flags = { '--config': packagePath('test', 'fixtures', 'pipelines', 'sd1') };
+  await assertPicture(t, await generate(t, input('single-file', 'model.safetensors'), flags), 'single-file');
+});
 
 test.serial('turbo warns at a guidance of 0, and names the one that gives its picture', async (t) => {
   const { status, stderr } = await generate(t, input('turbo'), { '--steps': '1', '--cfg-scale': '0' });
