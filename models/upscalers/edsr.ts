@@ -107,8 +107,8 @@ export function surveyEdsr(path: string, tensors: ReadonlyMap<string, StoredTens
   if (!head || !mean) {
     throw fileError(
       path,
-      'a model is a folder in the diffusers layout, an .onnx file, or a Real-ESRGAN or EDSR checkpoint; ' +
-        'give the folder that holds this, or export its network to ONNX',
+      'its tensors are not those of Stable Diffusion, SDXL or FLUX, nor of a Real-ESRGAN or EDSR checkpoint; ' +
+        'give a folder in the diffusers layout, or export its network to ONNX',
     );
   }
   const matching = (pattern: RegExp): StoredTensor[] =>

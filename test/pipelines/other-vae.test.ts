@@ -34,7 +34,8 @@ function tinyAsOwn(t: ExecutionContext): string {
 }
 
 test("the authors' files are known by their tensors", async (t) => {
-  const open = async (path: string) => loadVae((await locateVae(path, new Job({ threads: 1 })))?.source ?? '');
+  const open = async (path: string) =>
+    loadVae((await locateVae(path, new Job({ threads: 1 })))?.replace(undefined) ?? '');
   const [folder, { latents, decoded, encoded }] = [tempFolder(t), recorded(TINY)];
   authorsFile(folder, 'encoder', 'b.safetensors');
   const alone = await open(authorsFile(folder, 'decoder', 'a.safetensors'));
@@ -81,7 +82,7 @@ test('what is no fitting decoder is refused by name', async (t) => {
   for (const [vae, message] of [
     ['missing.pth', /No VAE "missing.pth"/],
     [tempFolder(t), /not a VAE/],
-    [join(folderOf(t, modelOf('umt5')), 'model.safetensors'), /not a VAE/],
+    [join(folderOf(t, modelOf('umt5')), 'model.safetensors'), /holds a T5 text encoder/],
     [join(SD.model, 'unet'), /"_class_name" is "UNet2DConditionModel"/],
     [authorsFile(tempFolder(t), 'encoder'), /give its decoder/],
     [several, /several decoders.*a\.safetensors, b\.safetensors/],
