@@ -1,13 +1,15 @@
-"""Writes DiT-XL/2 and Stable Diffusion 1.5 at full size with random weights, and what diffusers computes with them.
+"""Writes published models at full size with random weights, and what diffusers computes with them.
 
-Usage: python bench/full-size.py FOLDER [--only dit-xl|sd15|sd15-tiny]
+Usage: python bench/full-size.py FOLDER [--only dit-xl|sd15|sd15-tiny|sdxl]
 
 Each pipeline folder gets a reference.safetensors with one denoiser step (sample, timesteps, labels or ids and context,
 output) and one VAE decode (latents, images). `bench/check-full-size.ts` holds our networks to it.
 sd15-tiny links to the parts of sd15, and has a tiny autoencoder of TAESD's size.
+sdxl is stored in bfloat16 and computed in float32 a layer at a time, at 512 pixels.
 """
 
 import argparse
+import json
 import sys
 from pathlib import Path
 
@@ -18,12 +20,22 @@ from transformers import CLIPTokenizer
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "test" / "reference"))
 
-from clip_vocabulary import write_tokenizer
-from random_models import PUBLISHED, from_config, noise, random_model, tie_embedders
+from clip_vocabulary import END, write_tokenizer
+from random_models import (
+    FIXTURES,
+    PUBLISHED,
+    from_config,
+    noise,
+    random_model,
+    seeded_weight,
+    tie_embedders,
+    write_json,
+)
 
 Tensors = dict[str, torch.Tensor]
 
 PICTURE_DEVIATION = 0.2
+PROMPT = "a photo of the red fox"
 
 
 def dit_xl(_: Path) -> tuple[diffusers.DiffusionPipeline, Tensors]:
@@ -49,7 +61,7 @@ def sd15(folder: Path) -> tuple[diffusers.DiffusionPipeline, Tensors]:
         feature_extractor=None,
         requires_safety_checker=False,
     )
-    ids = pipeline.tokenizer("a photo of the red fox", padding="max_length", return_tensors="pt").input_ids
+    ids = pipeline.tokenizer(PROMPT, padding="max_length", return_tensors="pt").input_ids
     sample, timesteps, context = noise(1, 1, 4, 64, 64), torch.tensor([500]), pipeline.text_encoder(ids)[0]
     output = pipeline.unet(sample, timesteps, context).sample
     return pipeline, {"sample": sample, "timesteps": timesteps, "ids": ids, "context": context, "output": output}
@@ -85,8 +97,45 @@ def write_with_tiny_vae(folder: Path) -> None:
     write_reference(folder, vae, load_file(plain / "reference.safetensors"))
 
 
+def write_in_bfloat16(config: dict, folder: Path) -> torch.nn.Module:
+    """The model is never whole in float32: each of its layers is widened only while it runs."""
+    with torch.device("meta"):
+        model = from_config(config).eval().requires_grad_(False)
+    weights = {key: seeded_weight(key, value.shape).bfloat16() for key, value in model.named_parameters()}
+    model.load_state_dict(weights, assign=True)
+    del weights
+    model.save_pretrained(folder)
+    for layer in model.modules():
+        if hasattr(layer, "position_ids"):
+            layer.position_ids = torch.arange(layer.position_ids.numel())[None]
+        if not list(layer.children()):
+            layer.register_forward_pre_hook(lambda own, _: own.float() and None)
+            layer.register_forward_hook(lambda own, *_: own.bfloat16() and None)
+    return model
+
+
+def write_sdxl(folder: Path) -> None:
+    configs, ids, states = PUBLISHED["sdxl"], [], []
+    for suffix, pad in (("", END), ("_2", "!")):
+        tokenizer = CLIPTokenizer.from_pretrained(write_tokenizer(folder / f"tokenizer{suffix}", pad))
+        ids.append(tokenizer(PROMPT, padding="max_length", return_tensors="pt").input_ids)
+        name = f"text_encoder{suffix}"
+        encoded = write_in_bfloat16(configs[name], folder / name)(ids[-1], output_hidden_states=True)
+        states.append(encoded.hidden_states[-2])
+    sample, timesteps, context = noise(1, 1, 4, 64, 64), torch.tensor([500]), torch.cat(states, -1)
+    pooled, size = encoded.text_embeds, torch.tensor([[512.0, 512, 0, 0, 512, 512]])
+    added = {"text_embeds": pooled, "time_ids": size}
+    output = write_in_bfloat16(configs["unet"], folder / "unet")(sample, timesteps, context, added_cond_kwargs=added)[0]
+    from_config(configs["scheduler"]).save_pretrained(folder / "scheduler")
+    index = json.loads((FIXTURES / "pipelines" / "sdxl" / "model_index.json").read_text())
+    write_json(folder / "model_index.json", index)
+    tensors = {"sample": sample, "timesteps": timesteps, "ids": torch.cat(ids), "context": context}
+    tensors |= {"pooled": pooled, "size": size, "output": output}
+    write_reference(folder, write_in_bfloat16(configs["vae"], folder / "vae"), tensors)
+
+
 def main() -> None:
-    writers = {"dit-xl": write_pipeline, "sd15": write_pipeline, "sd15-tiny": write_with_tiny_vae}
+    writers = {"dit-xl": write_pipeline, "sd15": write_pipeline, "sd15-tiny": write_with_tiny_vae, "sdxl": write_sdxl}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--only", choices=writers)

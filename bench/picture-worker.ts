@@ -8,11 +8,9 @@ import { readSafetensors } from '../formats/weights/safetensors.js';
 import { type StoredTensor, toFloat32 } from '../formats/weights/stored-tensor.js';
 import type { ImageBatch } from '../index.js';
 import { relativeError } from './timing.js';
-import { ourModel, WORKLOADS, workFolder } from './workloads.js';
+import { ourModel, PROMPT, WORKLOADS, workFolder } from './workloads.js';
 
 const REPLIES = 3;
-/** The one whose ids full-size.py records. */
-const PROMPT = 'a photo of the red fox';
 
 const [name, precision, checkout, threads] = process.argv.slice(2);
 const api: typeof import('../index.js') = await import(pathToFileURL(join(checkout, 'dist', 'index.js')).href);
@@ -27,7 +25,7 @@ function linkModel(): string {
   return folder;
 }
 
-const settings = { model: linkModel(), threads: Number(threads), cfgScale: 1 };
+const settings = { model: linkModel(), threads: Number(threads), cfgScale: 1, width: 512, height: 512 };
 const pipeline = 'loadPipeline' in api ? await api.loadPipeline(settings) : undefined;
 
 /** A release without `loadPipeline` loads for each picture, so its own count is taken, which omits the text encoder. */

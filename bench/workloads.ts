@@ -8,6 +8,8 @@ export const FACES_FOLDER = join(process.env.DIFFQUANT_PUBLIC ?? packagePath('..
 
 export const IMAGES = 1000;
 export const STEPS = 20;
+/** The one whose ids full-size.py records. */
+export const PROMPT = 'a photo of the red fox';
 
 export interface Workload {
   readonly title: string;
@@ -40,9 +42,9 @@ const generated = (name: string): Pick<Workload, 'model' | 'generated'> => ({
   generated: name,
 });
 
-function picture(model: string, steps: number, rounds: number, detail = ''): Workload {
+function picture(model: string, steps: number, rounds: number, name = 'Stable Diffusion 1.5'): Workload {
   return {
-    title: `Stable Diffusion 1.5${detail}, 512 pixels, a whole picture of ${steps} unguided step${steps > 1 ? 's' : ''}, random weights`,
+    title: `${name}, 512 pixels, a whole picture of ${steps} unguided step${steps > 1 ? 's' : ''}, random weights`,
     ...generated(model),
     part: '',
     pictureSteps: steps,
@@ -112,7 +114,11 @@ export const WORKLOADS: Readonly<Record<string, Workload>> = {
   'sd15-1': picture('sd15', 1, 3),
   'sd15-4': picture('sd15', 4, 3),
   'sd15-20': picture('sd15', 20, 1),
-  'sd15-tiny-1': { ...picture('sd15-tiny', 1, 3, ' with a tiny decoder'), forBaseline: 'sd15-1' },
+  'sd15-tiny-1': { ...picture('sd15-tiny', 1, 3, 'Stable Diffusion 1.5 with a tiny decoder'), forBaseline: 'sd15-1' },
+  'sdxl-1': {
+    ...picture('sdxl', 1, 3, 'SDXL-Turbo'),
+    peers: ['openvino-bf16', 'openvino-int8', 'sdcpp-q4_0', 'sdcpp-q8_0'],
+  },
 };
 
 export function workFolder(name: string): string {

@@ -107,6 +107,11 @@ export function addSamplingFlags(command: Command, defaultCount: string): Comman
     .option('--class <class>', 'a number or a name (default: each class in turn)')
     .option('-p, --prompt <text>', 'what to draw; repeat it to take turns', collect)
     .option('--negative-prompt <text>', 'what guidance steers away from')
+    .option(
+      '--clip-skip <n>',
+      "the CLIP layer that reads the prompt; 1 is the last (default: the model's)",
+      parseNumber,
+    )
     .option('--width <pixels>', "for a text model (default: the model's)", parseNumber)
     .option('--height <pixels>', "for a text model (default: the model's)", parseNumber)
     .option('--frames <n>', "for a video model: the frames in a clip (default: the model's)", parseNumber)

@@ -4,7 +4,8 @@ import type { Family } from './family.js';
 import { flux } from './flux/family.js';
 import { flux2Klein } from './flux2/family.js';
 import type { DenoiserInfo } from './network.js';
-import { onnxFromText, onnxWithoutText } from './onnx/family.js';
+import { onnxFromText, onnxSdxl, onnxWithoutText } from './onnx/family.js';
+import { pixart } from './pixart/family.js';
 import { sdxl } from './sdxl/family.js';
 import { animateDiff, ddpm, stableDiffusion } from './unet/family.js';
 import { superResolution } from './upscalers/family.js';
@@ -25,6 +26,8 @@ export const FAMILIES: readonly Family[] = [
   flux2Klein,
   flux,
   zImage,
+  onnxSdxl,
+  pixart,
 ];
 
 function distinct(pick: (family: Family) => string | readonly string[] | undefined): string[] {

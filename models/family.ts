@@ -30,8 +30,18 @@ export interface EncodingControl {
   pause(): Promise<void>;
 }
 
+/** What changes a text's conditioning, besides the text. */
+export interface PromptReading {
+  /** Which of CLIP's layers gives the context, counting back from 1 for the last. */
+  readonly clipSkip?: number;
+}
+
 /** Gives each prompt's conditioning, as a batch of one. */
-export type PromptEncoder = (prompts: readonly string[], control: EncodingControl) => Promise<Conditioning[]>;
+export type PromptEncoder = (
+  prompts: readonly string[],
+  control: EncodingControl,
+  reading?: PromptReading,
+) => Promise<Conditioning[]>;
 
 /** The sizes that a denoiser takes, in latents. */
 export interface LatentLayout {
@@ -39,6 +49,8 @@ export interface LatentLayout {
   readonly isResizable: boolean;
   readonly multiple: ClipSize;
   readonly largest: ClipSize;
+  /** Present if it draws only at the trained size nearest to a picture's height over width, and then fits that to the picture. */
+  readonly nearestTrained?: (ratio: number) => Omit<ClipSize, 'frames'>;
 }
 
 export interface SamplingDefaults {
@@ -76,6 +88,8 @@ export interface Family {
   readonly denoiserFolder?: string;
   /** What builds the denoiser, by the `_class_name` in its config. */
   readonly networks: Readonly<Record<string, new (config: object, checkpoint: Checkpoint) => Network>>;
+  /** Which of these a config is for, if it has an earlier class's name that another family shares. */
+  currentClass?(config: Readonly<Record<string, unknown>>): string | undefined;
   /** Whether a denoiser is this family's. No two families serve the same one. */
   serves(denoiser: DenoiserInfo): boolean;
   readonly components: Readonly<Record<string, ComponentRole>>;
@@ -83,7 +97,9 @@ export interface Family {
   /** Present if it is also published as one file, under its authors' names. */
   readonly singleFile?: SingleFileLayout;
   /** Present if it draws from text. */
-  openPromptEncoder?(components: Components, denoiser: DenoiserInfo): Promise<PromptEncoder>;
+  openPromptEncoder?(components: Components, denoiser: DenoiserInfo, pipeline: PipelineConfig): Promise<PromptEncoder>;
+  /** Present if its prompts can be read with a `clipSkip`: the least and the most. */
+  clipSkips?(components: Components): readonly [number, number];
   /** By the folder of each `encoder`: what gives it its tokens. Calibration runs an encoder alone. */
   readonly tokenizers?: Readonly<Record<string, (components: Components) => Promise<Tokenizer>>>;
   /** By the folder of an `encoder`, for those whose last hidden state is not what is read. */

@@ -18,7 +18,8 @@ const classSchema = z.looseObject({ _class_name: z.enum(Object.keys(NETWORKS)) }
 
 export function buildNetwork(json: unknown, checkpoint: Checkpoint): Network {
   const config = parseWith(classSchema, json, configName(checkpoint));
-  const network = new NETWORKS[config._class_name](config, checkpoint);
+  const className = FAMILIES.map(({ currentClass }) => currentClass?.(config)).find(Boolean) ?? config._class_name;
+  const network = new NETWORKS[className](config, checkpoint);
   checkpoint.finish();
   const forward = network.forward.bind(network);
   network.forward = (input) => duringCall(input, () => forward(input));

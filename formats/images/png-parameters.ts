@@ -16,6 +16,12 @@ const SAMPLERS: Readonly<Record<string, string>> = {
   unipc: 'UniPC',
 };
 
+const SCHEDULES = new Map<unknown, string>([
+  ['exponential', 'Exponential'],
+  ['beta', 'Beta'],
+  ['sgm_uniform', 'SGM Uniform'],
+]);
+
 /** Its readers split at commas and colons, except within JSON's quotes. */
 function quoted(value: unknown): string {
   const text = String(value);
@@ -35,7 +41,7 @@ export function parametersText(settings: object): string | undefined {
   const fields = {
     Steps: own.steps,
     Sampler: Object.hasOwn(SAMPLERS, sampler) ? SAMPLERS[sampler] : sampler,
-    'Schedule type': own.karras ? 'Karras' : undefined,
+    'Schedule type': own.karras ? 'Karras' : SCHEDULES.get(own.schedule),
     'CFG scale': own.cfgScale,
     Seed: own.longSeed ?? own.seed,
     Size: `${own.width}x${own.height}`,

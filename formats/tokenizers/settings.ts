@@ -92,7 +92,7 @@ export function readPart<Schema extends z.ZodType>(folder: string, name: string,
   return parseWith(schema, readJson(path, MAX_VOCABULARY_BYTES), path);
 }
 
-function readOptional<Schema extends z.ZodType>(folder: string, name: string, schema: Schema): z.output<Schema> {
+export function readOptional<Schema extends z.ZodType>(folder: string, name: string, schema: Schema): z.output<Schema> {
   return existsSync(join(folder, name)) ? readPart(folder, name, schema) : schema.parse({});
 }
 

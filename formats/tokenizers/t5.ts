@@ -3,7 +3,9 @@ import { join } from 'node:path';
 import { Tokenizer as Pipeline } from '@huggingface/tokenizers';
 import { z } from 'zod';
 import { fileError, parsing } from '../file-errors.js';
-import { readPart, readTokenizerSettings, singleFileSchema, type Tokenizer } from './settings.js';
+import { parseWith } from '../schema.js';
+import { readSentencePiece } from './sentencepiece.js';
+import { readOptional, readPart, readTokenizerSettings, singleFileSchema, type Tokenizer } from './settings.js';
 
 const [END, PAD] = ['</s>', '<pad>'];
 const ENTITIES: Record<string, string> = { amp: '&', lt: '<', gt: '>', quot: '"', apos: "'", nbsp: '\u00a0' };
@@ -12,6 +14,8 @@ const LAST_CODE_POINT = 0x10ffff;
 const fileSchema = singleFileSchema.extend({
   model: z.looseObject({ type: z.literal('Unigram'), vocab: z.array(z.tuple([z.string(), z.number()])) }),
 });
+
+const extraIdsSchema = z.object({ extra_ids: z.int().min(0).max(1000).default(100) });
 
 function unescaped(text: string): string {
   return text.replace(/&(?:#(\d{1,7}|x[\da-fA-F]{1,6})|(amp|lt|gt|quot|apos|nbsp));/g, (whole, number, name) => {
@@ -39,15 +43,22 @@ export interface T5Settings {
   readonly pads?: boolean;
 }
 
+/** PixArt and the first T5 models are published with only SentencePiece's file. */
+function readVocabulary(folder: string): { path: string; json: z.output<typeof fileSchema> } {
+  const [whole, pieces] = [join(folder, 'tokenizer.json'), join(folder, 'spiece.model')];
+  if (existsSync(whole)) return { path: whole, json: readPart(folder, 'tokenizer.json', fileSchema) };
+  if (!existsSync(pieces)) throw fileError(folder, 'no tokenizer: expected tokenizer.json or spiece.model');
+  const { extra_ids } = readOptional(folder, 'tokenizer_config.json', extraIdsSchema);
+  return { path: pieces, json: parseWith(fileSchema, readSentencePiece(pieces, extra_ids), pieces) };
+}
+
 /** Opens a pipeline's `tokenizer` folder. Its ids close with the end marker, and are at most `longest`. */
 export function loadT5Tokenizer(
   folder: string,
   longest: number,
   { clean = cleanPrompt, pads }: T5Settings = {},
 ): Tokenizer {
-  const path = join(folder, 'tokenizer.json');
-  if (!existsSync(path)) throw fileError(folder, 'no tokenizer.json; save the tokenizer again with transformers');
-  const json = readPart(folder, 'tokenizer.json', fileSchema);
+  const { path, json } = readVocabulary(folder);
   const ids = new Map(json.model.vocab.map(([piece], id) => [piece, id]));
   const settings = readTokenizerSettings(folder, {
     size: json.model.vocab.length,

@@ -1,13 +1,14 @@
 // The diffusion transformer of Peebles and Xie (2023), as diffusers' DiTTransformer2DModel, once Transformer2DModel.
 import { z } from 'zod';
 import { parseWith } from '../../formats/files.js';
-import { binary } from '../../tensor/elementwise.js';
 import { lookup } from '../../tensor/embedding.js';
-import { channelsLast, reshape } from '../../tensor/layout.js';
+import { channelsLast } from '../../tensor/layout.js';
 import { chain, scope } from '../../tensor/memory.js';
 import type { Norm } from '../../tensor/prologue.js';
 import { squareWindow } from '../../tensor/spatial/window.js';
-import { sameShape, Tensor } from '../../tensor/tensor.js';
+import { sameShape, type Tensor } from '../../tensor/tensor.js';
+import { geluFeedForward } from '../blocks/feed-forward.js';
+import { PatchPositions, unpatchify } from '../blocks/patches.js';
 import { SelfAttention } from '../blocks/self-attention.js';
 import { SkippableModule } from '../blocks/skippable.js';
 import { TimeEmbedding } from '../blocks/time-embedding.js';
@@ -112,10 +113,10 @@ class Block {
     this.norm3 = config.norm_elementwise_affine
       ? parameters.norm('norm3', width, config.norm_eps)
       : { epsilon: config.norm_eps };
-    const expand = parameters.linear('ff.net.0.proj', width, 4 * width, { role: 'feed-forward' });
-    const contract = parameters.linear('ff.net.2', 4 * width, width, { role: 'feed-forward' });
-    this.feedForward = new SkippableModule(`${parameters.prefix}ff`, width, (x, { before, after }) =>
-      contract.forward(expand.forward(x, { before }), { before: { activation: config.activation_fn }, after }),
+    this.feedForward = new SkippableModule(
+      `${parameters.prefix}ff`,
+      width,
+      geluFeedForward(parameters.at('ff'), width, config.activation_fn),
     );
   }
 
@@ -134,18 +135,6 @@ class Block {
   }
 }
 
-/** [side, side, width]: sines and cosines of the column, then of the row, on a grid that spans `trainedSide`. */
-function positionTable(side: number, trainedSide: number, width: number): Tensor {
-  const quarter = width / 4;
-  const values = Float32Array.from({ length: side * side * width }, (_, index) => {
-    const [token, channel] = [Math.floor(index / width), index % width];
-    const position = channel < 2 * quarter ? token % side : Math.floor(token / side);
-    const angle = (position * trainedSide) / side / 10000 ** ((channel % quarter) / quarter);
-    return channel % (2 * quarter) < quarter ? Math.sin(angle) : Math.cos(angle);
-  });
-  return Tensor.of(values, [side, side, width]);
-}
-
 export class DiT implements Network {
   readonly className = 'DiTTransformer2DModel';
   readonly layers: readonly Layer[];
@@ -158,7 +147,7 @@ export class DiT implements Network {
   private readonly patch: number;
   private readonly embedding: ConditionEmbedding;
   private readonly patchify: Layer;
-  private positions?: Tensor;
+  private readonly positions: PatchPositions;
   private readonly blocks: Block[];
   private readonly finalModulation: Layer;
   private readonly finalProjection: Layer;
@@ -173,6 +162,7 @@ export class DiT implements Network {
     this.classes = config.num_embeds_ada_norm;
     this.nullClass = this.classes;
     this.patch = patch;
+    this.positions = new PatchPositions(side / patch);
     const { _diffquant: own } = parseWith(conventionSchema, json, `${checkpoint.origin}/config.json`);
     const frequencyShift = own.frequency_shift;
     this.guidedChannels = own.guided_channels;
@@ -195,17 +185,11 @@ export class DiT implements Network {
     if (!labels) throw new RangeError('a DiT needs class labels');
     const condition = this.embedding.forward(timesteps, labels); // [batch, width]
     const patches = this.patchify.forward(channelsLast(sample)); // [batch, side, side, width]
-    const side = patches.length(1);
-    if (this.positions?.length(0) !== side) {
-      this.positions = positionTable(side, this.input.height / this.patch, patches.length(-1));
-    }
-    const x = chain(binary('add', patches, this.positions), this.blocks, (tokens, block) =>
+    const x = chain(this.positions.addTo(patches), this.blocks, (tokens, block) =>
       block.forward(tokens, block.ownEmbedding?.forward(timesteps, labels) ?? condition),
     );
     const [shift, scale] = this.finalModulation.forward(condition, SILU).chunk(2);
     const out = this.finalProjection.forward(x, { before: { norm: ADAPTIVE_NORM, scale, shift } });
-    const [patch, channels] = [this.patch, out.length(-1) / this.patch ** 2];
-    const pixels = reshape(out, [-1, side, side, patch, patch, channels]).permute([0, 5, 1, 3, 2, 4]);
-    return reshape(pixels, [-1, channels, side * patch, side * patch]);
+    return unpatchify(out, this.patch);
   }
 }

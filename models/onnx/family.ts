@@ -2,6 +2,7 @@
 import { dit } from '../dit/family.js';
 import type { Family } from '../family.js';
 import type { DenoiserInfo } from '../network.js';
+import { sdxl } from '../sdxl/family.js';
 import { stableDiffusion } from '../unet/family.js';
 import { isSuperResolution } from '../upscalers/super-resolution.js';
 
@@ -25,7 +26,14 @@ export const onnxFromText: Family = {
   ...stableDiffusion,
   ...FROM_A_GRAPH,
   name: 'ONNX text-to-image',
-  serves: (denoiser) => isGraph(denoiser) && 'context' in denoiser.conditioning,
+  serves: (denoiser) => isGraph(denoiser) && 'context' in denoiser.conditioning && !('pooled' in denoiser.conditioning),
+};
+
+export const onnxSdxl: Family = {
+  ...sdxl,
+  ...FROM_A_GRAPH,
+  name: 'ONNX SDXL',
+  serves: (denoiser) => isGraph(denoiser) && 'pooled' in denoiser.conditioning,
 };
 
 export const onnxWithoutText: Family = {

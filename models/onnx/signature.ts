@@ -9,6 +9,7 @@ import { concat, reshape } from '../../tensor/layout.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import { CLASS_INPUTS, type Conditioning, textInputs } from '../conditioning.js';
 import type { DenoiserInfo, DenoiserInput } from '../network.js';
+import { guidanceInputs, pooledAndSizeInputs, SIZE_VALUES } from '../unet/added-embeddings.js';
 import { tidy } from './canonical.js';
 import { describeInput } from './graph.js';
 import { isInteger } from './node.js';
@@ -18,7 +19,11 @@ export const NULL_CLASS_KEY = 'diffquant.null_class';
 export const GUIDED_CHANNELS_KEY = 'diffquant.guided_channels';
 export const SIZE_KEY = 'diffquant.sample_size';
 
-type Slot = 'sample' | 'timesteps' | 'labels' | 'context';
+/** Vectors differ only in their names, which are diffusers'. */
+const VECTOR_INPUTS = { ...guidanceInputs(0), ...pooledAndSizeInputs(0) };
+const VECTOR_SLOTS = ['guidance', 'pooled', 'size'] as const;
+
+type Slot = 'sample' | 'timesteps' | 'labels' | 'context' | (typeof VECTOR_SLOTS)[number];
 
 export interface Signature {
   readonly denoiser: Omit<DenoiserInfo, 'layers'>;
@@ -34,6 +39,9 @@ const configSchema = z.looseObject({
   num_embeds_ada_norm: count.nullish(),
   num_class_embeds: count.nullish(),
   cross_attention_dim: z.unknown().optional(),
+  time_cond_proj_dim: count.nullish(),
+  addition_time_embed_dim: count.nullish(),
+  projection_class_embeddings_input_dim: count.nullish(),
 });
 const metadataSchema = z.looseObject({
   [CLASSES_KEY]: z.coerce.number().int().min(0).optional(),
@@ -55,6 +63,11 @@ function assignSlots(inputs: readonly OnnxValue[], file: string): Map<Slot, Onnx
   };
   take('sample', (input) => rank(input) === 4 && !isInteger(input.dtype));
   take('context', (input) => rank(input) === 3 && !isInteger(input.dtype));
+  const named = (slot: Slot): OnnxValue | undefined => inputs.find(({ name }) => name === VECTOR_INPUTS[slot].argument);
+  for (const slot of VECTOR_SLOTS) {
+    const isWhole = slots.has('context') && (slot === 'guidance' || (named('pooled') && named('size')));
+    if (isWhole) take(slot, (input) => input === named(slot));
+  }
   take('labels', (input) => isNumber(input) && /class|label|^y$/i.test(input.name));
   take('timesteps', (input) => isNumber(input) && /time|step|^t$/i.test(input.name));
   take('timesteps', isNumber);
@@ -111,6 +124,8 @@ export function readSignature(model: OnnxModel, inputs: readonly OnnxValue[], fi
     return classTable(model, labels) ?? unknown('how many classes it has', 'num_class_embeds');
   };
   const labels = slots.get('labels');
+  const { addition_time_embed_dim: perSize, projection_class_embeddings_input_dim: added } = stated;
+  const pooled = perSize && added && added - SIZE_VALUES * perSize;
   const denoiser = {
     className: 'onnx',
     input: {
@@ -123,6 +138,14 @@ export function readSignature(model: OnnxModel, inputs: readonly OnnxValue[], fi
       ...(labels && CLASS_INPUTS),
       ...(slots.has('context') &&
         textInputs(dim('context', 2, stated.cross_attention_dim, 'the width of its context', 'cross_attention_dim'))),
+      ...(slots.has('guidance') &&
+        guidanceInputs(
+          dim('guidance', 1, stated.time_cond_proj_dim, 'the width of its guidance embedding', 'time_cond_proj_dim'),
+        )),
+      ...(slots.has('pooled') &&
+        pooledAndSizeInputs(
+          dim('pooled', 1, pooled, 'the width of its pooled text', 'projection_class_embeddings_input_dim'),
+        )),
     },
     guidedChannels: metadata[GUIDED_CHANNELS_KEY],
   };

@@ -1,6 +1,7 @@
 // Stable Diffusion XL (Podell et al., 2023), and the models distilled from it.
 import { isRecord } from '../../formats/text.js';
 import { type DistilledModel, type Family, resizable } from '../family.js';
+import { clipDepth } from '../text/clip.js';
 import { openClipTokenizer } from '../text/clip-prompts.js';
 import { conditionOnSettings } from '../unet/added-embeddings.js';
 import { consistencyDefaults } from '../unet/family.js';
@@ -30,6 +31,7 @@ export const sdxl: Family = {
   singleFile: sdxlFile,
   openPromptEncoder: openSdxlPrompts,
   tokenizers: { text_encoder: openClipTokenizer, text_encoder_2: openSecondTokenizer },
+  clipSkips: ({ text_encoder, text_encoder_2 }) => [1, Math.min(clipDepth(text_encoder), clipDepth(text_encoder_2))],
   conditionOnSettings,
   latents: resizable,
   defaults: (denoiser, _, pipeline) => ({

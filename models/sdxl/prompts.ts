@@ -12,6 +12,8 @@ import type { TextEncoder } from '../text/encoder.js';
 import { loadTextEncoder } from '../text/load.js';
 import { tokenize } from '../text/prompts.js';
 
+const USUAL_CLIP_SKIP = 2;
+
 export function openSecondTokenizer({ tokenizer_2: tokenizer }: Components): Promise<Tokenizer> {
   return openClipTokenizer({ tokenizer });
 }
@@ -41,14 +43,15 @@ export async function openSdxlPrompts(components: Components, denoiser: Denoiser
   if (lengths[0] !== lengths[1]) {
     throw fileError(components.tokenizer_2.origin, `it pads to ${lengths[1]} tokens, and the first to ${lengths[0]}`);
   }
-  return async (prompts, control) => {
+  return async (prompts, control, { clipSkip = USUAL_CLIP_SKIP } = {}) => {
+    const skipped = clipSkip - 1;
     const pause = (): Promise<void> => control.pause();
     const encoded: Conditioning[] = [];
     for (let start = 0; start < prompts.length; start += PROMPTS_AT_ONCE) {
       const some = prompts.slice(start, start + PROMPTS_AT_ONCE);
       const texts = tokenizers.map((tokenizer) => some.map((prompt) => tokenize(tokenizer, prompt, control)));
-      const narrow = await encodeWithClip(first, texts[0], { skipped: 1 }, pause);
-      const wide = await encodeWithClip(second, texts[1], { skipped: 1, pooled: 'projected' }, pause);
+      const narrow = await encodeWithClip(first, texts[0], { skipped }, pause);
+      const wide = await encodeWithClip(second, texts[1], { skipped, pooled: 'projected' }, pause);
       for (const [at, { states, pooled }] of wide.entries()) {
         const context = scope(() => lasting(concat([narrow[at].states, states], -1)));
         encoded.push({ context, pooled: pooled as Tensor });

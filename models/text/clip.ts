@@ -1,7 +1,8 @@
 // The text encoder of CLIP (Radford et al., 2021), as transformers' CLIPTextModel and CLIPTextModelWithProjection.
 import { z } from 'zod';
 import { UserError } from '../../errors.js';
-import { configName } from '../../formats/weights/source.js';
+import { isRecord } from '../../formats/text.js';
+import { configName, type WeightSource } from '../../formats/weights/source.js';
 import { toFloat32 } from '../../formats/weights/stored-tensor.js';
 import { type Activation, binaryInto } from '../../tensor/elementwise.js';
 import { lasting, reshape } from '../../tensor/layout.js';
@@ -89,10 +90,19 @@ function clipPooling(checkpoint: Checkpoint, width: number, endId: number): Pool
   };
 }
 
+/** A whole CLIP model's config nests the text encoder's. */
+function parseClipConfig(json: Record<string, unknown>, origin: string): z.output<typeof configSchema> {
+  return parseConfig(configSchema, json.text_config || json, configName({ origin }));
+}
+
+export function clipDepth(source: WeightSource): number {
+  const json = source.config();
+  return parseClipConfig(isRecord(json) ? json : {}, source.origin).num_hidden_layers;
+}
+
 /** Its texts must be padded to one length. */
 export function buildClip(json: Record<string, unknown>, checkpoint: Checkpoint): TextEncoder {
-  // A whole CLIP model's config nests the text encoder's.
-  const config = parseConfig(configSchema, json.text_config || json, configName(checkpoint));
+  const config = parseClipConfig(json, checkpoint.origin);
   const { hidden_size: width, max_position_embeddings: longest } = config;
   const root = new Parameters(checkpoint, textEncoderPrefix(checkpoint.stored));
   const readWords = wordTable(checkpoint, `${root.prefix}embeddings.token_embedding.weight`, config.vocab_size, width);

@@ -1,7 +1,7 @@
 import { embedsGuidance } from '../conditioning.js';
 import { type Family, fixedSize, type PipelineConfig, resizable, type SamplingDefaults } from '../family.js';
 import type { DenoiserInfo } from '../network.js';
-import { openClipPrompts, openClipTokenizer } from '../text/clip-prompts.js';
+import { clipSkips, openClipPrompts, openClipTokenizer } from '../text/clip-prompts.js';
 import { conditionOnSettings } from './added-embeddings.js';
 import { ConditionalUNet } from './conditional.js';
 import { MotionUNet, withMotionAdapter } from './motion.js';
@@ -27,6 +27,7 @@ const TEXT_TO_IMAGE = {
   denoiserFolder: 'unet',
   components: { vae: 'decoder', text_encoder: 'encoder', tokenizer: 'tokenizer' },
   openPromptEncoder: openClipPrompts,
+  clipSkips,
   tokenizers: { text_encoder: openClipTokenizer },
   latents: resizable,
 } as const;

@@ -46,6 +46,7 @@ const SAMPLING = {
   class: ['number', 'string'],
   prompt: ['string', 'strings'],
   negativePrompt: STRING,
+  clipSkip: NUMBER,
   fps: NUMBER,
   eta: NUMBER,
   spacing: STRING,

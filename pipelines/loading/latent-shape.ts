@@ -62,9 +62,21 @@ function latentFrames(model: LatentSpace, usual: number | undefined, asked: numb
   throw new UserError(`${model.files.name} draws clips of ${first.join(', ')}… frames, not ${frames}`);
 }
 
+/** The size that is asked for, if the model draws at another and its pictures are then fitted to this. */
+export function fittedSize(model: LatentSpace, usual: ImageShape, asked: Partial<PixelSize>): PixelSize | undefined {
+  if (!model.layout.nearestTrained) return undefined;
+  const own = pixelSize(model, usual);
+  const side = (name: 'height' | 'width'): number =>
+    checkWhole(`The ${name}`, asked[name] ?? own[name], 1, LARGEST_SIDE);
+  return { width: side('width'), height: side('height') };
+}
+
 /** The denoiser's input for the size that is asked for, with `usual` where nothing is. */
 export function latentShape(model: LatentSpace, usual: ImageShape, asked: Partial<PixelSize>): ImageShape {
   const frames = latentFrames(model, usual.frames, asked.frames);
+  const fitted = fittedSize(model, usual, asked);
+  const trained = fitted && model.layout.nearestTrained?.(fitted.height / fitted.width);
+  if (trained) return { channels: usual.channels, ...trained };
   return {
     channels: usual.channels,
     ...(frames && { frames }),

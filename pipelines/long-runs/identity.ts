@@ -21,6 +21,7 @@ export const settingsSchema = z.strictObject({
   class: z.string().optional(),
   prompt: z.array(z.string()).optional(),
   negativePrompt: z.string().optional(),
+  clipSkip: z.int().optional(),
   width: z.int().optional(),
   height: z.int().optional(),
   frames: z.int().optional(),

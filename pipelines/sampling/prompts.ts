@@ -1,7 +1,7 @@
 import { fileError } from '../../formats/file-errors.js';
 import { readText } from '../../formats/files.js';
 import type { Conditioning } from '../../models/conditioning.js';
-import type { PromptEncoder } from '../../models/family.js';
+import type { PromptEncoder, PromptReading } from '../../models/family.js';
 import { packagePath } from '../../paths.js';
 import { sumOf } from '../../tensor/values.js';
 import type { Job } from '../job.js';
@@ -11,8 +11,20 @@ import type { Model } from '../loading/model.js';
 /** 1 GiB, which is 128 of Wan's prompts and 4,500 of Stable Diffusion's. Training may go through a list of any length. */
 const MOST_REMEMBERED_VALUES = 2 ** 28;
 
-/** Each prompt's conditioning, as a batch of one. */
+/** A text alone is read in the model's usual way. */
+export type Prompt = string | { readonly text: string; readonly reading?: PromptReading };
+
+/** Each prompt's conditioning, as a batch of one, by its `promptKey`. */
 export type EncodedPrompts = ReadonlyMap<string, Conditioning>;
+
+function spelledOut(prompt: Prompt): { text: string; reading: PromptReading } {
+  return typeof prompt === 'string' ? { text: prompt, reading: {} } : { ...prompt, reading: prompt.reading ?? {} };
+}
+
+export function promptKey(prompt: Prompt): string {
+  const { text, reading } = spelledOut(prompt);
+  return JSON.stringify([text, reading]);
+}
 
 /** One prompt a line, from the user's file or the built-in one. */
 export function readPrompts(path = packagePath('assets', 'calibration-prompts.txt')): string[] {
@@ -25,8 +37,8 @@ export function readPrompts(path = packagePath('assets', 'calibration-prompts.tx
 }
 
 /** Undefined for a model that takes no text. */
-export async function openPromptEncoder({ family, files, denoiser }: Model): Promise<PromptEncoder | undefined> {
-  return family.openPromptEncoder?.(files.components, denoiser.network);
+export async function openPromptEncoder({ family, files, denoiser, index }: Model): Promise<PromptEncoder | undefined> {
+  return family.openPromptEncoder?.(files.components, denoiser.network, index.config);
 }
 
 /** What a job has encoded so far, by the weights of the first encoder. A recipe quantizes all encoders or none. */
@@ -50,17 +62,22 @@ function valuesIn(conditioning: Conditioning): number {
  */
 export async function encodePrompts(
   model: Model,
-  prompts: readonly string[],
+  prompts: readonly Prompt[],
   job: Job,
   encoder?: PromptEncoder,
 ): Promise<EncodedPrompts> {
   const known = encoder ? new Map<string, Conditioning>() : rememberedFor(model, job);
-  const encoded = new Map([...known].filter(([prompt]) => prompts.includes(prompt)));
-  const missing = [...new Set(prompts)].filter((prompt) => !known.has(prompt));
+  const wanted = new Map(prompts.map((prompt) => [promptKey(prompt), spelledOut(prompt)]));
+  const encoded = new Map([...known].filter(([key]) => wanted.has(key)));
+  const missing = [...wanted].flatMap(([key, prompt]) => (known.has(key) ? [] : { key, ...prompt }));
   const encode = missing.length > 0 ? (encoder ?? (await openPromptEncoder(model))) : undefined;
-  for (const [at, conditioning] of ((await encode?.(missing, job)) ?? []).entries()) {
-    encoded.set(missing[at], conditioning);
-    if (known.size * valuesIn(conditioning) < MOST_REMEMBERED_VALUES) known.set(missing[at], conditioning);
+  for (const way of new Set(missing.map(({ reading }) => JSON.stringify(reading)))) {
+    const alike = missing.filter(({ reading }) => JSON.stringify(reading) === way);
+    const texts = alike.map(({ text }) => text);
+    for (const [at, conditioning] of ((await encode?.(texts, job, alike[0].reading)) ?? []).entries()) {
+      encoded.set(alike[at].key, conditioning);
+      if (known.size * valuesIn(conditioning) < MOST_REMEMBERED_VALUES) known.set(alike[at].key, conditioning);
+    }
   }
   return encoded;
 }
@@ -69,7 +86,7 @@ export async function encodePrompts(
 export async function keepPromptEncoder(
   model: Model,
   loading: Job,
-): Promise<(prompts: readonly string[], job: Job) => Promise<EncodedPrompts>> {
+): Promise<(prompts: readonly Prompt[], job: Job) => Promise<EncodedPrompts>> {
   const encoder = await openPromptEncoder(model);
   if (!encoder) return async () => new Map();
   // Encoding reads the weights, and the empty prompt is the one that guidance usually needs.
@@ -78,7 +95,7 @@ export async function keepPromptEncoder(
   const kept = await encodePrompts(model, [''], loading, encoder);
   await loading.advance(task, 1);
   return async (prompts, job) => {
-    const others = prompts.filter((prompt) => !kept.has(prompt));
+    const others = prompts.filter((prompt) => !kept.has(promptKey(prompt)));
     return new Map([...kept, ...(await encodePrompts(model, others, job, encoder))]);
   };
 }

@@ -1,5 +1,6 @@
 import { UserError } from '../../errors.js';
 import { embedsGuidance } from '../../models/conditioning.js';
+import type { PromptReading } from '../../models/family.js';
 import { weightsIn } from '../../models/layer.js';
 import type { ImageShape } from '../../models/network.js';
 import type { Quantization } from '../../quant/quantization.js';
@@ -8,10 +9,11 @@ import { planSampling, type SamplingPlan } from '../../samplers/plan.js';
 import { leavesSpeckle } from '../../samplers/speckle.js';
 import { guidanceAndSize } from '../calibration/recipe-options.js';
 import { checkWhole } from '../job.js';
-import { latentShape, pixelSize } from '../loading/latent-shape.js';
+import { fittedSize, latentShape, type PixelSize, pixelSize } from '../loading/latent-shape.js';
 import { type Model, takesPrompts } from '../loading/model.js';
 import { schedulerAt } from '../loading/scheduler-config.js';
 import { resolveClass } from './classes.js';
+import type { Prompt } from './prompts.js';
 import { type Seed, type SeedRecord, seedsFrom } from './seed.js';
 import { resolveWeightBits, type WidthOptions } from './weight-bits.js';
 
@@ -33,6 +35,8 @@ export interface SamplingOptions {
   readonly prompt?: string | readonly string[];
   /** What guidance steers away from; empty by default. */
   readonly negativePrompt?: string;
+  /** Which of CLIP's layers reads the prompt: 1 is the last, and 2 the one before. The default is the model's. */
+  readonly clipSkip?: number;
   /** In pixels. The default is the size that the model was trained at. */
   readonly width?: number;
   readonly height?: number;
@@ -64,9 +68,10 @@ export type CountedOptions = SamplingOptions & WidthOptions & { readonly count: 
 export interface Condition {
   readonly label?: number;
   readonly prompt?: string;
+  readonly reading?: PromptReading;
 }
 
-export type SampleSpec = Condition & SeedRecord;
+export type SampleSpec = Omit<Condition, 'reading'> & SeedRecord;
 
 export interface Guidance {
   /** Of classifier-free guidance, which is off at 1. */
@@ -80,6 +85,8 @@ export interface Procedure extends WidthOptions, Guidance {
   readonly plan: SamplingPlan;
   /** Of the denoiser's input. */
   readonly shape: ImageShape;
+  /** Of the subjects' prompts. As in diffusers, `clipSkip` leaves the negative prompt alone. */
+  readonly reading?: PromptReading;
   readonly unconditional: Condition;
 }
 
@@ -89,8 +96,10 @@ export interface Run extends Procedure {
   readonly batch: number;
   /** Present for clips. */
   readonly fps?: number;
+  /** Present if pictures are scaled and cropped to this size after they are drawn. */
+  readonly fitted?: PixelSize;
   /** Every prompt that the run needs. */
-  readonly prompts: readonly string[];
+  readonly prompts: readonly Prompt[];
   /** What is allowed, but probably not what was meant. */
   readonly warnings: readonly string[];
   subject(index: number): SampleSpec;
@@ -116,6 +125,14 @@ function resolvePrompts(model: Model, { prompt = [], negativePrompt }: SamplingO
     );
   }
   return prompts;
+}
+
+/** stable-diffusion.cpp writes 0 or −1 for the model's own, and ComfyUI −2 for our 2. */
+function resolveReading({ family, files }: Model, { clipSkip }: SamplingOptions): PromptReading {
+  if (clipSkip === undefined || clipSkip === 0 || clipSkip === -1) return {};
+  const range = family.clipSkips?.(files.components);
+  if (!range) throw new UserError(`${files.name} takes no context from CLIP's layers; leave out --clip-skip`);
+  return { clipSkip: checkWhole('--clip-skip', Math.abs(clipSkip), ...range) };
 }
 
 export function resolveGuidance(model: Model, options: SamplingOptions): Guidance {
@@ -201,7 +218,7 @@ export function planRun(model: Model, given: CountedOptions, madeFor: MadeFor = 
   const count = checkCount(options.count);
   const seedAt = seedsFrom(options.seed);
   const label = options.class === undefined ? undefined : resolveClass(model, options.class);
-  const prompts = resolvePrompts(model, options);
+  const [prompts, reading] = [resolvePrompts(model, options), resolveReading(model, options)];
   const { cfgScale, embeddedScale } = resolveGuidance(model, options);
   const shape = latentShape(model, model.defaults.shape, options);
   const batch = options.batch ?? Math.min(LARGEST_BATCH, defaultBatch(model, shape, cfgScale));
@@ -212,14 +229,19 @@ export function planRun(model: Model, given: CountedOptions, madeFor: MadeFor = 
     plan,
     warnings: [...warningsAbout(model, plan, cfgScale), ...(ignored ? [idle] : [])],
     shape,
+    fitted: fittedSize(model, model.defaults.shape, options),
     cfgScale,
     embeddedScale,
     weightBits: resolveWeightBits(options, madeFor.layers),
+    reading,
     unconditional,
     count,
     fps: resolveFps(model, options),
     batch: Math.min(count, checkWhole('The batch size', batch, 1, LARGEST_BATCH)),
-    prompts: prompts.slice(0, count).concat(cfgScale === 1 ? [] : (unconditional.prompt ?? [])),
+    prompts: prompts
+      .slice(0, count)
+      .map((text): Prompt => ({ text, reading }))
+      .concat(cfgScale === 1 ? [] : (unconditional.prompt ?? [])),
     subject: (index) => ({
       ...seedAt(index),
       label: classes ? (label ?? index % classes) : undefined,
@@ -229,7 +251,7 @@ export function planRun(model: Model, given: CountedOptions, madeFor: MadeFor = 
 }
 
 /** The settings that every image of a run shares, under the names of their options. */
-export interface RunSettings extends WidthOptions {
+export interface RunSettings extends WidthOptions, PromptReading {
   readonly sampler: string;
   readonly steps: number;
   readonly spacing: string;
@@ -264,7 +286,8 @@ export function settingsOf(model: Model, run: Run): RunSettings {
     eta,
     cfgScale: embeddedScale ?? cfgScale,
     ...negative,
-    ...pixelSize(model, shape),
+    ...run.reading,
+    ...(run.fitted ?? pixelSize(model, shape)),
     ...(fps && { fps }),
     ...(weightBits && { weightBits }),
   };

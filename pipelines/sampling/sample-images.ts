@@ -12,12 +12,13 @@ import type { RecordedCall } from '../../quant/calibration/replay.js';
 import { withGuidance } from '../../samplers/guidance.js';
 import { type Denoiser, sample } from '../../samplers/sample.js';
 import { toArray } from '../../tensor/layout.js';
-import { dropIdleMemory } from '../../tensor/memory.js';
+import { dropIdleMemory, scope } from '../../tensor/memory.js';
+import { coverAndCrop } from '../../tensor/spatial/image-resize.js';
 import { sizeOf, Tensor } from '../../tensor/tensor.js';
 import type { Job } from '../job.js';
-import { pixelSize } from '../loading/latent-shape.js';
+import { type PixelSize, pixelSize } from '../loading/latent-shape.js';
 import { type Model, type NativeModel, prepareLayers } from '../loading/model.js';
-import type { EncodedPrompts } from './prompts.js';
+import { type EncodedPrompts, promptKey } from './prompts.js';
 import type { Condition, Procedure, Run, SampleSpec } from './run.js';
 
 const WARM_UP_MILLISECONDS = 500;
@@ -68,8 +69,9 @@ export async function prepareDecoder({ vae }: Model, job: Job): Promise<void> {
   preparedDecoders.add(vae);
 }
 
-function conditioningOf({ label, prompt }: Condition, encoded: EncodedPrompts): Conditioning {
-  return { ...(label !== undefined && classConditioning([label])), ...(prompt !== undefined && encoded.get(prompt)) };
+function conditioningOf({ label, prompt: text, reading }: Condition, encoded: EncodedPrompts): Conditioning {
+  const ofText = text !== undefined && encoded.get(promptKey({ text, reading }));
+  return { ...(label !== undefined && classConditioning([label])), ...ofText };
 }
 
 /** A row has zeros for what only the first has: the text, where there is no negative prompt to encode. */
@@ -91,7 +93,8 @@ export async function* denoise(
   const { plan, shape, cfgScale, unconditional, weightBits } = procedure;
   const axes = axesOf(shape);
   const imageSize = sizeOf(axes);
-  const rows: readonly Condition[] = cfgScale === 1 ? subjects : [...subjects, ...subjects.map(() => unconditional)];
+  const own: Condition[] = subjects.map((subject) => ({ ...subject, reading: procedure.reading }));
+  const rows = cfgScale === 1 ? own : [...own, ...own.map(() => unconditional)];
   const conditioning = batchConditioning(engine, procedure, rows);
   const fixed = { conditioning, history: {}, weightBits };
   const settled = new Map<object, Tensor>();
@@ -148,14 +151,21 @@ async function* framesOf(
   }
 }
 
+function fittedTo(values: Float32Array, drawn: PixelSize, { height, width }: PixelSize): Float32Array {
+  const image = Tensor.of(values, [values.length / (drawn.height * drawn.width), drawn.height, drawn.width]);
+  return scope(() => toArray(coverAndCrop(image, height, width)));
+}
+
 /** Latents are decoded one at a time, because a decoder's activations are far larger than the denoiser's. */
-async function toImages(model: Model, x: Float32Array, { shape, fps }: Run, job: Job): Promise<ImageBatch> {
+async function toImages(model: Model, x: Float32Array, { shape, fps, fitted }: Run, job: Job): Promise<ImageBatch> {
+  const drawn = pixelSize(model, shape);
   const size = sizeOf(axesOf(shape));
-  const [count, { frames, height, width }] = [x.length / size, pixelSize(model, shape)];
+  const [count, { frames, height, width }] = [x.length / size, fitted ?? drawn];
   let images: ImageBatch | undefined;
   let written = 0;
   for (let index = 0; index < count; index++) {
-    for await (const values of framesOf(model, x.subarray(index * size, (index + 1) * size), shape, job)) {
+    for await (const frame of framesOf(model, x.subarray(index * size, (index + 1) * size), shape, job)) {
+      const values = fitted ? fittedTo(frame, drawn, fitted) : frame;
       const channels = values.length / (height * width);
       images ??= {
         count,

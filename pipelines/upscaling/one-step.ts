@@ -17,7 +17,7 @@ import { assembleModel, type NativeModel, takesPrompts } from '../loading/model.
 import type { ModelFiles } from '../loading/model-files.js';
 import { writeModelFolder } from '../loading/model-folder.js';
 import { readModelIndex } from '../loading/model-index.js';
-import { encodePrompts } from '../sampling/prompts.js';
+import { encodePrompts, promptKey } from '../sampling/prompts.js';
 import { SMALLEST_TILE } from './model.js';
 
 /** The longest side of an enlarged crop. Gradients go through the decoder only while it does not tile. */
@@ -73,7 +73,7 @@ export async function openOneStep(files: ModelFiles, job: Job): Promise<OneStepM
 
 /** From the text encoder that the model has now. */
 export async function withConditioning(model: OneStepModel, job: Job): Promise<OneStepModel> {
-  return { ...model, conditioning: (await encodePrompts(model, [model.prompt], job)).get(model.prompt) };
+  return { ...model, conditioning: (await encodePrompts(model, [model.prompt], job)).get(promptKey(model.prompt)) };
 }
 
 /** Z_L for channels-first pictures in 0..1: enlarged, mirrored out to a size that fits, and encoded. */

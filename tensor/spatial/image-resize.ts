@@ -27,6 +27,25 @@ export function resizeBicubic(image: Tensor, height: number, width: number): Ten
   return resample(resample(image, 2, tapsAlong(image.length(2), width)), 1, tapsAlong(image.length(1), height));
 }
 
+/** Scales [..., height, width] to just cover a size, linearly and without antialiasing, and keeps its middle. */
+export function coverAndCrop(image: Tensor, height: number, width: number): Tensor {
+  const ratio = Math.max(height / image.length(-2), width / image.length(-1));
+  const along = (x: Tensor, axis: number, kept: number): Tensor => {
+    const from = x.length(axis);
+    const to = Math.max(Math.floor(from * ratio), kept);
+    const taps = Array.from({ length: kept }, (_, at): Taps => {
+      const centre = Math.max(((at + Math.floor((to - kept) / 2) + 0.5) * from) / to - 0.5, 0);
+      const first = Math.floor(centre);
+      return [
+        [first, 1 - (centre - first)],
+        [Math.min(first + 1, from - 1), centre - first],
+      ];
+    });
+    return resample(x, axis, taps);
+  };
+  return along(along(image, -2, height), -1, width);
+}
+
 /** Extends a channels-last image at its bottom and right with its own mirror images. */
 export function mirroredTo(image: Tensor, height: number, width: number): Tensor {
   const extend = (x: Tensor, axis: number, to: number): Tensor => {

@@ -8,7 +8,7 @@ import { commitOf, type HubRepository, startHubServer } from '../formats/hub-ser
 import { refusal, tempFile, tempFolder } from '../formats/support.js';
 import { assertPsnr, assertWithinOneLevel, copyFolder, draw, QUICK_GPTQ, readImages, tinyPipeline } from './support.js';
 
-const FAMILIES = ['ddpm', 'dit', 'sd1', 'sd2', 'sd-turbo', 'sdxl'];
+const FAMILIES = ['ddpm', 'dit', 'sd1', 'sd2', 'sd-turbo', 'sdxl', 'pixart'];
 
 interface Case extends GenerateOptions {
   readonly name: string;

@@ -1,10 +1,12 @@
 // Small inputs modelled on public reports, each with the right answer from diffusers or PyTorch.
+import { copyFileSync } from 'node:fs';
 import { join } from 'node:path';
 import test, { type ExecutionContext } from 'ava';
 import { decodePicture } from '../../formats/images/picture.js';
 import { packagePath } from '../../paths.js';
 import { diffquant, type Outcome } from '../cli/support.js';
 import { tempFolder } from '../formats/support.js';
+import { copyFolder } from '../pipelines/support.js';
 import { largestDifference } from '../samplers/harness.js';
 
 const CASES = join(process.env.DIFFQUANT_PUBLIC ?? packagePath('..', 'shared', 'public'), '..', 'cases');
@@ -34,6 +36,9 @@ async function assertPicture(
 for (const [name, flags] of Object.entries({
   'learned-tokens': { '--prompt': 'a <toy> in the snow' },
   'ema-keys': {},
+  'lcm-unet': {},
+  'lcm-scheduler': {},
+  deis: {},
   lora: { '--lora': input('lora', 'lora', 'pytorch_lora_weights.safetensors') },
   'tiny-vae': {},
   'optimum-onnx': {},
@@ -79,10 +84,15 @@ test.serial('real-esrgan is upscaled as by PyTorch', async (t) => {
   await assertPicture(t, { ...outcome, output: join(folder, 'a.png') }, 'real-esrgan');
 });
 
-test.serial("lcm-scheduler asks for a sampler, and with one gives diffusers' picture", async (t) => {
-  const { status, stderr } = await generate(t, input('lcm-scheduler'));
-  t.not(status, 0);
-  t.regex(stderr, /LCMScheduler.*name a sampler/);
+for (const name of ['euler-a', 'lu']) {
+  test.serial(`deis gives diffusers' picture with the scheduler config ${name}`, async (t) => {
+    const model = copyFolder(t, input('deis'));
+    copyFileSync(input('deis', 'others', `${name}.json`), join(model, 'scheduler', 'scheduler_config.json'));
+    await assertPicture(t, await generate(t, model), 'deis', `expected.${name}.png`);
+  });
+}
+
+test.serial("lcm-scheduler gives diffusers' picture with another sampler", async (t) => {
   const named = await generate(t, input('lcm-scheduler'), { '--sampler': 'euler' });
   await assertPicture(t, named, 'lcm-scheduler', 'expected.euler.png');
 });
@@ -91,6 +101,6 @@ test.serial('lcm-scheduler is quantized with calibration, and the result runs', 
   const model = join(tempFolder(t), 'model');
   const quantized = await diffquant('quantize', '-m', input('lcm-scheduler'), '--recipe', 'w4a8', '-o', model);
   t.is(quantized.status, 0, quantized.stderr);
-  const { status, stderr } = await generate(t, model, { '--sampler': 'euler' });
+  const { status, stderr } = await generate(t, model);
   t.is(status, 0, stderr);
 });

@@ -89,14 +89,14 @@ def arguments(case: Config) -> Config:
     return given | {"guidance_scale": case["guidance"]}
 
 
-def write(name: str, pipeline: diffusers.DiffusionPipeline, cases: list[Config]) -> None:
+def write(name: str, pipeline: diffusers.DiffusionPipeline, cases: list[Config], **given: object) -> None:
     folder = OUT / name
     save(pipeline, folder)
     loaded = type(pipeline).from_pretrained(folder, dtype=torch.float32)
     loaded.set_progress_bar_config(disable=True)
     (folder / "expected").mkdir()
     for case in cases:
-        images = loaded(**arguments(case)).images
+        images = loaded(**{key: value for key, value in arguments(case).items() if value is not None}, **given).images
         case["images"] = [f"expected/{case['name']}-{index}.png" for index in range(len(images))]
         for image, path in zip(images, case["images"], strict=True):
             pixels = np.asarray(image)
@@ -114,7 +114,8 @@ def case(name: str, steps: int, guidance: float, seed: int, size: tuple[int, int
 
 def main() -> None:
     torch.set_num_threads(1)
-    shutil.rmtree(OUT, ignore_errors=True)
+    for name in ("dit", "ddpm", "sd1", "sd2", "sd-turbo"):
+        shutil.rmtree(OUT / name, ignore_errors=True)
     write("dit", dit(), [case("guided", 5, 4, 10) | {"class": 207}, case("unguided", 4, 1, 20) | {"class": 1}])
     write("ddpm", ddpm(), [case("ancestral", 50, 1, 30, (16, 16))])
     for family, heads, pad in (("sd1", 2, END), ("sd2", [1, 2, 2], "!")):
