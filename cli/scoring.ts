@@ -4,9 +4,15 @@ import { counted } from './table.js';
 
 export function addFeatureFlags(command: Command): Command {
   return command
-    .option('--features <extractor>', 'the feature extractor: inception, fashion, or an ONNX file')
+    .option(
+      '--features <extractor>',
+      'the feature extractor: inception, dinov2 (or its Hub id or folder), fashion, or an ONNX file',
+    )
     .option('--inception-weights <file>', 'pt_inception-2015-12-05-6726825d.pth (default: cached, or downloaded)')
-    .option('--resize <name>', "pytorch-fid, clean-fid or adm (default: the statistics' own, else pytorch-fid)")
+    .option(
+      '--resize <name>',
+      "pytorch-fid, clean-fid, adm or pil (default: the statistics' own, else the extractor's)",
+    )
     .option('--video-features <file>', 'for FVD: a video extractor as ONNX, such as I3D');
 }
 

@@ -39,8 +39,8 @@ import {
 import { type Engine, nativeEngine, warmUp } from './sampling/sample-images.js';
 import { type SeedRecord, seedRecord, withSettledSeed } from './sampling/seed.js';
 import type { FeatureOptions } from './scoring/features.js';
-import { type FidReference, findFidReference, readFidReference, warnAboutCount } from './scoring/fid-reference.js';
-import { measureImages } from './scoring/measure-images.js';
+import { findFidReference, findPerceiver, readFidReference, warnAboutCount } from './scoring/fid-reference.js';
+import { type Measures, measureImages } from './scoring/measure-images.js';
 import { withScratchFolder } from './scratch.js';
 import { VERSION } from './version.js';
 
@@ -125,9 +125,9 @@ class Comparison {
     return (await longRun.complete({ index, name, run, denoiser, engine })).store;
   }
 
-  async measure(entry: Entry, images: RangeStore, floats: RangeStore, fidReference?: FidReference): Promise<void> {
+  async measure(entry: Entry, images: RangeStore, floats: RangeStore, measures: Measures): Promise<void> {
     const { name, run, denoiser, calibrationSeconds } = entry;
-    const against = { floats: denoiser === undefined ? undefined : floats, fidReference };
+    const against = { floats: denoiser === undefined ? undefined : floats, ...measures };
     const work = { task: `Scoring ${name}`, job: this.shared.job };
     const { pictures, count, ...figures } = await measureImages(images, run.count, against, work);
     const { sampler, steps } = run.plan;
@@ -221,6 +221,7 @@ async function runComparison(
   if (quantized.length === 0) checkBaseIsUsed(model, calibrations);
   const { frames } = settingsOf(model, planRun(model, { ...options, count: 1 }));
   const found = await findFidReference(model, frames !== undefined, options, job);
+  const perceiver = await findPerceiver(found, options, job);
   const usualCount = frames ? CLIPS_FOR_FID : COUNT_FOR_FID;
   const counted = { ...options, count: options.count ?? (found ? usualCount : COUNT_WITHOUT_FID) };
   const run = planRun(model, counted);
@@ -253,7 +254,8 @@ async function runComparison(
   const forFvd = found?.videoExtractor && { videoExtractor: found.videoExtractor.identity.name };
   const summary = { model: model.files.name, ...settings, extractor, ...forFvd, results: rows };
   if (longRun.isShard) return { ...summary, ...longRun.finish(), warnings: job.warnings };
-  for (const [row, entry] of entries.entries()) await comparison.measure(entry, stores[row], stores[0], fidReference);
+  for (const [row, entry] of entries.entries())
+    await comparison.measure(entry, stores[row], stores[0], { fidReference, perceiver });
   if (fidReference) warnAboutCount(run.count * (frames ?? 1), frames ? 'frames' : 'images', job);
 
   if (csv !== undefined) {

@@ -116,7 +116,7 @@ export async function fid(options: FidOptions): Promise<FidResult> {
     sources.push(await featureSample(sample, options.precisionRecall ? NEIGHBOURS + 1 : 2, job));
   }
   const needsExtractor = asksForExtractor(options) || [...samples, ...sources].some((sample) => 'images' in sample);
-  const extractor = needsExtractor ? chooseExtractor(options, storedIn(samples), job) : undefined;
+  const extractor = needsExtractor ? await chooseExtractor(options, storedIn(samples), job) : undefined;
   if (extractor?.identity.name === INCEPTION) storedIn(samples).forEach(checkInceptionWidth);
   const read = (sample: Sample): Promise<Statistics> => statisticsOf(sample, extractor, job, reading);
   const [a, b] = [await read(samples[0]), await read(samples[1])];

@@ -92,7 +92,7 @@ export async function stats(options: StatsOptions): Promise<StatsResult> {
   const reading = { keepFeatures: options.keepFeatures, videoExtractor: chooseVideoExtractor(options) };
   const stored = await surveyInputs(inputs, output, reading, job);
   const needsExtractor = asksForExtractor(options) || stored.length < inputs.length;
-  const extractor = needsExtractor ? chooseExtractor(options, stored, job) : undefined;
+  const extractor = needsExtractor ? await chooseExtractor(options, stored, job) : undefined;
   for (const each of stored) checkExtractor(each, stored.find(({ extractor }) => extractor)?.extractor);
   const read = async (input: ImageInput): Promise<Statistics> =>
     statisticsOf(await openSample({ input, option: 'images' }, reading, job), extractor, job, reading);

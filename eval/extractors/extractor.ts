@@ -5,7 +5,7 @@ import { existsSync } from 'node:fs';
 import { basename } from 'node:path';
 import { UserError } from '../../errors.js';
 import { fileError, oneLine } from '../../formats/file-errors.js';
-import { imageAt } from '../../formats/images/batch.js';
+import { partsOf } from '../../formats/images/batch.js';
 import { InputFile } from '../../formats/input-file.js';
 import { type OnnxModel, type OnnxValue, readOnnx } from '../../formats/onnx.js';
 import { describeInput } from '../../models/onnx/graph.js';
@@ -51,7 +51,7 @@ export function bundledExtractorFor(identity: Pick<ExtractorIdentity, 'sha256'> 
 
 function locate(name: string): string {
   if (BUNDLED_EXTRACTORS.some((bundled) => bundled === name)) return bundledFile(name);
-  const fix = 'pass --features inception, fashion or the path of an ONNX file';
+  const fix = 'pass --features inception, dinov2, fashion or the path of an ONNX file';
   if (!existsSync(name)) throw new UserError(`Unknown extractor "${oneLine(name)}"; ${fix}`);
   return name;
 }
@@ -91,11 +91,6 @@ export function firstRows(path: string, values: Float32Array, rows: number, coun
 
 export function openExtractor(name: string, options: ExtractorOptions = {}): Extractor {
   if (name === INCEPTION) return openInception(options);
-  if (options.inceptionWeights !== undefined) {
-    throw new UserError(
-      `--inception-weights has no use with the extractor ${oneLine(name)}; pass --features inception`,
-    );
-  }
   const resize = resizeNamed(options.resize);
   const path = locate(name);
   const model = readOnnx(path);
@@ -108,11 +103,9 @@ export function openExtractor(name: string, options: ExtractorOptions = {}): Ext
     async *extract(batch) {
       const [fixedRows, channels = 3, height = batch.height, width = batch.width] = input.lengths;
       const step = fixedRows ?? Math.ceil(PIXELS_PER_CALL / (height * width));
-      const imageBytes = imageAt(batch, 0).pixels.length;
-      for (let first = 0; first < batch.count; first += step) {
-        const count = Math.min(step, batch.count - first);
+      for (const part of partsOf(batch, step)) {
+        const { count } = part;
         const rows = fixedRows ?? count;
-        const part = { ...batch, count, pixels: batch.pixels.subarray(first * imageBytes) };
         const values = new Float32Array(rows * channels * height * width);
         preprocess(part, { channels, height, width }, resize, values);
         const planes = toArray(channelsFirst(Tensor.of(values, [rows, height, width, channels])));

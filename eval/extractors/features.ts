@@ -20,6 +20,8 @@ export interface Features {
 
 export interface Extractor {
   readonly identity: ExtractorIdentity;
+  /** Whether the angle between two images' features follows how different they look. */
+  readonly isPerceptual?: boolean;
   /** Gives the features of consecutive parts of the batch. */
   extract(batch: ImageBatch): AsyncIterable<Features>;
 }

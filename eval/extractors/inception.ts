@@ -1,4 +1,5 @@
 import { fileError } from '../../formats/file-errors.js';
+import { partsOf } from '../../formats/images/batch.js';
 import { readWeightFile } from '../../formats/weights/checkpoint.js';
 import { INCEPTION_INPUT, loadInception } from '../../models/inception.js';
 import { scope } from '../../tensor/memory.js';
@@ -32,12 +33,11 @@ export function openInception(options: ExtractorOptions): Extractor {
       loading ??= standardWeights(options).then(load);
       const { path, network } = await loading;
       const { height, width, channels } = INCEPTION_INPUT;
-      for (let first = 0; first < batch.count; first += IMAGES_PER_CALL) {
-        const count = Math.min(IMAGES_PER_CALL, batch.count - first);
-        const pixels = batch.pixels.subarray(first * batch.height * batch.width * batch.channels);
+      for (const part of partsOf(batch, IMAGES_PER_CALL)) {
+        const { count } = part;
         const features = scope(() => {
           const images = Tensor.empty([count, height, width, channels]);
-          preprocess({ ...batch, count, pixels }, INCEPTION_INPUT, resize, images.data);
+          preprocess(part, INCEPTION_INPUT, resize, images.data);
           return network(images);
         });
         if (!Object.values(features).every(allFinite)) throw fileError(path, 'its features hold a NaN or an infinity');

@@ -20,6 +20,8 @@ export interface Resize {
   readonly recorded: string;
   /** The pixel value that becomes 0. Black becomes −1. */
   readonly centre: number;
+  /** Whether each pass gives 8-bit pixels. */
+  readonly rounds?: boolean;
   taps(index: number, from: number, to: number): Taps;
 }
 
@@ -52,6 +54,7 @@ const RESIZES = {
     centre: 128,
     taps: (index, from, to) => linearTaps(Math.fround(index * Math.fround(from / to)), from),
   },
+  pil: { recorded: 'pil', centre: 127.5, rounds: true, taps: bicubicTaps },
 } satisfies Record<string, Resize>;
 
 export type ResizeName = keyof typeof RESIZES;
@@ -92,6 +95,10 @@ function addScaled(sums: Float64Array, row: Float32Array, weight: number): void 
   for (let i = 0; i < sums.length; i++) sums[i] += weight * row[i];
 }
 
+function roundToPixels(values: Float32Array | Float64Array): void {
+  for (let i = 0; i < values.length; i++) values[i] = Math.min(255, Math.max(0, Math.round(values[i])));
+}
+
 function normalize(sums: Float64Array, centre: number, out: Float32Array): void {
   for (let i = 0; i < sums.length; i++) out[i] = Math.min(255, Math.max(0, sums[i])) / centre - 1;
 }
@@ -113,10 +120,12 @@ export function preprocess(batch: ImageBatch, shape: ImageShape, resize: Resize,
         const [row, slot] = [first + k, ring[(first + k) % ringLength]];
         if (slot.row !== row) {
           resampleRow(pixels.subarray(row * batch.width * batch.channels), batch.channels, columns, slot.values);
+          if (resize.rounds) roundToPixels(slot.values);
           slot.row = row;
         }
         addScaled(sums, slot.values, weight);
       }
+      if (resize.rounds) roundToPixels(sums);
       normalize(sums, resize.centre, out.subarray((image * shape.height + y) * sums.length));
     }
   }

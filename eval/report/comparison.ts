@@ -29,6 +29,8 @@ export interface ComparisonRow {
   /** The mean over images, in dB, against the float model's image for the same seed. */
   readonly psnr: number | null;
   readonly ssim: number | null;
+  /** Only with DINOv2 as the extractor: the mean cosine distance from the float image's features. 0 is the same. */
+  readonly perceptualDistance?: number | null;
   /** Only for a video model, whose other figures are over frames: the Fréchet distance over whole clips. */
   readonly fvd?: number | null;
   /** Likewise: the mean over clips of the PSNR between their changes from frame to frame, and the float clip's. */
@@ -59,6 +61,7 @@ export function comparisonTable(rows: readonly ComparisonRow[], extractor: strin
     ['FVD', (row) => row.fvd?.toFixed(2)],
     ['PSNR', (row) => row.psnr?.toFixed(1).concat(' dB')],
     ['SSIM', (row) => row.ssim?.toFixed(4)],
+    ['Perceptual', (row) => row.perceptualDistance?.toFixed(4)],
     ['Temporal PSNR', (row) => row.temporalPsnr?.toFixed(1).concat(' dB')],
   ];
   const measured = columns.filter(([, cell]) => rows.some((row) => cell(row) !== undefined));

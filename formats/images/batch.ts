@@ -73,6 +73,15 @@ export function imageAt(batch: ImageBatch, index: number): ImageBatch {
   return { count: 1, ...layoutOf(batch), pixels: batch.pixels.subarray(index * length, (index + 1) * length) };
 }
 
+/** Views of up to `most` images or clips each, in order. */
+export function* partsOf(batch: ImageBatch, most: number): Generator<ImageBatch> {
+  const length = bytesEach(batch);
+  for (let first = 0; first < batch.count; first += most) {
+    const count = Math.min(most, batch.count - first);
+    yield { ...batch, count, pixels: batch.pixels.subarray(first * length, (first + count) * length) };
+  }
+}
+
 /** The frames of all the clips as images, in order. A view; images stay as they are. */
 export function framesOf(batch: ImageBatch): ImageBatch {
   const { count, frames, height, width, channels, pixels } = batch;

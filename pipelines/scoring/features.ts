@@ -1,6 +1,6 @@
 // What fid, stats and compare share: opening a sample, choosing its extractor, and collecting its statistics.
 import { basename } from 'node:path';
-import type { UserError } from '../../errors.js';
+import { UserError } from '../../errors.js';
 import { bundledExtractorFor, DEFAULT_EXTRACTOR, openExtractor } from '../../eval/extractors/extractor.js';
 import type { Extractor } from '../../eval/extractors/features.js';
 import { INCEPTION } from '../../eval/extractors/inception.js';
@@ -8,20 +8,21 @@ import { type ResizeName, resizeRecordedAs } from '../../eval/extractors/preproc
 import { openVideoExtractor, type VideoExtractor } from '../../eval/extractors/video.js';
 import { type Collecting, checkExtractor, type Statistics, StatisticsCollector } from '../../eval/statistics.js';
 import { readStatistics } from '../../eval/statistics-file.js';
-import { fileError } from '../../formats/file-errors.js';
+import { fileError, oneLine } from '../../formats/file-errors.js';
 import { type ImageInput, inputName } from '../../formats/images/in-memory.js';
 import { type ImageSource, openImages } from '../../formats/images/source.js';
 import { POOLED } from '../../models/inception.js';
 import type { Job } from '../job.js';
+import { isPublishedDinov2, locateDinov2, meansDinov2 } from './dinov2.js';
 
 const READ_BATCH = 16;
 
 export interface FeatureOptions {
-  /** The feature extractor: `inception`, `fashion`, or the path of an ONNX file. */
+  /** The feature extractor: `inception`, `dinov2`, `fashion`, a DINOv2's Hub id or folder, or the path of an ONNX file. */
   readonly features?: string;
   /** The path of Inception's weights. By default they come from a cache, or are downloaded. */
   readonly inceptionWeights?: string;
-  /** Whose resizing to follow. The default is that of the statistics given, or else `pytorch-fid`. */
+  /** Whose resizing to follow. The default is that of the statistics given, or else `pytorch-fid`, and `pil` for DINOv2. */
   readonly resize?: ResizeName;
   /** The path of a video extractor as ONNX, such as I3D, for FVD. With it, folders are read as clips. */
   readonly videoFeatures?: string;
@@ -85,8 +86,9 @@ export function storedIn(samples: readonly Sample[]): Statistics[] {
 }
 
 function knownExtractor(stored: readonly Provenance[]): string | undefined {
+  const isNamed = (name: string): boolean => name === INCEPTION || isPublishedDinov2(name);
   return stored
-    .map(({ extractor }) => (extractor?.name === INCEPTION ? INCEPTION : bundledExtractorFor(extractor)))
+    .map(({ extractor }) => (extractor && isNamed(extractor.name) ? extractor.name : bundledExtractorFor(extractor)))
     .find(Boolean);
 }
 
@@ -96,13 +98,22 @@ export function recordedExtractor(samples: readonly Sample[]): string | undefine
 }
 
 /** The extractor that the options ask for. What they leave open follows the stored statistics, which must then fit. */
-export function chooseExtractor(options: FeatureOptions, stored: readonly Provenance[], job: Job): Extractor {
-  const extractor = openExtractor(options.features ?? knownExtractor(stored) ?? DEFAULT_EXTRACTOR, {
-    inceptionWeights: options.inceptionWeights,
-    resize: options.resize ?? stored.map(({ extractor }) => resizeRecordedAs(extractor?.resize)).find(Boolean),
-    signal: job.options.signal,
-    onDownload: (fraction) => job.report('Downloading the Inception weights', fraction),
-  });
+export async function chooseExtractor(
+  options: FeatureOptions,
+  stored: readonly Provenance[],
+  job: Job,
+): Promise<Extractor> {
+  const { features = knownExtractor(stored) ?? DEFAULT_EXTRACTOR, inceptionWeights } = options;
+  if (features !== INCEPTION && inceptionWeights !== undefined) {
+    throw new UserError(
+      `--inception-weights has no use with the extractor ${oneLine(features)}; pass --features inception`,
+    );
+  }
+  const resize = options.resize ?? stored.map(({ extractor }) => resizeRecordedAs(extractor?.resize)).find(Boolean);
+  const onDownload = (fraction: number): void => job.report('Downloading the Inception weights', fraction);
+  const extractor = meansDinov2(features)
+    ? await locateDinov2(features, resize, job)
+    : openExtractor(features, { inceptionWeights, resize, signal: job.options.signal, onDownload });
   for (const each of stored) checkExtractor(each, extractor.identity);
   return extractor;
 }

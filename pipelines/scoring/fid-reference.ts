@@ -9,6 +9,7 @@ import { type ImageInput, inputName } from '../../formats/images/in-memory.js';
 import type { Job } from '../job.js';
 import type { NativeModel } from '../loading/model.js';
 import type { RunSettings } from '../sampling/run.js';
+import { meansDinov2 } from './dinov2.js';
 import {
   chooseExtractor,
   chooseVideoExtractor,
@@ -54,9 +55,24 @@ export async function findFidReference(
   const videoExtractor = chooseVideoExtractor(options);
   const sample = await openSample({ input, option: 'reference' }, { animations: makesClips, videoExtractor }, job);
   const features = options.features ?? recordedExtractor([sample]) ?? (dataset && DATASET_EXTRACTOR);
-  const extractor = chooseExtractor({ ...options, features }, 'statistics' in sample ? [sample.statistics] : [], job);
+  const extractor = await chooseExtractor(
+    { ...options, features },
+    'statistics' in sample ? [sample.statistics] : [],
+    job,
+  );
   const bundled = `${makesClips ? 'clips made from ' : ''}the Fashion-MNIST test set`;
   return { extractor, videoExtractor, sample, name: inputName(options.reference ?? bundled, 'reference') };
+}
+
+/** The perceptual distance compares with the float model's images, so it needs no reference. */
+export async function findPerceiver(
+  found: FoundFidReference | undefined,
+  options: FeatureOptions,
+  job: Job,
+): Promise<Extractor | undefined> {
+  const isAsked = options.features !== undefined && meansDinov2(options.features);
+  const extractor = found?.extractor ?? (isAsked ? await chooseExtractor(options, [], job) : undefined);
+  return extractor?.isPerceptual ? extractor : undefined;
 }
 
 /** Tries the extractors on blanks, so that what they lack is found before the sampling and not after it. */

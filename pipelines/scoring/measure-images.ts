@@ -1,3 +1,5 @@
+import type { Extractor } from '../../eval/extractors/features.js';
+import { PerceptualDistance } from '../../eval/perceptual-distance.js';
 import type { ComparisonRow } from '../../eval/report/comparison.js';
 import { Similarity } from '../../eval/similarity.js';
 import { StatisticsCollector, score } from '../../eval/statistics.js';
@@ -12,8 +14,24 @@ const SHOWN_PIXELS = 2 ** 21;
 
 type Figures = Pick<
   ComparisonRow,
-  'count' | 'seconds' | 'fid' | 'fidInterval' | 'sfid' | 'inceptionScore' | 'psnr' | 'ssim' | 'fvd' | 'temporalPsnr'
+  | 'count'
+  | 'seconds'
+  | 'fid'
+  | 'fidInterval'
+  | 'sfid'
+  | 'inceptionScore'
+  | 'psnr'
+  | 'ssim'
+  | 'fvd'
+  | 'temporalPsnr'
+  | 'perceptualDistance'
 >;
+
+export interface Measures {
+  readonly fidReference?: FidReference;
+  /** The network of the perceptual distance. */
+  readonly perceiver?: Extractor;
+}
 
 function* eachImage(store: RangeStore, count: number): Generator<ImageBatch> {
   for (const { images } of store.read(count)) {
@@ -25,12 +43,13 @@ function* eachImage(store: RangeStore, count: number): Generator<ImageBatch> {
 export async function measureImages(
   store: RangeStore,
   wanted: number,
-  { floats, fidReference }: { floats?: RangeStore; fidReference?: FidReference },
+  { floats, fidReference, perceiver }: Measures & { floats?: RangeStore },
   { task, job }: { task: string; job: Job },
 ): Promise<Figures & { pictures: ImageBatch }> {
   const collector = fidReference && new StatisticsCollector(fidReference.extractor, 'The samples', fidReference);
   const partners = floats && eachImage(floats, wanted);
   const similarity = new Similarity();
+  const perceived = perceiver && new PerceptualDistance(perceiver);
   const shown: ImageBatch[] = [];
   let [count, seconds] = [0, 0];
   await job.advance(task, 0);
@@ -43,7 +62,10 @@ export async function measureImages(
     for (let index = 0; index < images.count; index++) {
       const image = imageAt(images, index);
       if (shown.length < most) shown.push(image);
-      if (partners) similarity.add(partners.next().value, image);
+      if (!partners) continue;
+      const partner: ImageBatch = partners.next().value;
+      similarity.add(partner, image);
+      await perceived?.add(partner, image);
     }
     await collector?.add(images);
     count += images.count;
@@ -56,5 +78,6 @@ export async function measureImages(
   const { psnr = null, ssim = null, temporalPsnr = null } = partners ? similarity.means() : {};
   const pictures = concatBatches(shown);
   const ofClips = pictures.frames !== undefined && { fvd, temporalPsnr };
-  return { count, seconds, fid, fidInterval, sfid, inceptionScore, psnr, ssim, ...ofClips, pictures };
+  const perceptual = perceived && { perceptualDistance: perceived.mean() };
+  return { count, seconds, fid, fidInterval, sfid, inceptionScore, psnr, ssim, ...perceptual, ...ofClips, pictures };
 }
