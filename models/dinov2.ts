@@ -16,7 +16,11 @@ import { Checkpoint, type Parameters } from './parameters.js';
 
 export const DINOV2_INPUT = { channels: 3, height: 224, width: 224 } as const;
 
-const NAMES = { inputs: ['attention.query', 'attention.key', 'attention.value'], output: 'output.dense' } as const;
+/** The published files have the first, and transformers 5 holds the second in memory. */
+const ATTENTION_NAMES = [
+  { inputs: ['attention.query', 'attention.key', 'attention.value'], output: 'output.dense' },
+  { inputs: ['q_proj', 'k_proj', 'v_proj'], output: 'o_proj' },
+] as const;
 
 const configSchema = z.object({
   model_type: z.literal('dinov2'),
@@ -48,7 +52,9 @@ class Block {
     const hidden = Math.floor(width * config.mlp_ratio);
     this.norms = [1, 2].map((half) => parameters.norm(`norm${half}`, width, config.layer_norm_eps));
     this.layerScales = [1, 2].map((half) => parameters.tensor(`layer_scale${half}.lambda1`, [width]));
-    this.attention = new SelfAttention(parameters.at('attention'), width, heads, { bias, names: NAMES });
+    const names =
+      ATTENTION_NAMES[Number(parameters.checkpoint.stored.has(`${parameters.prefix}attention.q_proj.weight`))];
+    this.attention = new SelfAttention(parameters.at('attention'), width, heads, { bias, names });
     this.expand = parameters.linear('mlp.fc1', width, hidden);
     this.activation = config.hidden_act;
     this.contract = parameters.linear('mlp.fc2', hidden, width);

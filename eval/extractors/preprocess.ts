@@ -41,6 +41,12 @@ function bicubicTaps(index: number, from: number, to: number): Taps {
   return { first, weights: weights.map((weight) => weight / total) };
 }
 
+/** On 8-bit pixels, PIL's weights have 22 bits after the point. */
+function fixedPointBicubicTaps(index: number, from: number, to: number): Taps {
+  const { first, weights } = bicubicTaps(index, from, to);
+  return { first, weights: weights.map((weight) => Math.round(weight * 2 ** 22) / 2 ** 22) };
+}
+
 // PyTorch and TensorFlow find positions in float32, which shows on large images.
 const RESIZES = {
   'pytorch-fid': {
@@ -54,7 +60,7 @@ const RESIZES = {
     centre: 128,
     taps: (index, from, to) => linearTaps(Math.fround(index * Math.fround(from / to)), from),
   },
-  pil: { recorded: 'pil', centre: 127.5, rounds: true, taps: bicubicTaps },
+  pil: { recorded: 'pil', centre: 127.5, rounds: true, taps: fixedPointBicubicTaps },
 } satisfies Record<string, Resize>;
 
 export type ResizeName = keyof typeof RESIZES;

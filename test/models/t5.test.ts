@@ -1,5 +1,5 @@
 import test from 'ava';
-import { FloatKernel, type LayerKernel } from '../../models/layer.js';
+import { FloatKernel } from '../../models/layer.js';
 import { Checkpoint } from '../../models/parameters.js';
 import { encode, encodeInSteps } from '../../models/text/encoder.js';
 import { buildTextEncoder, loadTextEncoder } from '../../models/text/load.js';
@@ -48,15 +48,19 @@ for (const name of ['clip-sd1', 't5-gated', 'umt5']) {
   });
 }
 
-test('only a large encoder drops its float weights after use, and never a kernel of another kind', async (t) => {
+test('only a large encoder drops its float weights after use', async (t) => {
   const encoder = loadTextEncoder(folderOf(t, modelOf('umt5')));
-  const [swapped, plain] = encoder.layers;
-  const [inner, float] = [new FloatKernel(swapped.definition), plain.kernel];
-  const other: LayerKernel = { forward: (x, fusion) => inner.forward(x, fusion) };
-  swapped.kernel = other;
-  const held = await encodeInSteps(encoder, [[1, 2]], async () => {});
-  t.is(plain.kernel, float);
-  t.deepEqual(await encodeInSteps(encoder, [[1, 2]], async () => {}, 0), held);
-  t.not(plain.kernel, float);
-  t.is(swapped.kernel, other);
+  const [layer] = encoder.layers;
+  let reads = 0;
+  const readWeight = () => {
+    reads++;
+    return layer.definition.readWeight();
+  };
+  layer.kernel = new FloatKernel({ ...layer.definition, readWeight });
+  const encode = (mostHeld?: number) => encodeInSteps(encoder, [[1, 2]], async () => {}, mostHeld);
+  const held = await encode();
+  await encode(0);
+  t.is(reads, 1);
+  t.deepEqual(await encode(0), held);
+  t.is(reads, 2);
 });

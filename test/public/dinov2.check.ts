@@ -42,7 +42,7 @@ test.serial('features of photographs match transformers', async (t) => {
   for (const [index, picture] of pictures.entries()) {
     const { pool } = await extractFeatures(extractor, picture);
     const error = largestError(Tensor.of(pool), whole.narrow(0, index, 1));
-    t.true(error < 0.02, `${error}`);
+    t.true(error < 2e-3, `${error}`);
   }
 });
 

@@ -20,9 +20,18 @@ MEAN, DEVIATION = np.array([0.485, 0.456, 0.406]), np.array([0.229, 0.224, 0.225
 TILE = 64
 
 
+def resized(picture: np.ndarray) -> Image.Image:
+    """The width first, as Pillow 10 does. Pillow 13 takes a tall picture's height first, which rounds otherwise."""
+    narrowed = Image.fromarray(picture.squeeze()).convert("RGB").resize((224, len(picture)), Image.BICUBIC)
+    return narrowed.resize((224, 224), Image.BICUBIC)
+
+
 def features(model: torch.nn.Module, pictures: list[np.ndarray]) -> torch.Tensor:
-    resized = [Image.fromarray(each.squeeze()).convert("RGB").resize((224, 224), Image.BICUBIC) for each in pictures]
-    pixels = torch.from_numpy((np.stack(resized) / 255 - MEAN) / DEVIATION).float().permute(0, 3, 1, 2)
+    pixels = (
+        torch.from_numpy((np.stack([resized(each) for each in pictures]) / 255 - MEAN) / DEVIATION)
+        .float()
+        .permute(0, 3, 1, 2)
+    )
     return torch.cat([model(part).pooler_output for part in pixels.split(8)])
 
 

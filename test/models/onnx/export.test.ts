@@ -13,6 +13,7 @@ import { POINTWISE, squareWindow } from '../../../tensor/spatial/window.js';
 import { Tensor } from '../../../tensor/tensor.js';
 import { refusal, tempFolder } from '../../formats/support.js';
 import { denoise, denoiserInput, fixture, quantized, relativeError, saved } from './support.js';
+import { oneLayer, toy } from './toys.js';
 
 const EXACT = 1e-5;
 const NETWORKS = {
