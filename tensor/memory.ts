@@ -53,13 +53,49 @@ export function allocateLasting<Values>(type: ArrayType<Values>, length: number)
   return new type(buffer, offset, length);
 }
 
+let isGrowing = false;
+
+/**
+ * Runs work whose tensors grow as it goes, such as a decoder's. A large tensor may then take an idle block of up to
+ * twice its size, and a new large block frees the smaller idle ones. So the first run holds little more than it uses,
+ * and later runs fit in the same few blocks, whose pages need not be zeroed again.
+ */
+export function growing<Result>(body: () => Result): Result {
+  const outer = isGrowing;
+  isGrowing = true;
+  try {
+    return body();
+  } finally {
+    isGrowing = outer;
+  }
+}
+
+function dropIdleBlocks(isUnwanted: (bytes: number) => boolean): void {
+  for (const [bytes, blocks] of freeBlocks) {
+    if (!isUnwanted(bytes)) continue;
+    for (const { buffer } of blocks) discardPages({ data: new Uint8Array(buffer) });
+    freeBlocks.delete(bytes);
+  }
+}
+
+function idleBlock(bytes: number): Block | undefined {
+  // The block freed last is the likeliest to be in cache.
+  const exact = freeBlocks.get(bytes)?.pop();
+  if (exact || !isGrowing || bytes < WORTH_DISCARDING) return exact;
+  for (let size = sizeClass(bytes + 1); size <= 2 * bytes; size = sizeClass(size + 1)) {
+    const larger = freeBlocks.get(size)?.pop();
+    if (larger) return larger;
+  }
+  dropIdleBlocks((size) => size >= WORTH_DISCARDING && size < bytes);
+  return undefined;
+}
+
 /** Aligned memory with any contents. Inside a `scope` it is borrowed until the scope ends. */
 export function allocate<Values>(type: ArrayType<Values>, length: number): Values {
   const borrowed = scopes.at(-1);
   if (!borrowed) return allocateLasting(type, length);
   const bytes = sizeClass(length * type.BYTES_PER_ELEMENT);
-  // The block freed last is the likeliest to be in cache.
-  const block = freeBlocks.get(bytes)?.pop() ?? newBlock(bytes, Math.round(bytes / HUGE_PAGE));
+  const block = idleBlock(bytes) ?? newBlock(bytes, Math.round(bytes / HUGE_PAGE));
   borrowed.push(block);
   return new type(block.buffer, block.offset, length);
 }
@@ -102,6 +138,14 @@ export function outsideScopes<Result>(body: () => Result): Result {
 /** Returns a tensor's memory early, if the current scope owns it. No view of that memory may be used afterwards. */
 export function release(tensor: Holder): void {
   detach(tensor)();
+}
+
+/** Likewise, whichever open scope owns it. */
+export function releaseFromAnyScope({ data }: Holder): void {
+  for (const borrowed of scopes) {
+    const index = borrowed.findIndex((block) => block.buffer === data.buffer);
+    if (index >= 0) recycle(borrowed.splice(index, 1)[0]);
+  }
 }
 
 /** Takes a tensor's memory from the current scope. It goes back to the pool when the result is called, or else to the garbage collector. */
@@ -174,13 +218,7 @@ export function discardPages({ data: { buffer, byteOffset, byteLength } }: Holde
     native().discardMemory({ length: byteLength }, new Uint8Array(buffer, byteOffset, byteLength));
 }
 
-/** Likewise for the idle blocks, which stay in the pool. */
-export function discardIdlePages(): void {
-  for (const { buffer } of [...freeBlocks.values()].flat()) discardPages({ data: new Uint8Array(buffer) });
-}
-
 /** Frees the idle blocks. Call it when the work changes shape. */
 export function dropIdleMemory(): void {
-  discardIdlePages();
-  freeBlocks.clear();
+  dropIdleBlocks(() => true);
 }

@@ -2,8 +2,8 @@
 
 import { UserError } from '../../errors.js';
 import { channelsFirst, channelsLast, concat } from '../../tensor/layout.js';
-import { chain, discardIdlePages, discardPages, scope } from '../../tensor/memory.js';
-import { sameShape, type Tensor } from '../../tensor/tensor.js';
+import { chain, growing, releaseFromAnyScope, scope } from '../../tensor/memory.js';
+import type { Tensor } from '../../tensor/tensor.js';
 import { listener } from '../../tensor/trace.js';
 import { foldPatches, unfoldPatches } from '../blocks/patches.js';
 import type { Layer } from '../layer.js';
@@ -76,15 +76,7 @@ export function checkEncodable([height, width]: readonly number[], scale: number
   }
 }
 
-/**
- * A decoder's activations grow fourfold from level to level, so the pool can reuse little. What a change of shape leaves
- * idle goes back to the system at once, as does the widest tensor of all when its block has read it.
- */
+/** The widest tensor of all goes back to the pool as soon as its block has read it. */
 function runSparingly(first: Tensor, blocks: readonly ImageBlock[]): Tensor {
-  let earlier = first.shape;
-  return chain(first, blocks, (x, block) => {
-    if (!sameShape(x.shape, earlier)) discardIdlePages();
-    earlier = x.shape;
-    return block.forward(x, { onSpent: discardPages });
-  });
+  return growing(() => chain(first, blocks, (x, block) => block.forward(x, { onSpent: releaseFromAnyScope })));
 }

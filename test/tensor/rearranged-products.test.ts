@@ -3,7 +3,7 @@ import test from 'ava';
 import fc from 'fast-check';
 import { gated } from '../../tensor/elementwise.js';
 import { toArray } from '../../tensor/layout.js';
-import { discardPages } from '../../tensor/memory.js';
+import { allocate, discardPages, dropIdleMemory, growing, scope } from '../../tensor/memory.js';
 import { packFloats } from '../../tensor/product.js';
 import { applyPrologue, quantizeActivations } from '../../tensor/prologue.js';
 import { dequantize, fitGrid, roundToGrid } from '../../tensor/quantized/integer-matrix.js';
@@ -87,4 +87,12 @@ test('discarding a view’s pages leaves the memory around it alone', (t) => {
   discardPages({ data: whole.subarray(first, end) });
   t.true([...whole.subarray(0, first), ...whole.subarray(end)].every((value) => value === 1));
   t.is(whole[2 ** 22], process.platform === 'linux' ? 0 : 1);
+});
+
+test('work whose tensors grow settles in its largest blocks', (t) => {
+  const bufferOf = (bytes: number) => scope(() => allocate(Uint8Array, bytes).buffer);
+  dropIdleMemory();
+  const [small, large] = growing(() => [bufferOf(2 ** 24), bufferOf(2 ** 25)]);
+  t.true(growing(() => bufferOf(2 ** 24)) === large);
+  t.false([small, large].includes(bufferOf(2 ** 24)));
 });
