@@ -1,6 +1,7 @@
 import cliProgress from 'cli-progress';
+import { formatBytes } from '../eval/report/comparison.js';
 import { oneLine } from '../formats/file-errors.js';
-import type { Progress } from '../pipelines/job.js';
+import type { Needs, Progress } from '../pipelines/job.js';
 
 /** Seconds before a task first shows, and between its updates. Quick tasks never show. */
 const TERMINAL_PACE = { first: 0.2, next: 0.1 };
@@ -25,6 +26,11 @@ function formatSeconds(seconds: number): string {
   return cliProgress.Format.TimeFormat(Math.round(seconds), { autopaddingChar: '0' }, 1).replace(/^0(?=\d)/, '');
 }
 
+function describeNeeds({ seconds, memoryBytes, diskBytes, isOpenEnded }: Needs): string {
+  const time = `${isOpenEnded ? 'more than' : 'about'} ${formatSeconds(seconds)}`;
+  return `${time}, with about ${formatBytes(memoryBytes)} of memory and ${formatBytes(diskBytes)} of disk`;
+}
+
 /** A bar for each task on a terminal, and an occasional plain line anywhere else. */
 export class ProgressDisplay {
   private readonly isTerminal: boolean;
@@ -37,7 +43,11 @@ export class ProgressDisplay {
     this.isTerminal = output.isTTY === true && process.env.TERM !== 'dumb';
   }
 
-  show({ task, fraction }: Progress): void {
+  show({ task, fraction, needs }: Progress): void {
+    if (needs) {
+      this.close();
+      this.output.write(`${oneLine(task)} will take ${describeNeeds(needs)}\n`);
+    }
     const now = this.now();
     const pace = this.isTerminal ? TERMINAL_PACE : LOG_PACE;
     if (this.current?.task !== task || (this.current.finished && fraction < 1)) {

@@ -48,13 +48,13 @@ export class InputFile {
     }
   }
 
-  /** The result starts at offset 0 of a buffer of its own. */
-  read(offset: number, length: number): Buffer {
+  /** The result starts at offset 0 of a buffer of its own, unless it is read `into` one. */
+  read(offset: number, length: number, into?: Uint8Array): Buffer {
     this.checkRange(offset, length);
     if (length > constants.MAX_LENGTH) {
       throw fileError(this.path, `${length} bytes do not fit in one array of this Node.js; use a newer version`);
     }
-    const bytes = Buffer.allocUnsafeSlow(length);
+    const bytes = into ? Buffer.from(into.buffer, into.byteOffset, length) : Buffer.allocUnsafeSlow(length);
     accessing(this.path, 'read', () => {
       const descriptor = openSync(this.absolutePath, 'r');
       try {
@@ -87,8 +87,10 @@ export class InputFile {
   tensorAt(offset: number, dtype: Dtype, shape: readonly number[]): StoredTensor {
     const length = byteLength({ dtype, shape });
     this.checkRange(offset, length);
-    const bytesAt = (start: number, count: number): Uint8Array =>
-      new Uint8Array(this.read(offset + start, count).buffer);
+    const bytesAt = (start: number, count: number, into?: Uint8Array): Uint8Array => {
+      const { buffer, byteOffset } = this.read(offset + start, count, into);
+      return new Uint8Array(buffer, byteOffset, count);
+    };
     return { dtype, shape, bytes: () => bytesAt(0, length), bytesAt };
   }
 

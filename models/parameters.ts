@@ -1,9 +1,10 @@
 import { UserError } from '../errors.js';
-import { rowsOf, type StoredTensor, toFloat32 } from '../formats/weights/stored-tensor.js';
+import { floatRows, type StoredTensor, toFloat32 } from '../formats/weights/stored-tensor.js';
 import { LANES } from '../kernels/binding.js';
 import { type AttentionSettings, attention } from '../tensor/attention.js';
 import { copyInto } from '../tensor/elementwise.js';
 import { channelsLast } from '../tensor/layout.js';
+import { withHugePages } from '../tensor/memory.js';
 import type { Norm } from '../tensor/prologue.js';
 import { POINTWISE, tapsOf, type Window } from '../tensor/spatial/window.js';
 import { type Shape, sameShape, sizeOf, Tensor } from '../tensor/tensor.js';
@@ -31,21 +32,25 @@ function listKeys(keys: readonly string[]): string {
   return `${keys.slice(0, NAMED_KEYS).join(', ')}${more}`;
 }
 
-/** The stored parts of a layer's weight, each of `shape`, as [outputs, ...taps, inputs] in bands of outputs. */
+/** The stored parts of a layer's weight, each of `shape`, as [outputs, ...taps, inputs] in bands that each last until the next. */
 function* bandsOf(parts: readonly StoredTensor[], [outputs, ...row]: Shape, window: Window): Generator<Tensor> {
   const usual = LANES * Math.ceil(BAND_WEIGHTS / sizeOf(row) / LANES);
+  const scratch = new Float32Array(outputs > usual ? usual * sizeOf(row) : 0);
   for (const part of parts) {
-    const size = part.bytesAt ? usual : outputs;
+    const size = part.bytesAt && part.shape[0] === outputs ? usual : outputs;
     for (let first = 0; first < outputs; first += size) {
       const count = Math.min(size, outputs - first);
-      const band = Tensor.of(toFloat32(count === outputs ? part : rowsOf(part, first, count)), [count, ...row]);
+      const band = Tensor.of(count === outputs ? toFloat32(part) : floatRows(part, first, count, scratch), [
+        count,
+        ...row,
+      ]);
       yield tapsOf(window) === 1 ? band : channelsLast(band);
     }
   }
 }
 
 function joinBands(bands: Iterable<Tensor>, size: number): Float32Array {
-  const whole = new Float32Array(size);
+  const whole = withHugePages(new Float32Array(size));
   let done = 0;
   for (const band of bands) {
     copyInto(new Tensor(whole.subarray(done), band.shape), band);

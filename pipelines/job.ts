@@ -3,11 +3,22 @@ import { UserError } from '../errors.js';
 import { oneLine } from '../formats/file-errors.js';
 import { configure } from '../kernels/runtime.js';
 
+/** A rough forecast of long work. */
+export interface Needs {
+  readonly seconds: number;
+  readonly memoryBytes: number;
+  readonly diskBytes: number;
+  /** True if training or planning comes on top of those seconds. */
+  readonly isOpenEnded: boolean;
+}
+
 export interface Progress {
   /** What is being done, in words for people, such as "Sampling w4a8". */
   readonly task: string;
   /** The share of that task that is done, from 0 to 1. */
   readonly fraction: number;
+  /** Given once, before quantizing a large model. */
+  readonly needs?: Needs;
 }
 
 export interface JobOptions {

@@ -15,8 +15,8 @@ import {
   planCalibration,
   type RecipeSource,
 } from './calibration/calibrate.js';
+import { type Closeness, checkCloseness } from './calibration/closeness.js';
 import type { Calibration } from './calibration/driver.js';
-import { withLayerErrors } from './calibration/layer-errors.js';
 import { withGuidanceAndSize, withSampling } from './calibration/recipe-options.js';
 import { Job } from './job.js';
 import { bytesOnDisk } from './loading/file-identity.js';
@@ -32,6 +32,8 @@ export interface QuantizeOptions extends ModelOptions, CalibrationOptions {
   readonly recipe: RecipeSource;
   /** For an upscaler: pictures like its inputs, to calibrate on. Synthetic ones are the default. */
   readonly calibration?: ImageInput;
+  /** Whether to end by comparing a few pictures with the float model's. Every recipe but `fast:` does by default. */
+  readonly check?: boolean;
   /** A new or empty folder. */
   readonly output: string;
 }
@@ -46,6 +48,8 @@ export interface QuantizeResult {
   readonly floatLayers: number;
   /** Present if a decoder or a text encoder was quantized too: each one's folder, and its sizes as above. */
   readonly components?: { readonly name: string; readonly bytes: number; readonly floatBytes: number }[];
+  /** Absent if the check was skipped, and for an upscaler. */
+  readonly closeness?: Closeness;
   readonly seconds: number;
   readonly warnings: string[];
 }
@@ -55,6 +59,8 @@ interface Work {
   readonly float: LoadedNetwork;
   readonly calibration: Calibration;
   calibrate(): Promise<Quantization>;
+  /** Present if the result is to be compared with float. */
+  check?(quantization: Quantization): ReturnType<typeof checkCloseness>;
   /** Writes the output around the network that `fill` writes, and gives that network's size. */
   write(fill: (folder: string) => Promise<void>, components?: Components): Promise<number>;
 }
@@ -66,10 +72,12 @@ function denoiserWork(files: ModelFiles, options: QuantizeOptions, job: Job): Wo
   const model = openModel(files, job);
   const recipe = withGuidanceAndSize(withSampling(resolveRecipe(options.recipe), options), options);
   const calibration = planCalibration(model, recipe, options, job);
+  const isChecked = options.check ?? recipe.layerErrors ?? true;
   return {
     float: model.denoiser,
     calibration,
-    calibrate: async () => withLayerErrors(model, calibration, await calibrate(model, calibration, job), job),
+    calibrate: () => calibrate(model, calibration, job, { output: options.output, isChecked }),
+    check: isChecked ? (quantization) => checkCloseness(model, calibration, quantization, job) : undefined,
     write: (fill, components) => writeModelFolder(options.output, withComponents(model, components), job, fill),
   };
 }
@@ -126,8 +134,11 @@ export async function quantize(options: QuantizeOptions): Promise<QuantizeResult
     throw new UserError('An embedding is not saved with a model; give --embedding to generate, with the quantized one');
   const files = await locateModel(options, job);
   const work = await planWork(files, options, job);
+  if (options.check && !work.check)
+    throw new UserError(`${files.name} draws from no seeds, so leave out --check; upscale --reference scores it`);
   const began = performance.now();
-  const quantization = await work.calibrate();
+  const made = await work.calibrate();
+  const { quantization, closeness } = (await work.check?.(made)) ?? { quantization: made };
   await job.advance('Saving', 0);
   const bytes = await work.write((folder) => {
     savePlan(folder, work.calibration, quantization);
@@ -148,6 +159,7 @@ export async function quantize(options: QuantizeOptions): Promise<QuantizeResult
     quantizedLayers: quantization.layers.size,
     floatLayers: work.float.network.layers.length - quantization.layers.size,
     ...(components.length > 0 && { components }),
+    ...(closeness && { closeness }),
     seconds: (performance.now() - began) / 1000,
     warnings: job.warnings,
   };

@@ -1,4 +1,5 @@
 import { copy, copyInto, emptyLike } from './elementwise.js';
+import { withHugePages } from './memory.js';
 import { type Shape, sameShape, sizeOf, Tensor } from './tensor.js';
 import { listener, record } from './trace.js';
 
@@ -63,7 +64,7 @@ export function rowPerSample(x: Tensor | undefined, batch: number, width: number
 
 /** The elements in row-major order, in an array of their own that outlives any scope. */
 export function toArray(x: Tensor): Float32Array {
-  return copyInto(new Tensor(new Float32Array(x.size), x.shape), x).data;
+  return copyInto(new Tensor(withHugePages(new Float32Array(x.size)), x.shape), x).data;
 }
 
 /** A dense copy that outlives any scope. */

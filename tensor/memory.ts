@@ -90,6 +90,14 @@ function idleBlock(bytes: number): Block | undefined {
   return undefined;
 }
 
+/** For a large array that is about to be filled: huge pages take far fewer faults. */
+export function withHugePages<Values extends ArrayBufferView>(values: Values): Values {
+  const { buffer, byteLength } = values;
+  const hugeBytes = (Math.floor(byteLength / HUGE_PAGE) - 1) * HUGE_PAGE;
+  if (hugeBytes > 0) native().alignMemory({ alignment: HUGE_PAGE, hugeBytes }, new Uint8Array(buffer));
+  return values;
+}
+
 /** Aligned memory with any contents. Inside a `scope` it is borrowed until the scope ends. */
 export function allocate<Values>(type: ArrayType<Values>, length: number): Values {
   const borrowed = scopes.at(-1);

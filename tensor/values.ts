@@ -22,9 +22,11 @@ export function largestOf(values: ArrayLike<number>, count: number): number[] {
 }
 
 export function allFinite(values: Float32Array): boolean {
-  let poison = 0;
-  for (let index = 0; index < values.length; index++) poison += values[index] * 0;
-  return poison === 0;
+  // Adding 1 to an exponent of all ones carries into the sign bit.
+  const bits = new Int32Array(values.buffer, values.byteOffset, values.length);
+  let carries = 0;
+  for (let index = 0; index < bits.length; index++) carries |= (bits[index] & 0x7f800000) + 0x800000;
+  return carries >= 0;
 }
 
 /** The parts end to end. A single part is returned as it is, not copied. */

@@ -36,8 +36,8 @@ export interface StoredTensor {
   readonly encoding?: Encoding;
   /** A fresh buffer, which the caller owns, aligned for any typed-array view. */
   bytes(): Uint8Array;
-  /** Likewise for a part of them, where that costs less than reading all. */
-  bytesAt?(offset: number, length: number): Uint8Array;
+  /** Likewise for a part of them, where that costs less than reading all. It may put them `into` that array. */
+  bytesAt?(offset: number, length: number, into?: Uint8Array): Uint8Array;
 }
 
 export const MAX_RANK = 32;
@@ -135,6 +135,20 @@ export function toFloat32(stored: StoredTensor): Float32Array {
   return values instanceof Float32Array ? values : new Float32Array(values);
 }
 
+/** Like `toFloat32` of `rowsOf`, but for the usual types it allocates nothing: the result may lie in `scratch`. */
+export function floatRows(stored: StoredTensor, first: number, count: number, scratch: Float32Array): Float32Array {
+  const rows = rowsOf(stored, first, count);
+  const [{ dtype }, length, size] = [rows, byteLength(rows), elementCount(rows.shape)];
+  if (!stored.bytesAt || !['F32', 'F16', 'BF16'].includes(dtype)) return toFloat32(rows);
+  const values = scratch.subarray(0, size);
+  // Halves go at the end, so that widening overwrites only those that it has read.
+  const into = new Uint8Array(values.buffer, values.byteOffset + values.byteLength - length, length);
+  const { buffer, byteOffset } = stored.bytesAt((first * length) / count, length, into);
+  if (dtype === 'F32') return new Float32Array(buffer, byteOffset, size);
+  const halves = new Uint16Array(buffer, byteOffset, size);
+  return dtype === 'F16' ? lookUp(halfValues(), halves, values) : widenBrainFloats(halves, values);
+}
+
 /** Exact for integers up to 2^53, so this is the one for shapes, indices and statistics. */
 export function toFloat64(stored: StoredTensor): Float64Array {
   const values = decode(stored);
@@ -216,16 +230,22 @@ export function halfValues(): Float32Array {
   return halfTable;
 }
 
-function lookUp(table: Float32Array, codes: Uint8Array | Uint16Array): Float32Array {
-  const values = new Float32Array(codes.length);
+function lookUp(
+  table: Float32Array,
+  codes: Uint8Array | Uint16Array,
+  values: Float32Array = new Float32Array(codes.length),
+): Float32Array {
   for (let i = 0; i < codes.length; i++) values[i] = table[codes[i]];
   return values;
 }
 
-function widenBrainFloats(upperHalves: Uint16Array): Float32Array {
-  const bits = new Int32Array(upperHalves.length);
+function widenBrainFloats(
+  upperHalves: Uint16Array,
+  values: Float32Array = new Float32Array(upperHalves.length),
+): Float32Array {
+  const bits = new Int32Array(values.buffer, values.byteOffset, values.length);
   for (let i = 0; i < upperHalves.length; i++) bits[i] = upperHalves[i] << 16;
-  return new Float32Array(bits.buffer);
+  return values;
 }
 
 function unpackNibbles(packed: Uint8Array, count: number, signed: boolean): Int8Array {

@@ -69,6 +69,7 @@ export const OPTION_LISTS = {
     ...MODEL,
     ...QUANTIZING,
     calibration: STRING_OR_OBJECT,
+    check: BOOLEAN,
     output: STRING,
   } satisfies OptionList<QuantizeOptions>,
   compare: {

@@ -4,6 +4,7 @@ import { UserError } from '../../errors.js';
 import { shortDigest } from '../../formats/digests.js';
 import { messageOf } from '../../formats/file-errors.js';
 import { checkOutputFile } from '../../formats/files.js';
+import { floatBytesIn, withFloatLimit } from '../../models/layer.js';
 import { cacheFolder } from '../../paths.js';
 import type { Quantization } from '../../quant/quantization.js';
 import { baseFor } from '../../quant/quantize.js';
@@ -16,11 +17,13 @@ import { fileIdentities } from '../loading/file-identity.js';
 import { conditioningFolders, type NativeModel, takesPrompts } from '../loading/model.js';
 import type { ModelFiles } from '../loading/model-files.js';
 import { withQuantization } from '../loading/variants.js';
+import { floatAllowance } from '../resources.js';
 import { readPrompts } from '../sampling/prompts.js';
 import { VERSION } from '../version.js';
 import { budgetRun, withPlan } from './budget-search.js';
 import { checkComponents, withQuantizedComponents } from './components.js';
-import { type Calibration, type Quantizable, runRecipe, streaming } from './driver.js';
+import { type Calibration, type Quantizable, runRecipe, streaming, wasFinished } from './driver.js';
+import { forecast, type Saving } from './forecast.js';
 import {
   checkOptionsAreUsed,
   fittedToRun,
@@ -155,8 +158,17 @@ export function planOptionalCalibration(
   return undefined;
 }
 
-export async function calibrate(model: NativeModel, calibration: Calibration, job: Job): Promise<Quantization> {
-  const planned = await withPlan(model, calibration, job);
+export async function calibrate(
+  model: NativeModel,
+  calibration: Calibration,
+  job: Job,
+  saving?: Saving,
+): Promise<Quantization> {
+  if (saving || !wasFinished(calibration)) await forecast(model, calibration, job, saving);
+  const { layers } = model.denoiser.network;
+  const planned = await withFloatLimit(layers, floatAllowance(floatBytesIn(layers)), () =>
+    withPlan(model, calibration, job),
+  );
   const denoiser: Quantizable = {
     network: model.denoiser.network,
     trajectories: trajectorySource(model, planned.recipe, planned.prompts, job),
@@ -166,7 +178,7 @@ export async function calibrate(model: NativeModel, calibration: Calibration, jo
   };
   const inputs = { prompts: planned.prompts, latents: finalLatents(model, planned, job) };
   const quantization = await runRecipe(denoiser, planned, job);
-  return streaming(denoiser.network.layers, () => withQuantizedComponents(quantization, model, planned, inputs, job));
+  return streaming(layers, () => withQuantizedComponents(quantization, model, planned, inputs, job));
 }
 
 /** Replaces the model's float kernels, which frees their weights. */

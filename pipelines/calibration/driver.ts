@@ -3,6 +3,7 @@ import { type Layer, releaseWeights, withFloatLimit } from '../../models/layer.j
 import type { Network } from '../../models/network.js';
 import { memoryLimits } from '../../quant/calibration/memory-limits.js';
 import type { QuantizeSettings } from '../../quant/context.js';
+import { ProgressStore } from '../../quant/progress-store.js';
 import type { Quantization } from '../../quant/quantization.js';
 import { quantizeNetwork } from '../../quant/quantize.js';
 import type { Recipe } from '../../quant/recipes/schema.js';
@@ -17,6 +18,13 @@ export interface Calibration {
   readonly prompts: readonly string[];
   /** Where finished work is kept. Undefined if the cache cannot be written. */
   readonly folder?: string;
+}
+
+/** Holds the seconds that a calibration took, once it has finished. */
+export const TIME_PIECE = 'seconds';
+
+export function wasFinished({ folder }: Calibration): boolean {
+  return new ProgressStore(folder).read(TIME_PIECE) !== undefined;
 }
 
 /** A float network, and the inputs that it meets in use: a denoiser's trajectories, or an upscaler's crops. */

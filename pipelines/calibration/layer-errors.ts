@@ -17,7 +17,7 @@ import { type Calibration, streaming } from './driver.js';
 import { trajectorySource } from './trajectories.js';
 
 /** Far past the seeds that calibration and training count through. */
-const SEED_OFFSET = 500_000_000;
+export const UNSEEN_SEEDS = 500_000_000;
 
 /** By a model's weights times its input's pixels: the trajectories, and their most steps for a record and for a map. */
 const EFFORTS = [
@@ -43,7 +43,7 @@ async function measure(
   // Planning or training may have settled on other steps than those asked for.
   const recipe = { ...asked, sampling };
   const [effort, task] = [effortFor(network), `Measuring the layers of ${recipe.name}`];
-  const seeds = Array.from({ length: effort.trajectories }, (_, at) => recipe.calibration.seed + SEED_OFFSET + at);
+  const seeds = Array.from({ length: effort.trajectories }, (_, at) => recipe.calibration.seed + UNSEEN_SEEDS + at);
   const request = { first: 0, total: seeds.length, seeds, steps: Math.min(effort[purpose], calibrationSteps(recipe)) };
   const run = async (): Promise<void> => {
     if (layers.size === 0) return;
@@ -62,6 +62,11 @@ async function measure(
   return errors;
 }
 
+/** What a saved model keeps of them. */
+export function recordOf({ layers }: LayerErrors): Record<string, number> {
+  return Object.fromEntries(layers.flatMap(({ name, overall }) => (overall === null ? [] : [[name, overall]])));
+}
+
 /** Adds each layer's error, from a short trajectory of the float model. */
 export async function withLayerErrors(
   float: NativeModel,
@@ -70,9 +75,7 @@ export async function withLayerErrors(
   job: Job,
 ): Promise<Quantization> {
   if (calibration.recipe.layerErrors === false) return quantization;
-  const { layers } = await measure(float, calibration, quantization, 'record', job);
-  const errors = layers.flatMap(({ name, overall }) => (overall === null ? [] : [[name, overall] as const]));
-  return { ...quantization, errors: Object.fromEntries(errors) };
+  return { ...quantization, errors: recordOf(await measure(float, calibration, quantization, 'record', job)) };
 }
 
 /** A folder does not keep its calibration's prompts, so it gets the usual ones, and the usual steps unless it has its own. */

@@ -96,13 +96,17 @@ export function withGuidanceAndSize(recipe: Recipe, options?: GuidanceAndSize): 
   return Object.keys(given).length === 0 ? recipe : changed(recipe, { sampling: { ...recipe.sampling, ...given } });
 }
 
+/** Whether a recipe looks at the denoiser's activations, to calibrate, train or plan. */
+export function runsModel({ passes }: Recipe): boolean {
+  return passes.map(methodOf).some((method) => !('calibrates' in method) || method.calibrates);
+}
+
 /**
  * Fits a recipe that looks at activations to the run that it is for. A run of few steps visits timesteps of its own,
  * while a long one visits none that calibration's usual steps do not stand for, at many times the cost.
  */
 export function fittedToRun(recipe: Recipe, options: RecipeOptions, usualSteps: number): Recipe {
-  const looks = recipe.passes.map(methodOf).some((method) => !('calibrates' in method) || method.calibrates);
-  if (!looks) return recipe;
+  if (!runsModel(recipe)) return recipe;
   const fitted = withGuidanceAndSize(recipe, options);
   const steps = options.steps ?? usualSteps;
   const hasOwnSteps = (recipe.sampling?.steps ?? recipe.sampling?.timesteps) !== undefined;

@@ -75,8 +75,8 @@ export function calibrationShape(model: NativeModel, { sampling = {} }: Recipe):
   return { ...shape, frames: Math.min(frames, roundUp(SHORT_CLIP_FRAMES, model.layout.multiple.frames)) };
 }
 
-/** Samples the float model, a step at a time. */
-async function* sampleSteps(
+/** Samples a model as calibration does, a step at a time. */
+export async function* sampleSteps(
   model: NativeModel,
   { recipe, prompts }: Calibration,
   { first, total, seeds, steps }: TrajectoryRequest,

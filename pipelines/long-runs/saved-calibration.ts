@@ -6,7 +6,7 @@ import { parseWith, readJson, writeFileAtomic, writeFolderAtomic } from '../../f
 import { ProgressStore } from '../../quant/progress-store.js';
 import { saveQuantized } from '../../quant/saved-model.js';
 import { calibrate } from '../calibration/calibrate.js';
-import type { Calibration } from '../calibration/driver.js';
+import { type Calibration, TIME_PIECE } from '../calibration/driver.js';
 import { withLayerErrors } from '../calibration/layer-errors.js';
 import type { Job } from '../job.js';
 import type { NativeModel } from '../loading/model.js';
@@ -14,7 +14,6 @@ import { withDenoiser } from '../loading/variants.js';
 
 const DENOISER = 'denoiser';
 const RECORD = 'calibration.json';
-const TIME_PIECE = 'seconds';
 
 const recordSchema = z.object({ seconds: z.number().min(0) });
 

@@ -157,7 +157,12 @@ function fittedTo(values: Float32Array, drawn: PixelSize, { height, width }: Pix
 }
 
 /** Latents are decoded one at a time, because a decoder's activations are far larger than the denoiser's. */
-async function toImages(model: Model, x: Float32Array, { shape, fps, fitted }: Run, job: Job): Promise<ImageBatch> {
+export async function toImages(
+  model: Model,
+  x: Float32Array,
+  { shape, fps, fitted }: Pick<Run, 'shape' | 'fps' | 'fitted'>,
+  job: Job,
+): Promise<ImageBatch> {
   const drawn = pixelSize(model, shape);
   const size = sizeOf(axesOf(shape));
   const [count, { frames, height, width }] = [x.length / size, fitted ?? drawn];

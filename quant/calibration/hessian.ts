@@ -1,7 +1,7 @@
 import type { LayerDefinition } from '../../models/layer.js';
 import { dense } from '../../tensor/layout.js';
 import { addGram } from '../../tensor/linalg/gram.js';
-import { scope } from '../../tensor/memory.js';
+import { scope, withHugePages } from '../../tensor/memory.js';
 import { isPointwise, outputShape, tapsOf, type Window } from '../../tensor/spatial/window.js';
 import { Tensor } from '../../tensor/tensor.js';
 import type { LayerInfo } from '../method.js';
@@ -67,7 +67,7 @@ export class InputMoments {
         Math.floor(index / channels) * definition.inputs + start + (index % channels);
       return {
         columns: Int32Array.from({ length: size }, (_, index) => column(index)),
-        gram: Tensor.of(new Float32Array(size * size), [size, size]),
+        gram: Tensor.of(withHugePages(new Float32Array(size * size)), [size, size]),
       };
     });
   }

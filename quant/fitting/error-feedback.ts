@@ -2,26 +2,36 @@
 
 import { UserError } from '../../errors.js';
 import type { LayerDefinition } from '../../models/layer.js';
-import { binary } from '../../tensor/elementwise.js';
+import { binaryInto } from '../../tensor/elementwise.js';
 import { toArray } from '../../tensor/layout.js';
 import { choleskyInPlace } from '../../tensor/linalg/gram.js';
+import { scope } from '../../tensor/memory.js';
 import type { Feedback, Grid } from '../../tensor/quantized/integer-matrix.js';
 import { Tensor } from '../../tensor/tensor.js';
 import type { MomentBlock } from '../calibration/hessian.js';
 
 const DAMPING_RETRIES = 4;
+const MIRRORED_ROWS = 16;
 
 function diagonalOf({ data, shape: [size] }: Tensor): Float32Array {
   return Float32Array.from({ length: size }, (_, index) => data[index * (size + 1)]);
 }
 
-/** The lower triangle of the damped Hessian, with its rows and columns in the given order. */
+/** Copies the lower triangle over the upper one, in tiles that stay in cache. */
+function mirror({ data, shape: [size] }: Tensor): void {
+  for (let top = 0; top < size; top += MIRRORED_ROWS) {
+    const bottom = Math.min(size, top + MIRRORED_ROWS);
+    for (let j = 0; j < bottom; j++)
+      for (let i = Math.max(top, j + 1); i < bottom; i++) data[j * size + i] = data[i * size + j];
+  }
+}
+
+/** The lower triangle of the damped Hessian, which must be mirrored, with its rows and columns in the given order. */
 function reordered({ data, shape: [size] }: Tensor, order: Int32Array, damping: number): Tensor {
-  const matrix = new Float32Array(size * size);
+  const { data: matrix } = Tensor.zeros([size, size]);
   for (let i = 0; i < size; i++) {
-    const row = order[i];
-    for (let j = 0; j <= i; j++)
-      matrix[i * size + j] = order[j] <= row ? data[row * size + order[j]] : data[order[j] * size + row];
+    const [from, to] = [order[i] * size, i * size];
+    for (let j = 0; j <= i; j++) matrix[to + j] = data[from + order[j]];
     matrix[i * size + i] += damping;
   }
   return Tensor.of(matrix, [size, size]);
@@ -30,16 +40,18 @@ function reordered({ data, shape: [size] }: Tensor, order: Int32Array, damping: 
 /** With H = (I + U) D (I + U)ᵀ for a strictly upper U, column j passes U[j][i] of its error on to column i. */
 export function errorFeedback({ columns, gram }: MomentBlock, damping: number, reorder: boolean): Feedback | undefined {
   const diagonal = diagonalOf(gram);
+  mirror(gram);
   const order = columns.map((_, index) => index);
   if (reorder) order.sort((a, b) => diagonal[b] - diagonal[a] || a - b);
   const mean = diagonal.reduce((sum, value) => sum + value, 0) / diagonal.length;
   for (let retry = 0, added = mean > 0 ? damping * mean : 1; retry <= DAMPING_RETRIES; retry++) {
     // An upper factor is the lower Cholesky factor of the matrix in reverse order, reversed again.
-    const factor = reordered(gram, order.toReversed(), added);
-    if (choleskyInPlace(factor)) {
-      const unit = binary('div', factor, Tensor.of(diagonalOf(factor)));
-      return { order: order.map((index) => columns[index]), matrix: toArray(unit.permute([1, 0])).reverse() };
-    }
+    const matrix = scope(() => {
+      const factor = reordered(gram, order.toReversed(), added);
+      if (!choleskyInPlace(factor)) return undefined;
+      return toArray(binaryInto(factor, 'div', factor, Tensor.of(diagonalOf(factor))).permute([1, 0])).reverse();
+    });
+    if (matrix) return { order: order.map((index) => columns[index]), matrix };
     added = Math.max(10 * added, 1e-4 * mean);
   }
   return undefined;

@@ -1,6 +1,6 @@
 import { LANES, type Options, QUAD } from '../../kernels/binding.js';
 import { native } from '../../kernels/runtime.js';
-import { allocateLasting } from '../memory.js';
+import { allocateLasting, withHugePages } from '../memory.js';
 import { roundUp } from '../prologue.js';
 
 /**
@@ -73,7 +73,7 @@ export function roundToGrid(
   steps: GridSteps,
   blocks?: Iterable<Feedback>,
 ): IntegerMatrix {
-  const codes = new Int8Array(weights.length);
+  const codes = withHugePages(new Int8Array(weights.length));
   for (const block of blocks ?? [undefined]) {
     const options = { ...grid, turns: block?.order.length ?? grid.taps * grid.channels };
     native().roundToGrid(options, weights, steps.scales, steps.multipliers, codes, block?.order, block?.matrix);
