@@ -18,6 +18,13 @@ test('a log gets an occasional plain line, and none for a quick task', (t) => {
   t.deepEqual(watch(1, {}), []);
 });
 
+test('a forecast gets a line of its own, at once', (t) => {
+  const written: string[] = [];
+  const needs = { seconds: 200, memoryBytes: 2.5e9, diskBytes: 9e8, isOpenEnded: false };
+  new ProgressDisplay({ write: (text) => written.push(text) }).show({ task: 'Quantizing', fraction: 0, needs });
+  t.deepEqual(written, ['Quantizing will take about 3m20s, with about 2.50 GB of memory and 900.00 MB of disk\n']);
+});
+
 test('a terminal gets one line with a bar, drawn over itself and never wrapped', (t) => {
   const written = watch(200, { isTTY: true });
   t.regex(written[99], /^\rSampling +█{12}░{12} +50% +1m40s left/);
