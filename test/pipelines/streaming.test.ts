@@ -1,5 +1,5 @@
 // Quantizing and drawing within a limit of memory, and what `quantize` says before and after its work.
-import { existsSync, readdirSync } from 'node:fs';
+import { readdirSync } from 'node:fs';
 import { join } from 'node:path';
 import test from 'ava';
 import { Similarity } from '../../eval/similarity.js';
@@ -60,9 +60,7 @@ async function quantized(path, settingsFor) {
   return { bytes: Buffer.concat(bytes), calls };
 }
 
-const MODELS = [...readdirSync(tinyPipeline('')).filter((name) => !/^sd(2|-turbo)$/.test(name)), '../video/wan'];
-
-for (const name of MODELS.filter((each) => existsSync(join(tinyPipeline(each), 'model_index.json')))) {
+for (const name of ['ddpm', 'dit', 'sdxl', 'pixart', 'klein', 'flux', '../video/wan']) {
   test.serial(`${name} quantizes to the same bytes a few layers at a time, from kept activations`, async (t) => {
     const whole = await quantized(tinyPipeline(name), () => ({}));
     const streamed = await quantized(tinyPipeline(name), (bytes) => ({ statisticsBytes: bytes / 4 }));
