@@ -21,7 +21,7 @@ POOL = 2**27
 def listed_shapes(path: Path) -> dict[str, list[int]]:
     parts = yaml.load(path.read_text(), yaml.CSafeLoader)["components"]
     networks = [part for name, part in parts.items() if name not in ("ema", "scheduler")]
-    return {name: key["shape"] for part in networks for name, key in part.items() if not key.get("optional")}
+    return {name: key["shape"] for part in networks for name, key in part.items()}
 
 
 def write_random(path: Path, shapes: dict[str, list[int]]) -> None:

@@ -3,6 +3,7 @@ import { embedsGuidance } from '../conditioning.js';
 import { type Family, inPatches } from '../family.js';
 import { openClipTokenizer } from '../text/clip-prompts.js';
 import { openFluxPrompts, openT5Tokenizer } from './prompts.js';
+import { fluxFile } from './single-file.js';
 import { FluxTransformer, PATCH } from './transformer.js';
 
 const CLASS_NAME = 'FluxTransformer2DModel';
@@ -12,6 +13,7 @@ export const flux: Family = {
   denoiserFolder: 'transformer',
   networks: { [CLASS_NAME]: FluxTransformer },
   serves: ({ className }) => className === CLASS_NAME,
+  singleFile: fluxFile,
   components: {
     vae: 'decoder',
     text_encoder: 'encoder',

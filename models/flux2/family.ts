@@ -1,6 +1,7 @@
 import { Tensor } from '../../tensor/tensor.js';
 import { type Family, resizable } from '../family.js';
 import { qwen3Prompts } from '../text/qwen3-prompts.js';
+import { flux2File } from './single-file.js';
 import { Flux2Transformer } from './transformer.js';
 
 const CLASS_NAME = 'Flux2Transformer2DModel';
@@ -12,6 +13,7 @@ export const flux2Klein: Family = {
   denoiserFolder: 'transformer',
   networks: { [CLASS_NAME]: Flux2Transformer },
   serves: ({ className }) => className === CLASS_NAME,
+  singleFile: flux2File,
   // The padding's states enter the transformer's attention too, so they cannot be trimmed.
   ...qwen3Prompts({ longest: TOKENS, pads: true, thinks: false }, { hiddenStates: [9, 18, 27] }, (states, width) => ({
     context: Tensor.of(states, [1, TOKENS, width]),

@@ -21,7 +21,6 @@ const OTHER_FILES: readonly (readonly [RegExp, string])[] = [
   [/(^|\.)joint_blocks\./, `Stable Diffusion 3, ${UNSUPPORTED}`],
   [/(^|\.)distilled_guidance_layer\./, `Chroma, ${UNSUPPORTED}`],
   [/(^|\.)individual_token_refiner\./, `a Hunyuan model, ${UNSUPPORTED}`],
-  [/(^|\.)cap_embedder\./, `Lumina 2 or Z-Image, ${UNSUPPORTED} as a single file`],
   [/(^|\.)transformer_blocks\.0\.img_mod\./, `Qwen-Image, ${UNSUPPORTED}`],
   [/(^|\.)time_stack\./, `Stable Video Diffusion, ${UNSUPPORTED}`],
   [/(^|\.)clip_txt_pooled_mapper\./, `Stable Cascade, ${UNSUPPORTED}`],
@@ -30,7 +29,7 @@ const OTHER_FILES: readonly (readonly [RegExp, string])[] = [
   [/^(edm_mean|edm_vpred\.sigma_max)$/, `an SDXL with an EDM schedule, such as Playground 2.5, ${UNSUPPORTED}`],
 ];
 
-const DIFFUSERS_DENOISER = /^(time_embedding\.linear_1|proj_out)\.weight$/;
+const DIFFUSERS_DENOISER = /^(time_embedding\.linear_1|proj_out(_2)?)\.weight$/;
 
 /** Without the prefix that a trainer's checkpoint gives them. */
 export function readSingleFile(path: string): Tensors {

@@ -28,6 +28,8 @@ export interface SingleFileLayout {
   holds(denoiser: Tensors): boolean;
   /** The same under diffusers' names. It leaves what it does not know as it is, for the network to refuse. */
   toDiffusers(denoiser: Tensors): Tensors;
+  /** Present if it knows a model of its shape that no config would make run. */
+  whyUnsupported?(denoiser: Tensors): string | undefined;
   /** Undefined for an unusual model, whose configs the user must give. */
   identify(denoiser: Tensors, fileName: string): PublishedModel | undefined;
 }

@@ -139,6 +139,21 @@ function clipConfig(width: number, blocks: number, activation: string): object {
   };
 }
 
+export const QWEN3_4B = {
+  architectures: ['Qwen3ForCausalLM'],
+  model_type: 'qwen3',
+  vocab_size: 151936,
+  hidden_size: 2560,
+  intermediate_size: 9728,
+  num_hidden_layers: 36,
+  num_attention_heads: 32,
+  num_key_value_heads: 8,
+  head_dim: 128,
+  rope_theta: 1_000_000,
+  tie_word_embeddings: true,
+};
+export const QWEN3_8B = { ...QWEN3_4B, hidden_size: 4096, intermediate_size: 12288, tie_word_embeddings: false };
+
 /** CLIP's vocabulary, which pads with its end marker, and the same as OpenCLIP has it, which pads with "!". */
 export const CLIP_TOKENIZER = { repository: 'stabilityai/stable-diffusion-xl-base-1.0', folder: 'tokenizer' };
 export const OPEN_CLIP_TOKENIZER = { ...CLIP_TOKENIZER, folder: 'tokenizer_2' };

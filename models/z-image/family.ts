@@ -1,6 +1,7 @@
 import { Tensor } from '../../tensor/tensor.js';
 import { type Family, inPatches } from '../family.js';
 import { qwen3Prompts } from '../text/qwen3-prompts.js';
+import { zImageFile } from './single-file.js';
 import { PATCH, ZImageTransformer } from './transformer.js';
 
 const CLASS_NAME = 'ZImageTransformer2DModel';
@@ -11,6 +12,7 @@ export const zImage: Family = {
   denoiserFolder: 'transformer',
   networks: { [CLASS_NAME]: ZImageTransformer },
   serves: ({ className }) => className === CLASS_NAME,
+  singleFile: zImageFile,
   // The zeros only let prompts of any lengths share a batch.
   ...qwen3Prompts({ longest: TOKENS, pads: false, thinks: true }, { hiddenStates: [-2] }, (states, width) => {
     const values = new Float32Array(TOKENS * width);

@@ -47,6 +47,8 @@ interface Pipeline {
 export function openSingleFile(path: string): SingleFile | undefined {
   const tensors = readSingleFile(path);
   const denoiser = findDenoiserIn(tensors);
+  const problem = denoiser?.layout?.whyUnsupported?.(denoiser.tensors);
+  if (problem) throw fileError(path, problem);
   if (denoiser) return { path, tensors, denoiser };
   const contents = describeContents(tensors);
   if (contents) throw fileError(path, `it holds ${contents}`);
