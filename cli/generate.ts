@@ -23,7 +23,7 @@ function profileTable(profile: readonly ProfileRow[], total: number): string {
 /** A seed that was drawn is of no use unless it is shown. */
 function describe(result: GenerateResult, showsSeed: boolean): string {
   const { count, output, recipe, backend, sampler, steps, seconds, profile, frames } = result;
-  const how = `${recipe}${backend === 'onnx' ? ' on ONNX Runtime' : ''}, ${counted(steps, `${sampler} step`)}, ${showsSeed ? `seed ${result.seed}, ` : ''}${seconds.toFixed(2)} s`;
+  const how = `${recipe}${backend === 'onnx' ? ' on ONNX Runtime' : ''}, ${counted(steps, `${sampler} step`)}, ${result.strength ? `strength ${result.strength}, ` : ''}${showsSeed ? `seed ${result.seed}, ` : ''}${seconds.toFixed(2)} s`;
   return [
     ...(profile ? [profileTable(profile, seconds), ''] : []),
     ...describeResumed(result),
@@ -39,6 +39,13 @@ export function addGenerate(program: Command): void {
       '-o, --output <path>',
       'a .png, .jpg or .webp (one image or a grid), a .gif, .webp or .mp4 (clips), an .npz, or a folder',
     )
+    .option('--image <file>', 'a picture to start from; its size is the default size', once)
+    .option(
+      '--strength <share>',
+      "with --image: the share of the steps to run, up to 1 (default: diffusers')",
+      parseNumber,
+    )
+    .option('--mask <file>', 'with --image: white is drawn anew, and black is kept', once)
     .option(
       '--weight-bits <bits>',
       "for a mobiquant model: the mean width, from 2 to 8 (default: its recipe's)",

@@ -28,6 +28,15 @@ export function embedsGuidance({ conditioning }: { readonly conditioning: Condit
   return 'guidance' in conditioning;
 }
 
+/** The mask, and then the latents of the picture without its masked part. diffusers joins them to the sample. */
+export function inpaintingInputs(channels: number): ConditioningInputs {
+  return { inpainting: { argument: 'inpainting', axes: [channels + 1, 'height', 'width'] } };
+}
+
+export function takesMask({ conditioning }: { readonly conditioning: ConditioningInputs }): boolean {
+  return 'inpainting' in conditioning;
+}
+
 export function classConditioning(labels: ArrayLike<number>): Conditioning {
   return { labels: Tensor.of(Array.from(labels)) };
 }

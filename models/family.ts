@@ -82,6 +82,20 @@ export interface DistilledModel extends SamplingDefaults {
   readonly scheduler?: Readonly<Record<string, unknown>>;
 }
 
+/** How diffusers' pipelines for a family start from a picture. */
+export interface Editing {
+  /** The default strengths, without a mask and with one. */
+  readonly strength: number;
+  readonly maskedStrength: number;
+  /** Whether a strength's share of the steps is rounded up, and not down. */
+  readonly roundsUp?: boolean;
+  /**
+   * Present if the denoiser also sees the picture's latents, as `reference`, so that a prompt can be an instruction. A
+   * picture of a larger area is shrunk to this one.
+   */
+  readonly referenceArea?: number;
+}
+
 export interface Family {
   readonly name: string;
   /** Where a pipeline keeps the denoiser, unless that may be anywhere. */
@@ -120,6 +134,8 @@ export interface Family {
   readonly assumedScheduler?: { readonly config: object; readonly description: string };
   /** Other implementations' ways to run the same weights, each as a change to the denoiser's config. */
   readonly conventions?: Readonly<Record<string, (config: object) => object>>;
+  /** Present if it can start from a picture. */
+  readonly editing?: Editing;
   /** Whether it can be the network of a one-step upscaler. */
   readonly upscales?: boolean;
   /** Whether it cannot be exported to ONNX. */

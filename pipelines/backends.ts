@@ -15,6 +15,7 @@ import { withDenoiser } from './loading/variants.js';
 import { recipeGiven } from './long-runs/identity.js';
 import type { LongRun } from './long-runs/long-run.js';
 import { timeCalibration } from './long-runs/saved-calibration.js';
+import { editIdentity } from './sampling/edit.js';
 import { type EncodedPrompts, encodePrompts } from './sampling/prompts.js';
 import type { CountedOptions, MadeFor, Run } from './sampling/run.js';
 import { type Engine, nativeEngine } from './sampling/sample-images.js';
@@ -66,7 +67,13 @@ async function begin(longRun: LongRun | undefined, model: Model, run: Run, optio
   const { backend = 'native', provider, profile, recipe } = options;
   if (!longRun || profile) return false;
   const rows = [recipe === undefined ? 'model' : recipeGiven(recipe, options)];
-  return longRun.begin(model, run, options, { command: 'generate', backend, provider, rows });
+  return longRun.begin(model, run, options, {
+    command: 'generate',
+    backend,
+    provider,
+    rows,
+    ...(run.edit && editIdentity(run.edit)),
+  });
 }
 
 /** Checks every option before it quantizes. */

@@ -5,6 +5,7 @@ import { checkOutputFolder } from '../formats/files.js';
 import { readOnnx, writeOnnx } from '../formats/onnx.js';
 import { ONNX_FILE } from '../formats/weights/source.js';
 import { byteLength } from '../formats/weights/stored-tensor.js';
+import { takesMask } from '../models/conditioning.js';
 import { isQuantized } from '../quant/component.js';
 import { checkExportForm, type ExportForm, exportDenoiser } from '../quant/onnx-export.js';
 import type { LoadedDenoiser } from '../quant/saved-model.js';
@@ -45,6 +46,8 @@ export function checkExportable({ files, denoiser, family }: Model): void {
   if (files.base) throw new UserError('Differences from a base cannot be exported to ONNX; leave out --base');
   if (family.isNativeOnly)
     throw fileError(files.name, `${family.name} cannot be exported to ONNX; it runs only on the native backend`);
+  if (takesMask(denoiser.network))
+    throw fileError(files.name, 'an inpainting UNet cannot be exported to ONNX; it runs only on the native backend');
   if (denoiser.network.video) {
     throw fileError(files.name, 'a video model cannot be exported to ONNX; it runs only on the native backend');
   }

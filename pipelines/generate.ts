@@ -9,6 +9,7 @@ import type { Model } from './loading/model.js';
 import { locateModel, type ModelOptions } from './loading/model-files.js';
 import type { GivenParts } from './loading/parts.js';
 import { LongRun, type LongRunOptions, type LongRunResult } from './long-runs/long-run.js';
+import { type EditOptions, readEdit } from './sampling/edit.js';
 import {
   checkCount,
   type MadeFor,
@@ -24,7 +25,13 @@ import { type SeedRecord, seedRecord, withSettledSeed } from './sampling/seed.js
 import type { WidthOptions } from './sampling/weight-bits.js';
 import { VERSION } from './version.js';
 
-export interface GenerateOptions extends ModelOptions, SamplingOptions, WidthOptions, BackendOptions, LongRunOptions {
+export interface GenerateOptions
+  extends ModelOptions,
+    SamplingOptions,
+    EditOptions,
+    WidthOptions,
+    BackendOptions,
+    LongRunOptions {
   /**
    * A `.png`, `.jpg` or `.webp` (one image or a grid), an `.npz`, or a folder; for clips, a `.gif`, `.webp`,
    * `.mp4`, `.npz` or folder. Without it, the images are returned.
@@ -141,6 +148,8 @@ function checkRequest(options: GenerateOptions, longRun: LongRun): void {
   checkBackend(options);
   if (profile && backend === 'onnx') throw new UserError('--profile times only the native backend');
   if (profile && longRun.isAskedFor) throw new UserError('--profile does not go with --state, --shard or --queue');
+  if (queue !== undefined && options.image !== undefined)
+    throw new UserError('Workers draw only from noise; with --image, use --shard in place of --queue');
   if (queue !== undefined && backend === 'onnx') throw new UserError('Workers run only the native backend');
 }
 
@@ -181,7 +190,8 @@ export function beginDrawing(given: GenerateOptions): Drawing {
 /** Samples images from a float or quantized model. A long run that is killed resumes where it was. */
 export async function generate(given: GenerateOptions = {}): Promise<GenerateResult> {
   const { options, job, longRun, onPlanned, draw } = beginDrawing(given);
-  const plan = (model: Model, madeFor?: MadeFor): Run => planRun(model, options, madeFor);
+  const pictures = await readEdit(options, job);
+  const plan = (model: Model, madeFor?: MadeFor): Run => planRun(model, options, madeFor, pictures);
   const drawOnce = (ready: PreparedRun): Promise<GenerateResult> =>
     draw({ ...ready, engine: async () => ({ ...(await ready.engine()), isSingleUse: true }) });
   return longRun.connected(async () =>

@@ -2,6 +2,7 @@ import { UserError } from '../errors.js';
 import { Generator } from '../tensor/random.js';
 import { allFinite } from '../tensor/values.js';
 import { type Denoiser, outputStride } from './denoiser.js';
+import { type Origin, restoreKept, startOf } from './origin.js';
 import type { SamplingPlan, SolverName } from './plan.js';
 import { toImage, toNoise } from './prediction.js';
 import { lcm, tcd } from './solvers/consistency.js';
@@ -42,6 +43,8 @@ export interface Batch {
   readonly imageSize: number;
   /** In place of the seeds' noise, for a sampler that adds no more. */
   readonly start?: Float32Array;
+  /** Present for a run that starts from a picture. */
+  readonly origin?: Origin;
 }
 
 export interface SamplingStep {
@@ -58,13 +61,14 @@ export async function* sample(
   plan: SamplingPlan,
   batch: Batch,
 ): AsyncGenerator<SamplingStep, void> {
-  const { seeds, imageSize } = batch;
+  const { seeds, imageSize, origin } = batch;
   if (seeds.length === 0 || !Number.isInteger(imageSize) || imageSize < 1) {
     throw new RangeError(`Cannot sample ${seeds.length} images of ${imageSize} values`);
   }
-  const { steps } = plan;
-  const generators = seeds.map((seed) => new Generator(seed));
-  let step = 1;
+  const first = origin?.skipped ?? 0;
+  const steps = plan.steps - first;
+  const generators = origin?.generators ?? seeds.map((seed) => new Generator(seed));
+  let [step, calls] = [1, 0];
 
   const noise = (): Float32Array => {
     if (batch.start) return batch.start;
@@ -73,6 +77,8 @@ export async function* sample(
     return values;
   };
   const predict = async (x: Float32Array, i: number): Promise<Prediction> => {
+    // The solvers work on each value apart, so the kept ones matter only to the denoiser, and at the end.
+    if (origin && calls++ > 0) restoreKept(x, origin, plan.levels[i]);
     const output = await denoiser(x, plan.timesteps[i]);
     // Checked here because clipping would turn an infinity into a plausible value.
     if (!allFinite(output)) {
@@ -89,13 +95,17 @@ export async function* sample(
     };
   };
 
-  for await (const x of SOLVERS[plan.solver]({ plan, imageSize, predict, noise })) {
+  const start = (): Float32Array => (origin ? startOf(plan, origin) : noise());
+  const startsFromNoise = origin?.isPureNoise ?? true;
+
+  for await (const x of SOLVERS[plan.solver]({ plan, imageSize, first, startsFromNoise, start, predict, noise })) {
     if (!allFinite(x)) {
       throw new UserError(
         `The ${plan.sampler} sampler reached NaN or infinity at step ${step} of ${steps}; try another`,
         { code: 'NOT_FINITE' },
       );
     }
+    if (origin && step === steps) restoreKept(x, origin, { alpha: 1, sigma: 0 });
     yield { step, steps, x };
     step++;
   }

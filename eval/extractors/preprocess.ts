@@ -3,6 +3,7 @@
 import { UserError } from '../../errors.js';
 import { oneLine } from '../../formats/file-errors.js';
 import { type ImageBatch, imageAt } from '../../formats/images/batch.js';
+import { pilTaps } from '../../formats/images/lanczos.js';
 import type { ImageShape } from '../../models/network.js';
 import { cubic } from '../../tensor/spatial/image-resize.js';
 
@@ -31,14 +32,8 @@ function linearTaps(position: number, from: number): Taps {
   return { first, weights: rest > 0 && first + 1 < from ? [1 - rest, rest] : [1] };
 }
 
-/** PIL widens the kernel when it shrinks, and cuts it off at the border. */
 function bicubicTaps(index: number, from: number, to: number): Taps {
-  const [centre, stretch] = [((index + 0.5) * from) / to, Math.max(1, from / to)];
-  const first = Math.max(0, Math.round(centre - 2 * stretch));
-  const length = Math.min(from, Math.round(centre + 2 * stretch)) - first;
-  const weights = Array.from({ length }, (_, k) => cubic((first + k + 0.5 - centre) / stretch));
-  const total = weights.reduce((sum, weight) => sum + weight);
-  return { first, weights: weights.map((weight) => weight / total) };
+  return pilTaps(cubic, 2, [index, from, to]);
 }
 
 /** On 8-bit pixels, PIL's weights have 22 bits after the point. */

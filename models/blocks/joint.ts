@@ -15,11 +15,14 @@ const STREAMS = [
   { inputs: 'to_qkv', joins: ['to_q', 'to_k', 'to_v'], norm: 'norm', out: 'to_out.0' },
 ];
 
+/** Where FLUX.2 puts a reference picture on the first axis. */
+const REFERENCE_TIME = 10;
+
 export const AFTER_SILU = { before: { activation: 'silu' } } as const;
 
 /** Where the tokens of the call that is under way lie. The tables are kept until the sizes change. */
 export class JointSequence {
-  private sizes: Shape = [0, 0, 0];
+  private sizes: Shape = [0, 0, 0, 0, 0];
   private tables?: Rotary;
 
   /** An image's rows and columns are axes 1 and 2. */
@@ -29,29 +32,34 @@ export class JointSequence {
   ) {}
 
   get rotary(): Rotary {
-    const [words, rows, columns] = this.sizes;
+    const [words, rows, columns, ...reference] = this.sizes;
     this.tables ??= Rotary.at(
-      [...Array.from({ length: words }, (_, index) => this.placeOfWord(index)), ...gridPlaces([1, rows, columns])],
+      [
+        ...Array.from({ length: words }, (_, index) => this.placeOfWord(index)),
+        ...gridPlaces([1, rows, columns]),
+        ...gridPlaces(reference).map((place) => [REFERENCE_TIME, ...place]),
+      ],
       this.axes,
     );
     return this.tables;
   }
 
-  /** The first token and the number of tokens of the prompt, and of the image. */
+  /** The first token and the number of tokens of the prompt, and of the image with its reference. */
   get spans(): [number, number][] {
-    const [words, rows, columns] = this.sizes;
+    const [words, rows, columns, referenceRows, referenceColumns] = this.sizes;
     return [
       [0, words],
-      [words, rows * columns],
+      [words, rows * columns + referenceRows * referenceColumns],
     ];
   }
 
-  /** From the prompt's tokens and [batch, rows, columns, width]. */
-  join(text: Tensor, image: Tensor): Tensor {
+  /** From the prompt's tokens and pictures of [batch, rows, columns, width]. */
+  join(text: Tensor, image: Tensor, reference?: Tensor): Tensor {
     const [batch, rows, columns, width] = image.shape;
-    const sizes = [text.length(1), rows, columns];
+    const sizes = [text.length(1), rows, columns, ...(reference?.shape.slice(1, 3) ?? [0, 0])];
     if (!sameShape(sizes, this.sizes)) [this.sizes, this.tables] = [sizes, undefined];
-    return concat([text, reshape(image, [batch, -1, width])], 1);
+    const pictures = reference ? [image, reference] : [image];
+    return concat([text, ...pictures.map((picture) => reshape(picture, [batch, -1, width]))], 1);
   }
 
   split(x: Tensor): Tensor[] {
@@ -60,7 +68,8 @@ export class JointSequence {
 
   /** The image's tokens, as [batch, rows, columns, width]. */
   imageOf(x: Tensor): Tensor {
-    return reshape(this.split(x)[1], [x.length(0), this.sizes[1], this.sizes[2], -1]);
+    const [words, rows, columns] = this.sizes;
+    return reshape(x.narrow(1, words, rows * columns), [x.length(0), rows, columns, -1]);
   }
 }
 

@@ -31,5 +31,6 @@ export const flux: Family = {
   defaults: (denoiser) =>
     embedsGuidance(denoiser) ? { steps: 28, cfgScale: 3.5 } : { steps: 4, guidesOnRequest: true },
   schedulerOverrides: { _pipeline: { evenLevels: ['euler'], shiftsBy: 'size' } },
+  editing: { strength: 0.6, maskedStrength: 0.6, roundsUp: true },
   isNativeOnly: true,
 };

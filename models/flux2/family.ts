@@ -28,5 +28,6 @@ export const flux2Klein: Family = {
       ? 'FLUX.2-dev and its Mistral encoder are not supported; use FLUX.2-klein'
       : undefined,
   schedulerOverrides: { _pipeline: { evenLevels: ['euler'], shiftsBy: 'size-and-steps' } },
+  editing: { strength: 1, maskedStrength: 0.8, roundsUp: true, referenceArea: 1024 ** 2 },
   isNativeOnly: true,
 };

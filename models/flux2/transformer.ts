@@ -131,14 +131,15 @@ export class Flux2Transformer implements Network {
     this.head = jointHead(root, channels, style);
   }
 
-  forward({ sample, timesteps, conditioning: { context } = {} }: DenoiserInput): Tensor {
+  forward({ sample, timesteps, conditioning: { context, reference } = {} }: DenoiserInput): Tensor {
     if (!context) throw new RangeError('this transformer needs a text context');
     const { style } = this;
     const condition = this.time.forward(timesteps);
     const [ofText, ofImage, ofBoth] = this.modulations.map((layer) => layer.forward(condition, AFTER_SILU));
     const apart = scope(() => {
       const text = onceForBatch(this.textIn, () => this.textIn.forward(context));
-      const tokens = scope(() => style.sequence.join(text, this.imageIn.forward(channelsLast(sample))));
+      const embed = (latents: Tensor): Tensor => this.imageIn.forward(channelsLast(latents));
+      const tokens = scope(() => style.sequence.join(text, embed(sample), reference && embed(reference)));
       return chain(tokens, this.doubleBlocks, (x, block) => block.forward(x, [ofText, ofImage]));
     });
     const together = chain(apart, this.singleBlocks, (x, block) => block.forward(x, modulated(x, ofBoth, style)));

@@ -34,6 +34,7 @@ export const sdxl: Family = {
   clipSkips: ({ text_encoder, text_encoder_2 }) => [1, Math.min(clipDepth(text_encoder), clipDepth(text_encoder_2))],
   conditionOnSettings,
   latents: resizable,
+  editing: { strength: 0.3, maskedStrength: 0.9999 },
   defaults: (denoiser, _, pipeline) => ({
     cfgScale: 5,
     zeroNegative: pipeline.force_zeros_for_empty_prompt === undefined || Boolean(pipeline.force_zeros_for_empty_prompt),

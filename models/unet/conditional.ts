@@ -1,8 +1,10 @@
 // The text-conditioned UNet of Stable Diffusion 1, 2, XL and their distilled forms, as diffusers' UNet2DConditionModel.
+
 import { z } from 'zod';
+import { concat } from '../../tensor/layout.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import { TimeEmbedding } from '../blocks/time-embedding.js';
-import { type Conditioning, type ConditioningInputs, textInputs } from '../conditioning.js';
+import { type Conditioning, type ConditioningInputs, inpaintingInputs, textInputs } from '../conditioning.js';
 import {
   activationOption,
   atLevel,
@@ -128,9 +130,11 @@ export class ConditionalUNet implements Network {
     const config = parseConfig(configSchema, json, `${checkpoint.origin}/config.json`);
     const [height, width] = config.sample_size.map((side) => Math.max(side, smallestDefaultSide(json)));
     this.layers = checkpoint.layers;
-    this.input = { channels: config.in_channels, height, width };
+    const inpaints = config.in_channels === 2 * config.out_channels + 1 && !motionAt;
+    this.input = { channels: inpaints ? config.out_channels : config.in_channels, height, width };
     const [time, addedWidth] = [timeShapeOf(config), config.time_cond_proj_dim ?? undefined];
     this.conditioning = { ...textInputs(config.cross_attention_dim), ...(addedWidth && guidanceInputs(addedWidth)) };
+    if (inpaints) this.conditioning = { ...this.conditioning, ...inpaintingInputs(config.out_channels) };
     if (config.addition_embed_type) {
       const features = config.addition_time_embed_dim as number;
       const inputs = config.projection_class_embeddings_input_dim as number;
@@ -154,6 +158,7 @@ export class ConditionalUNet implements Network {
   /** With `frames`, the sample has that many images for each timestep and context. */
   forward({ sample, timesteps, conditioning = {} }: DenoiserInput, frames?: number): Tensor {
     const time = this.time.forward(timesteps, this.embedAdded?.(conditioning), conditioning.guidance);
-    return this.body.forward(sample, { time, context: conditioning.context, frames });
+    const joined = conditioning.inpainting ? concat([sample, conditioning.inpainting], 1) : sample;
+    return this.body.forward(joined, { time, context: conditioning.context, frames });
   }
 }

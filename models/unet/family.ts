@@ -46,6 +46,7 @@ export const stableDiffusion: Family = {
   singleFile: stableDiffusionFile,
   conditionOnSettings,
   defaults: (denoiser, _, pipeline) => ({ cfgScale: 7.5, ...consistencyDefaults(denoiser, pipeline) }),
+  editing: { strength: 0.8, maskedStrength: 1 },
   // As their model cards have them.
   distilled: [{ name: /(^|[^a-z])(sd[-_ ]?turbo|sdxs)([^a-z]|$)/i, steps: 1, cfgScale: 1 }],
   // Early repositories got these two wrong.

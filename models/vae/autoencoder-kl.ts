@@ -3,7 +3,9 @@
 import { z } from 'zod';
 import { fileError } from '../../formats/file-errors.js';
 import { configName } from '../../formats/weights/source.js';
-import { binary } from '../../tensor/elementwise.js';
+import { binary, unary } from '../../tensor/elementwise.js';
+import { concat } from '../../tensor/layout.js';
+import type { Tensor } from '../../tensor/tensor.js';
 import { activationOption, blockCount, flag, oneEntryPerLevel, parseConfig, sampleSize, width } from '../config.js';
 import type { Layer } from '../layer.js';
 import type { Checkpoint, Parameters } from '../parameters.js';
@@ -132,6 +134,15 @@ export function buildAutoencoderKl(
   const latentSide = OVERLAP_DIVISOR * Math.ceil(config.sample_size[0] / scale / OVERLAP_DIVISOR);
   const pixelSide = latentSide * scale;
   const isLarge = (sides: readonly number[]): boolean => Math.max(...sides) > Math.max(tileAbove, pixelSide);
+  const momentsOf = (images: Tensor): Tensor => {
+    if (!encoder) return refuseEncoding(checkpoint);
+    const sides = images.shape.slice(2);
+    checkEncodable(sides, scale);
+    const tiling = { inputSide: pixelSide, outputSide: latentSide, outputChannels: 2 * latentChannels };
+    return runEach(images, encoder, isLarge(sides) ? tiling : undefined);
+  };
+  const meanOf = (moments: Tensor): Tensor =>
+    binary('mul', binary('sub', moments.narrow(1, 0, latentChannels), shift), factor);
   return {
     scale,
     latentChannels,
@@ -141,13 +152,11 @@ export function buildAutoencoderKl(
       const tiled = isLarge(latents.shape.slice(2).map((side) => side * scale));
       return runEach(binary('add', binary('div', latents, factor), shift), decoder, tiled ? tiling : undefined);
     },
-    encode(images) {
-      if (!encoder) return refuseEncoding(checkpoint);
-      const sides = images.shape.slice(2);
-      checkEncodable(sides, scale);
-      const tiling = { inputSide: pixelSide, outputSide: latentSide, outputChannels: 2 * latentChannels };
-      const mean = runEach(images, encoder, isLarge(sides) ? tiling : undefined).narrow(1, 0, latentChannels);
-      return binary('mul', binary('sub', mean, shift), factor);
+    encode: (images) => meanOf(momentsOf(images)),
+    posterior(images) {
+      const moments = momentsOf(images);
+      const logVariance = binary('min', binary('max', moments.narrow(1, latentChannels, latentChannels), -30), 20);
+      return concat([meanOf(moments), binary('mul', unary('exp', binary('mul', logVariance, 0.5)), factor)], 1);
     },
   };
 }

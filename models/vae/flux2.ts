@@ -39,6 +39,8 @@ export function buildFlux2Vae(json: object, checkpoint: Checkpoint, options: Vae
     unfoldPatches(map(foldPatches(latents, PATCH)), PATCH);
   return {
     ...plain,
+    // Its pipelines take the mean.
+    posterior: undefined,
     decode: (latents) => plain.decode(byPatch(latents, (x) => binary('add', binary('mul', x, deviation), mean))),
     encode: (images) => byPatch(plain.encode(images), (x) => binary('div', binary('sub', x, mean), deviation)),
   };

@@ -29,6 +29,8 @@ export interface Vae {
   beginClip?(): (latent: Tensor) => Tensor;
   /** Images in [-1, 1] to the mean of their latents, scaled for the denoiser. Channels first; call it in a scope. */
   encode(images: Tensor): Tensor;
+  /** Present if pipelines draw from the latents' distribution: the channels of `encode`, then their deviations. */
+  posterior?(images: Tensor): Tensor;
 }
 
 export interface VaeOptions {
@@ -49,12 +51,14 @@ export function runEach(images: Tensor, blocks: readonly ImageBlock[], tiling?: 
 /** The same autoencoder, for latents whose patches of `side` are folded into their channels. */
 export function withFoldedLatents<Own extends Vae>(vae: Own, side = 1): Own {
   if (side === 1) return vae;
+  const { posterior } = vae;
   return {
     ...vae,
     scale: vae.scale * side,
     latentChannels: vae.latentChannels * side ** 2,
     decode: (latents) => vae.decode(unfoldPatches(latents, side)),
     encode: (images) => foldPatches(vae.encode(images), side),
+    posterior: posterior && ((images) => foldPatches(posterior(images), side)),
   };
 }
 

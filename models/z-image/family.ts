@@ -24,5 +24,6 @@ export const zImage: Family = {
   defaults: () => ({ cfgScale: 6 }),
   distilled: [{ name: /turbo/i, steps: 8, cfgScale: 1 }],
   schedulerOverrides: { _pipeline: { evenLevels: ['euler', 'unipc'], shiftsBy: 'size' } },
+  editing: { strength: 0.6, maskedStrength: 1, roundsUp: true },
   isNativeOnly: true,
 };

@@ -15,6 +15,9 @@ const OTHER_NAMES: Readonly<Record<string, string>> = {
   scheduler: 'sampler',
   abortsignal: 'signal',
   out: 'output',
+  initimage: 'image',
+  maskimage: 'mask',
+  denoisingstrength: 'strength',
 };
 
 const KIND_NAMES: Readonly<Record<Kind, string>> = {

@@ -1,4 +1,5 @@
 // A model that draws many times: the work of a pipeline, without its thread.
+
 import { imageAt } from '../../formats/images/batch.js';
 import { encodeGrid } from '../../formats/images/codec.js';
 import { withPngSettings } from '../../formats/images/png-settings.js';
@@ -8,6 +9,7 @@ import { beginDrawing } from '../generate.js';
 import { Job } from '../job.js';
 import { type Model, takesPrompts } from '../loading/model.js';
 import { locateModel } from '../loading/model-files.js';
+import { readEdit } from '../sampling/edit.js';
 import { keepPromptEncoder } from '../sampling/prompts.js';
 import { type MadeFor, planRun, type Run } from '../sampling/run.js';
 import { prepareDecoder } from '../sampling/sample-images.js';
@@ -30,7 +32,7 @@ async function keepLoaded(ready: PreparedRun, loadedWith: PipelineOptions, loadi
     warnings: loading.warnings,
     async generate(given) {
       const { options, job, onPlanned, draw } = beginDrawing({ ...defaults, ...given });
-      const run = planRun(model, options, madeFor);
+      const run = planRun(model, options, madeFor, await readEdit(options, job));
       for (const warning of run.warnings) job.warn(warning);
       onPlanned(model, run);
       // The pool would otherwise keep blocks for every size that was ever asked for.

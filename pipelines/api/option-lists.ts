@@ -58,13 +58,19 @@ const SAMPLING = {
 const LONG_RUN = { state: STRING, shard: STRING, queue: STRING };
 const FEATURES = { features: STRING, inceptionWeights: STRING, resize: STRING, videoFeatures: STRING };
 const DRAWING = { ...JOB, ...SAMPLING, weightBits: NUMBER };
+const EDITING = { image: STRING_OR_OBJECT, mask: STRING_OR_OBJECT, strength: NUMBER };
 const RESULTS = { output: STRING, profile: BOOLEAN };
 const LOADING = { ...MODEL, ...QUANTIZING, ...DRAWING, backend: STRING, provider: STRING };
 
 export const OPTION_LISTS = {
   loadPipeline: LOADING satisfies OptionList<PipelineOptions>,
-  'pipeline.generate': { ...DRAWING, ...RESULTS, png: BOOLEAN } satisfies OptionList<PipelineGenerateOptions>,
-  generate: { ...LOADING, ...RESULTS, ...LONG_RUN } satisfies OptionList<GenerateOptions>,
+  'pipeline.generate': {
+    ...DRAWING,
+    ...EDITING,
+    ...RESULTS,
+    png: BOOLEAN,
+  } satisfies OptionList<PipelineGenerateOptions>,
+  generate: { ...LOADING, ...EDITING, ...RESULTS, ...LONG_RUN } satisfies OptionList<GenerateOptions>,
   quantize: {
     ...MODEL,
     ...QUANTIZING,

@@ -2,6 +2,7 @@ import type { ImageBatch } from '../../formats/images/batch.js';
 import type { GenerateOptions, GenerateResult } from '../generate.js';
 import type { JobOptions } from '../job.js';
 import type { LongRunOptions } from '../long-runs/long-run.js';
+import type { EditOptions } from '../sampling/edit.js';
 import type { SamplingOptions } from '../sampling/run.js';
 import type { WidthOptions } from '../sampling/weight-bits.js';
 
@@ -9,11 +10,12 @@ import type { WidthOptions } from '../sampling/weight-bits.js';
  * What to load. The sampling options are what a recipe calibrates for, and the defaults of each call. `signal` and
  * `onProgress` apply only to the loading.
  */
-export type PipelineOptions = Omit<GenerateOptions, keyof LongRunOptions | 'output' | 'profile'>;
+export type PipelineOptions = Omit<GenerateOptions, keyof LongRunOptions | keyof EditOptions | 'output' | 'profile'>;
 
 export interface PipelineGenerateOptions
   extends JobOptions,
     SamplingOptions,
+    EditOptions,
     WidthOptions,
     Pick<GenerateOptions, 'output' | 'profile'> {
   /** Also returns each image as the bytes of a PNG file. */

@@ -176,7 +176,11 @@ export async function calibrate(
     base: model.files.base,
     costs: () => stepCosts(model, planned, job),
   };
-  const inputs = { prompts: planned.prompts, latents: finalLatents(model, planned, job) };
+  const inputs = {
+    prompts: planned.prompts,
+    latents: finalLatents(model, planned, job),
+    encodes: !!model.family.editing,
+  };
   const quantization = await runRecipe(denoiser, planned, job);
   return streaming(layers, () => withQuantizedComponents(quantization, model, planned, inputs, job));
 }

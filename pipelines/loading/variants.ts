@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import { fileError } from '../../formats/file-errors.js';
 import type { WeightSource } from '../../formats/weights/source.js';
 import { filesIn, folderSource } from '../../formats/weights/source.js';
+import { ENCODER_PARTS } from '../../models/vae/vae.js';
 import { applyQuantization, type Quantization } from '../../quant/quantization.js';
 import { componentsBeside, loadDenoiser } from '../../quant/saved-model.js';
 import { dropIdleMemory } from '../../tensor/memory.js';
@@ -60,8 +61,10 @@ export async function findQuantized(float: NativeModel, name: string, job: Job):
   let isSameModel = await holdsSame(denoiser, (scratch) => float.denoiser.saveRemainder(scratch, replaced), job);
   for (const [folder, made] of Object.entries(quantization.components ?? {})) {
     const own = componentsOf(float).find((component) => component.folder === folder);
+    const encodes = [...made.tensors().keys()].some((key) => ENCODER_PARTS.test(key));
     isSameModel &&=
-      !!own && (await holdsSame(made.origin, (scratch) => saveRemainder(scratch, own, made.quantization()), job));
+      !!own &&
+      (await holdsSame(made.origin, (scratch) => saveRemainder(scratch, own, made.quantization(), encodes), job));
   }
   if (!isSameModel) throw fileError(name, `it was not made from ${float.files.name}; give its float model with -m`);
   return denoiser;

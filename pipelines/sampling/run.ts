@@ -13,6 +13,7 @@ import { fittedSize, latentShape, type PixelSize, pixelSize } from '../loading/l
 import { type Model, takesPrompts } from '../loading/model.js';
 import { schedulerAt } from '../loading/scheduler-config.js';
 import { resolveClass } from './classes.js';
+import { type Edit, type EditRequest, planEdit, sizeFor, sizeWarnings } from './edit.js';
 import type { Prompt } from './prompts.js';
 import { type Seed, type SeedRecord, seedsFrom } from './seed.js';
 import { resolveWeightBits, type WidthOptions } from './weight-bits.js';
@@ -88,6 +89,8 @@ export interface Procedure extends WidthOptions, Guidance {
   /** Of the subjects' prompts. As in diffusers, `clipSkip` leaves the negative prompt alone. */
   readonly reading?: PromptReading;
   readonly unconditional: Condition;
+  /** Present if it starts from a picture. */
+  readonly edit?: Edit;
 }
 
 /** Sampling options, checked against a model. */
@@ -211,9 +214,14 @@ function warningsAbout(model: Model, plan: SamplingPlan, cfgScale: number): stri
   return warnings;
 }
 
-export function planRun(model: Model, given: CountedOptions, madeFor: MadeFor = {}): Run {
+export function planRun(model: Model, given: CountedOptions, madeFor: MadeFor = {}, pictures?: EditRequest): Run {
   const [{ classes }, takesText] = [model.denoiser.network, takesPrompts(model)];
-  const options = { ...given, ...guidanceAndSize(madeFor.sampling), ...guidanceAndSize(given) };
+  const options = {
+    ...given,
+    ...guidanceAndSize(madeFor.sampling),
+    ...guidanceAndSize(given),
+    ...(pictures && sizeFor(model, pictures, given)),
+  };
   const unconditional = unconditionalOf(model, options.negativePrompt);
   const count = checkCount(options.count);
   const seedAt = seedsFrom(options.seed);
@@ -227,9 +235,14 @@ export function planRun(model: Model, given: CountedOptions, madeFor: MadeFor = 
   const idle = `${model.files.name} is distilled to run without guidance, so --cfg-scale counts only with a negative prompt`;
   return {
     plan,
-    warnings: [...warningsAbout(model, plan, cfgScale), ...(ignored ? [idle] : [])],
+    warnings: [
+      ...warningsAbout(model, plan, cfgScale),
+      ...(ignored ? [idle] : []),
+      ...(pictures ? sizeWarnings(model, pictures, given) : []),
+    ],
     shape,
     fitted: fittedSize(model, model.defaults.shape, options),
+    edit: pictures && planEdit(model, pictures, plan.steps),
     cfgScale,
     embeddedScale,
     weightBits: resolveWeightBits(options, madeFor.layers),
@@ -261,6 +274,8 @@ export interface RunSettings extends WidthOptions, PromptReading {
   readonly eta: number;
   readonly cfgScale: number;
   readonly negativePrompt?: string;
+  /** Present if the run started from a picture. */
+  readonly strength?: number;
   readonly width: number;
   readonly height: number;
   /** Present for clips. */
@@ -288,6 +303,7 @@ export function settingsOf(model: Model, run: Run): RunSettings {
     ...negative,
     ...run.reading,
     ...(run.fitted ?? pixelSize(model, shape)),
+    ...(run.edit && { strength: run.edit.strength }),
     ...(fps && { fps }),
     ...(weightBits && { weightBits }),
   };

@@ -18,6 +18,7 @@ import { sizeOf, Tensor } from '../../tensor/tensor.js';
 import type { Job } from '../job.js';
 import { type PixelSize, pixelSize } from '../loading/latent-shape.js';
 import { type Model, type NativeModel, prepareLayers } from '../loading/model.js';
+import { beginEdit } from './edit-latents.js';
 import { type EncodedPrompts, promptKey } from './prompts.js';
 import type { Condition, Procedure, Run, SampleSpec } from './run.js';
 
@@ -95,7 +96,13 @@ export async function* denoise(
   const imageSize = sizeOf(axes);
   const own: Condition[] = subjects.map((subject) => ({ ...subject, reading: procedure.reading }));
   const rows = cfgScale === 1 ? own : [...own, ...own.map(() => unconditional)];
-  const conditioning = batchConditioning(engine, procedure, rows);
+  const seeds = subjects.map(({ seed }) => seed);
+  const { origin, conditioning: ofPictures } = beginEdit(model, procedure, seeds);
+  const steps = plan.steps - (origin?.skipped ?? 0);
+  const conditioning = {
+    ...batchConditioning(engine, procedure, rows),
+    ...concatConditioning(rows.map((_, at) => ofPictures[at % seeds.length])),
+  };
   const fixed = { conditioning, history: {}, weightBits };
   const settled = new Map<object, Tensor>();
   const calls: RecordedCall[] = [];
@@ -103,7 +110,7 @@ export async function* denoise(
   const call: Denoiser = async (x, timestep) => {
     const timesteps = Tensor.of(rows.map(() => timestep));
     const input = { sample: Tensor.of(x, [rows.length, ...axes]), timesteps, ...fixed };
-    const output = await predict({ ...input, settled }, `Step ${done + 1} of ${plan.steps}`);
+    const output = await predict({ ...input, settled }, `Step ${done + 1} of ${steps}`);
     calls.push({
       ...input,
       output: Tensor.of(output, [rows.length, ...axes.with(0, (shape.channels * output.length) / x.length)]),
@@ -113,9 +120,9 @@ export async function* denoise(
   const guidedChannels = Math.min(shape.channels, model.denoiser.network.guidedChannels ?? Infinity);
   const guidedSize = (imageSize / shape.channels) * guidedChannels;
   const denoiser = cfgScale === 1 ? call : withGuidance(call, { scale: cfgScale, imageSize, guidedSize });
-  for await (const { step, x } of sample(denoiser, plan, { seeds: subjects.map(({ seed }) => seed), imageSize })) {
+  for await (const { step, x } of sample(denoiser, plan, { seeds, imageSize, origin })) {
     done = step;
-    yield { fraction: step / plan.steps, x, calls: calls.splice(0) };
+    yield { fraction: step / steps, x, calls: calls.splice(0) };
   }
 }
 
@@ -233,6 +240,7 @@ export async function sampleImages(
   await prepareDecoder(engine.model, job);
   const count = imagesIn(ranges);
   const isTight = engine.isSingleUse && hasLargeDecode(engine.model, run);
+  const steps = run.plan.steps - (run.edit?.skipped ?? 0);
   let [done, total] = [0, 0];
   await job.advance(task, 0);
   for (const subjects of batchesOf(run, ranges)) {
@@ -241,7 +249,7 @@ export async function sampleImages(
     for await (const { fraction, x } of denoise(engine, run, subjects)) {
       result = x;
       // With a VAE, the last step is not the end of the batch's work.
-      const share = vae ? (fraction * run.plan.steps) / (run.plan.steps + 1) : fraction;
+      const share = vae ? (fraction * steps) / (steps + 1) : fraction;
       await job.advance(task, (done + share * subjects.length) / count);
     }
     if (isTight) await makeRoom(engine.model, done + subjects.length === count, job);

@@ -8,10 +8,10 @@ import type { SolverContext, Trajectory } from './solver.js';
 const SIGMA_DATA = 0.5;
 
 /** Luo et al., "Latent Consistency Models", 2023: each step goes to the clean image. */
-export async function* lcm({ plan, imageSize, predict, noise }: SolverContext): Trajectory {
+export async function* lcm({ plan, imageSize, first, start, predict, noise }: SolverContext): Trajectory {
   const { config, levels, timesteps } = plan;
-  let x = noise();
-  for (let i = 0; i < plan.steps; i++) {
+  let x = start();
+  for (let i = first; i < plan.steps; i++) {
     const x0 = (await predict(x, i)).image();
     limitImages(x0, imageSize, config);
     const time = timesteps[i] * config.timestep_scaling;
@@ -23,11 +23,11 @@ export async function* lcm({ plan, imageSize, predict, noise }: SolverContext): 
 }
 
 /** Zheng et al., "Trajectory Consistency Distillation", 2024: each step goes to 1 − `eta` of the next timestep. */
-export async function* tcd({ plan, predict, noise }: SolverContext): Trajectory {
+export async function* tcd({ plan, first, start, predict, noise }: SolverContext): Trajectory {
   const { config, levels, timesteps, eta } = plan;
   const table = alphaBars(config);
-  let x = noise();
-  for (let i = 0; i < plan.steps; i++) {
+  let x = start();
+  for (let i = first; i < plan.steps; i++) {
     const { image, epsilon } = await predict(x, i);
     // In float32, as in diffusers, since the product often falls on a whole number.
     const below = levelOfAlphaBar(table[Math.floor(Math.fround(Math.fround(1 - eta) * (timesteps[i + 1] ?? 0)))]);

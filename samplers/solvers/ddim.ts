@@ -3,10 +3,10 @@ import { limitImages } from '../prediction.js';
 import type { SolverContext, Trajectory } from './solver.js';
 
 /** Song, Meng and Ermon, "Denoising Diffusion Implicit Models", 2021. Each step goes from level s to level t. */
-export async function* ddim({ plan, imageSize, predict, noise }: SolverContext): Trajectory {
+export async function* ddim({ plan, imageSize, first, start, predict, noise }: SolverContext): Trajectory {
   const { config, levels, eta } = plan;
-  let x = noise();
-  for (let i = 0; i < plan.steps; i++) {
+  let x = start();
+  for (let i = first; i < plan.steps; i++) {
     const [s, t] = [levels[i], levels[i + 1]];
     const prediction = await predict(x, i);
     const [x0, epsilon] = [prediction.image(), prediction.epsilon()];

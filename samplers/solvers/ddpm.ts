@@ -8,10 +8,10 @@ import type { SolverContext, Trajectory } from './solver.js';
 const SMALLEST_VARIANCE = 1e-20;
 
 /** Ho, Jain and Abbeel, "Denoising Diffusion Probabilistic Models", 2020: a draw from q(x_t | x_s, x₀). */
-export async function* ddpm({ plan, imageSize, predict, noise }: SolverContext): Trajectory {
+export async function* ddpm({ plan, imageSize, first, start, predict, noise }: SolverContext): Trajectory {
   const { config, levels, timesteps } = plan;
-  let x = noise();
-  for (let i = 0; i < plan.steps; i++) {
+  let x = start();
+  for (let i = first; i < plan.steps; i++) {
     const [s, t] = [levels[i], levels[i + 1]];
     const { image, variance } = await predict(x, i);
     const x0 = image();

@@ -15,11 +15,11 @@ function moments(end: number, count: number): number[] {
 export async function* deis(run: SolverContext): Trajectory {
   const { plan } = run;
   const rhos = plan.levels.map(({ alpha, sigma }) => sigma / alpha);
-  let x = run.noise();
+  let x = run.start();
   let epsilons: Float32Array[] = []; // newest first
-  for (let i = 0; i < plan.steps; i++) {
+  for (let i = run.first; i < plan.steps; i++) {
     epsilons = [await evaluate(run, x, i), ...epsilons].slice(0, plan.order);
-    const [s, t, order] = [plan.levels[i], plan.levels[i + 1], multistepOrder(plan, i)];
+    const [s, t, order] = [plan.levels[i], plan.levels[i + 1], Math.min(epsilons.length, multistepOrder(plan, i))];
     const nodes = Array.from({ length: order }, (_, k) => Math.log(rhos[i - k] / rhos[i]));
     const weights = solveVandermonde(nodes, moments(Math.log(rhos[i + 1] / rhos[i]), order));
     x = combine([t.alpha / s.alpha, x], ...weights.map((weight, k): Term => [t.alpha * rhos[i] * weight, epsilons[k]]));

@@ -16,11 +16,11 @@ export async function* singlestep(run: SolverContext): Trajectory {
   const { plan } = run;
   const heun = plan.config.solver_type === 'heun';
   const lambdas = plan.levels.map(lambda);
-  let x = run.noise();
+  let x = run.start();
   let blockStart = x;
   let m: Float32Array[] = []; // oldest first
-  for (let i = 0; i < plan.steps; i++) {
-    const order = singlestepOrder(plan, i);
+  for (let i = run.first; i < plan.steps; i++) {
+    const order = Math.min(m.length + 1, singlestepOrder(plan, i));
     if (order === 1) [blockStart, m] = [x, []];
     m.push(await evaluate(run, x, i));
     const s = i + 1 - order;
@@ -44,11 +44,11 @@ export async function* singlestep(run: SolverContext): Trajectory {
 export async function* multistep(run: SolverContext): Trajectory {
   const { plan } = run;
   const lambdas = plan.levels.map(lambda);
-  let x = run.noise();
+  let x = run.start();
   let m: Float32Array[] = []; // newest first
-  for (let i = 0; i < plan.steps; i++) {
+  for (let i = run.first; i < plan.steps; i++) {
     m = [await evaluate(run, x, i), ...m].slice(0, plan.order);
-    const order = multistepOrder(plan, i);
+    const order = Math.min(m.length, multistepOrder(plan, i));
     const { h, carry, w1, w2, w3 } = stepWeights(plan, i, i + 1);
     const r = (k: number): number => (lambdas[i - k] - lambdas[i - k - 1]) / h;
     // h is 0 where Karras levels reach the final level one step early.

@@ -10,13 +10,14 @@ export interface ImageSpace {
   denoised(x: Float32Array, i: number): Promise<Float32Array>;
 }
 
-export function imageSpace({ plan, predict, noise }: SolverContext): ImageSpace {
+export function imageSpace({ plan, first, startsFromNoise, start, predict }: SolverContext): ImageSpace {
   const { levels } = plan;
   const sigmas = levels.map(({ alpha, sigma }) => sigma / alpha);
+  // diffusers counts the image's own variance in the start only with leading spacing.
+  const spread = plan.spacing === 'leading' ? Math.hypot(1, sigmas[0]) : sigmas[0];
   return {
     sigmas,
-    // diffusers counts the image's own variance in the start only with leading spacing.
-    start: combine([plan.spacing === 'leading' ? Math.hypot(1, sigmas[0]) : sigmas[0], noise()]),
+    start: combine([startsFromNoise ? spread : 1 / levels[first].alpha, start()]),
     denoised: async (x, i) => (await predict(combine([levels[i].alpha, x]), i)).image(),
   };
 }
@@ -24,7 +25,7 @@ export function imageSpace({ plan, predict, noise }: SolverContext): ImageSpace 
 async function* eulerOnImage(run: SolverContext): Trajectory {
   const { sigmas, start, denoised } = imageSpace(run);
   let x = start;
-  for (let i = 0; i < run.plan.steps; i++) {
+  for (let i = run.first; i < run.plan.steps; i++) {
     const remaining = sigmas[i + 1] / sigmas[i];
     x = combine([remaining, x], [1 - remaining, await denoised(x, i)]);
     yield x;
@@ -35,7 +36,7 @@ async function* eulerOnImage(run: SolverContext): Trajectory {
 export async function* ancestral(run: SolverContext): Trajectory {
   const { sigmas, start, denoised } = imageSpace(run);
   let x = start;
-  for (let i = 0; i < run.plan.steps; i++) {
+  for (let i = run.first; i < run.plan.steps; i++) {
     const remaining = (sigmas[i + 1] / sigmas[i]) ** 2;
     const fresh = sigmas[i + 1] * Math.sqrt(Math.max(1 - remaining, 0));
     x = combine([remaining, x], [1 - remaining, await denoised(x, i)], [fresh, run.noise()]);
@@ -44,9 +45,9 @@ export async function* ancestral(run: SolverContext): Trajectory {
 }
 
 /** In flow matching, dx/dσ is the denoiser's output itself. */
-async function* eulerOnVelocity({ plan: { steps, levels }, predict, noise }: SolverContext): Trajectory {
-  let x = noise();
-  for (let i = 0; i < steps; i++) {
+async function* eulerOnVelocity({ plan: { steps, levels }, first, start, predict }: SolverContext): Trajectory {
+  let x = start();
+  for (let i = first; i < steps; i++) {
     const { output } = await predict(x, i);
     x = combine([1, x], [levels[i + 1].sigma - levels[i].sigma, output]);
     yield x;

@@ -13,7 +13,7 @@ export async function* heun(run: SolverContext): Trajectory {
     return combine([1 / sigmas[i], x], [-1 / sigmas[i], x0]);
   };
   let x = start;
-  for (let i = 0; i < run.plan.steps; i++) {
+  for (let i = run.first; i < run.plan.steps; i++) {
     const [h, slope] = [sigmas[i + 1] - sigmas[i], await slopeAt(x, i)];
     const reached = combine([1, x], [h, slope]);
     x = sigmas[i + 1] === 0 ? reached : combine([1, x], [h / 2, slope], [h / 2, await slopeAt(reached, i + 1)]);

@@ -13,6 +13,12 @@ export interface Prediction {
 export interface SolverContext {
   readonly plan: SamplingPlan;
   readonly imageSize: number;
+  /** The first step to take: 0, unless the run starts from a picture. */
+  readonly first: number;
+  /** Whether `start` gives standard normal noise, and not a picture with the noise of its level. */
+  readonly startsFromNoise: boolean;
+  /** The batch before the first step. */
+  start(): Float32Array;
   /** Calls the denoiser at point `i` of the time grid. */
   predict(x: Float32Array, i: number): Promise<Prediction>;
   /** Standard normal noise for the batch, each image from its own generator. */

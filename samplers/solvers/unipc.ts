@@ -41,18 +41,18 @@ function orderAt({ config, steps, order, endsClean }: SamplingPlan, i: number): 
   return Math.min(order, i + 1, (config.lower_order_final ?? true) ? steps - i : order);
 }
 
-export async function* unipc({ plan, imageSize, predict, noise }: SolverContext): Trajectory {
+export async function* unipc({ plan, imageSize, first, start, predict }: SolverContext): Trajectory {
   const { config } = plan;
-  let x = noise();
-  let start = x;
+  let x = start();
+  let from = x;
   let used: Estimate[] = []; // by the last step, newest first
-  for (let i = 0; i < plan.steps; i++) {
+  for (let i = first; i < plan.steps; i++) {
     const latest = { at: i, image: (await predict(x, i)).image() };
     if (config.thresholding) thresholdImages(latest.image, imageSize, config);
-    const corrects = i > 0 && !config.disable_corrector.includes(i - 1);
-    start = corrects ? update(plan, start, used[0], [...used.slice(1), latest]) : x;
+    const corrects = i > first && !config.disable_corrector.includes(i - 1);
+    from = corrects ? update(plan, from, used[0], [...used.slice(1), latest]) : x;
     used = [latest, ...used].slice(0, orderAt(plan, i));
-    x = update(plan, start, latest, used.slice(1));
+    x = update(plan, from, latest, used.slice(1));
     yield x;
   }
 }

@@ -88,7 +88,9 @@ for (const [name, optionsOf] of Object.entries(MODELS)) {
         'remainder.safetensors',
       ]);
       const kept = [...readSafetensors(join(model, name, 'remainder.safetensors')).tensors];
-      const filters = kept.filter(([, { shape }]) => shape.length > 3 && shape.at(-1) > 1);
+      const filters = kept.filter(
+        ([key, { shape }]) => !key.startsWith('encoder.') && shape.length > 3 && shape.at(-1) > 1,
+      );
       t.is(filters.length, name === 'vae' ? 2 : 0, 'only the first and last convolutions keep their weights');
       t.false(layers.some((layer) => layer.quantized && kept.some(([key]) => key === `${layer.name}.weight`)));
     }
@@ -184,8 +186,8 @@ test.serial('--vae takes a quantized decoder, and replaces one', async (t) => {
   const folder = await saved(t, { model: SD.model }, recipe);
   t.deepEqual(await draw({ ...SD, vae: folder }), await draw({ ...SD, recipe }));
   t.deepEqual(await draw({ ...SD, model: folder, vae: SD.model }), await draw(SD));
-  const vae = loadVae(componentSource(join(folder, 'vae')));
-  t.throws(() => vae.encode(Tensor.zeros([1, 3, 8, 8])), refusal(/holds only a decoder/));
+  const encoded = (model) => loadVae(componentSource(join(model, 'vae'))).encode(Tensor.zeros([1, 3, 8, 8])).data;
+  t.deepEqual(encoded(folder), encoded(SD.model), 'the encoder stays, in float');
 });
 
 test.serial('export leaves components and attention in float, and says so', async (t) => {

@@ -5,8 +5,8 @@ import { readJson } from '../../formats/files.js';
 import { readSafetensors, writeSafetensors } from '../../formats/weights/safetensors.js';
 import { type GenerateOptions, quantize } from '../../index.js';
 import { tempFile, tempFolder } from '../formats/support.js';
-import { seededWeight, type Weights } from '../models/support.js';
-import { assertPsnr, assertWithinOneLevel, copyFolder, draw, readImages, tinyPipeline } from './support.js';
+import type { Weights } from '../models/support.js';
+import { assertPsnr, assertWithinOneLevel, draw, readImages, tinyPipeline, wholePipeline } from './support.js';
 
 const FAMILIES = ['klein', 'flux', 'z-image'];
 const TRANSFORMER = 'transformer/diffusion_pytorch_model.safetensors';
@@ -31,9 +31,7 @@ function editWeights(model: string, file: string, edit: (weights: Weights) => vo
 /** A copy of a tiny pipeline, changed as test/reference/flux_line.py changes it. */
 function modelOf(t: ExecutionContext, family: string, variant?: string | null): string {
   const model = join(tempFolder(t), variant ? `${family}-${variant}` : family);
-  renameSync(copyFolder(t, tinyPipeline(family)), model);
-  const time = 't_embedder.mlp.0.weight';
-  if (family === 'z-image') editWeights(model, TRANSFORMER, (all) => all.set(time, seededWeight(time, [1024, 256])));
+  renameSync(wholePipeline(t, family), model);
   if (variant === 'base') editJson(model, 'model_index.json', { is_distilled: false });
   if (variant === 'schnell') {
     editWeights(model, TRANSFORMER, (all) => {

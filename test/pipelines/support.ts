@@ -5,9 +5,11 @@ import type { ExecutionContext } from 'ava';
 import { Similarity } from '../../eval/similarity.js';
 import { concatBatches } from '../../formats/images/batch.js';
 import { openImages } from '../../formats/images/source.js';
+import { readSafetensors, writeSafetensors } from '../../formats/weights/safetensors.js';
 import { type GenerateOptions, generate, type ImageBatch, type RecipeSource } from '../../index.js';
 import { packagePath } from '../../paths.js';
 import { tempFolder } from '../formats/support.js';
+import { seededWeight } from '../models/support.js';
 
 // Importing this file keeps a test, and the processes that it starts, away from the user's caches and from the Hub.
 const home = mkdtempSync(join(tmpdir(), 'diffquant-home-'));
@@ -62,6 +64,16 @@ export function bundled(name: string): string {
 
 export function tinyPipeline(name: string): string {
   return packagePath('test', 'fixtures', 'pipelines', name);
+}
+
+/** A copy of a tiny pipeline, with the large weight that Z-Image's fixture leaves out. */
+export function wholePipeline(t: ExecutionContext, name: string): string {
+  const copy = copyFolder(t, tinyPipeline(name));
+  if (name !== 'z-image') return copy;
+  const [file, time] = [join('transformer', 'diffusion_pytorch_model.safetensors'), 't_embedder.mlp.0.weight'];
+  const { tensors } = readSafetensors(join(tinyPipeline(name), file));
+  writeSafetensors(join(copy, file), tensors.set(time, seededWeight(time, [1024, 256])));
+  return copy;
 }
 
 const OPTIONAL_RUNTIME: string = 'onnxruntime-node';

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 
 import diffusers
 import torch
+from flux_line import Z_IMAGE_TIME
 from random_models import FIXTURES, Config, seeded_weight, write_json
 from safetensors.torch import save_file
 
@@ -15,6 +16,8 @@ Tensors = dict[str, torch.Tensor]
 
 def load(model: str) -> diffusers.DiffusionPipeline:
     pipeline = diffusers.DiffusionPipeline.from_pretrained(FIXTURES / "pipelines" / model, dtype=torch.float32)
+    if model == "z-image":  # the fixture leaves out this large weight
+        pipeline.transformer.t_embedder.mlp[0].weight = torch.nn.Parameter(seeded_weight(Z_IMAGE_TIME, (1024, 256)))
     pipeline.set_progress_bar_config(disable=True)
     return pipeline
 
