@@ -17,7 +17,7 @@ import { forInputs } from './layer/input-transform.js';
 import type { LowRank } from './layer/pooled-low-rank.js';
 import { type LayerParts, type QuantizedLayer, readLayer } from './layer/quantized-layer.js';
 import { integerProduct } from './onnx-forms/integer.js';
-import { qdqProduct } from './onnx-forms/qdq.js';
+import { qdqProduct, unroundedProduct } from './onnx-forms/qdq.js';
 import type { LoadedDenoiser } from './saved-model.js';
 
 /** The ways to write a layer's rounded input and its product with the integer weights. */
@@ -93,18 +93,21 @@ function nameOfForeign({
 }
 
 function quantizedForm(float: LayerSite, layer: QuantizedLayer, form: ExportForm): string {
-  const { settings, tensors } = layer;
+  const isUnrounded = layer.settings.activations?.kind === 'unrounded';
+  const { settings, tensors } = isUnrounded
+    ? { ...layer, settings: { ...layer.settings, activations: undefined } }
+    : layer;
   const given = Object.entries(settings).flatMap(([key, value]) => (value === undefined ? [] : [key]));
   const foreign = [...given, ...tensors.keys()].filter((part) => !EXPRESSIBLE.has(part));
   if (foreign.length > 0) {
     throw new UserError(
-      `ONNX cannot express the ${nameOfForeign(layer) ?? foreign.join(', ')} of layer ${float.definition.name}; export a plain recipe, such as w4a8`,
+      `ONNX cannot express the ${nameOfForeign({ settings, tensors }) ?? foreign.join(', ')} of layer ${float.definition.name}; export a plain recipe, such as w4a8`,
     );
   }
   const parts = readLayer(float.definition, layer);
   const definition = { ...float.definition, bias: parts.bias ?? float.definition.bias };
   const site = { ...float, definition, x: transformedInput(float, parts) };
-  const product = PRODUCTS[form](site, parts.integers, settings.activationBits);
+  const product = (isUnrounded ? unroundedProduct : PRODUCTS[form])(site, parts.integers, settings.activationBits);
   return parts.lowRank ? float.writer.add('Add', [product, lowRankBranch(float, parts.lowRank)]) : product;
 }
 

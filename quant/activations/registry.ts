@@ -8,6 +8,7 @@ import { log2Quantizer, log2Schema } from './log2.js';
 import type { ActivationQuantizer, ActivationSite } from './quantizer.js';
 import { readGridTable, staticQuantizer, staticSchema } from './static.js';
 import { readCodebook, subsetQuantizer, subsetSchema } from './subset.js';
+import { unroundedQuantizer, unroundedSchema } from './unrounded.js';
 
 export const activationSchema = z.discriminatedUnion('kind', [
   staticSchema,
@@ -15,6 +16,7 @@ export const activationSchema = z.discriminatedUnion('kind', [
   groupedSchema,
   subsetSchema,
   fp4Schema,
+  unroundedSchema,
 ]);
 
 export type ActivationSettings = z.output<typeof activationSchema>;
@@ -37,6 +39,8 @@ export function readQuantizer(
     case 'fp4':
       if (site.bits !== 4) parts.refuse(`cannot have fp4 activations of ${site.bits} bits`);
       return fp4Quantizer(site, settings.rule);
+    case 'unrounded':
+      return unroundedQuantizer(site);
     case 'subset':
       return subsetQuantizer(site, settings.centred, readCodebook(parts, site));
   }

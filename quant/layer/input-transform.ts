@@ -43,6 +43,11 @@ export function forInputs({ inputs }: LayerDefinition, transform: InputTransform
   return transformOf(inputs, transform, -1);
 }
 
+/** What makes up for `forInputs`: in weights, and likewise in the input's gradient. */
+export function forWeights({ inputs }: LayerDefinition, transform: InputTransform): ChannelTransform | undefined {
+  return transformOf(inputs, transform, 1);
+}
+
 /** Rows of [taps][inputs] that give, on the transformed input, what `weight` gives on the plain one. */
 export function transformWeight(
   weight: Float32Array,

@@ -47,6 +47,7 @@ import { smoothing } from './smoothing.js';
 import { svdquant } from './svdquant.js';
 import { timestepGroups } from './timestep-groups.js';
 import { trajectoryAlignment } from './trajectory-alignment.js';
+import { unrounded } from './unrounded.js';
 import { wiener } from './wiener.js';
 
 export type Method = LayerMethod | NetworkMethod | PlannerMethod;
@@ -100,4 +101,5 @@ export const METHODS: ReadonlyMap<string, Method> = new Map<string, Method>([
   ['difference-steps', differenceSteps],
   ['ecoformer', ecoformer],
   ['qartsr', qartsr],
+  ['unrounded', unrounded],
 ]);

@@ -81,11 +81,15 @@ function dequantizedWeight(site: LayerSite, matrix: IntegerMatrix): string {
   );
 }
 
-export function qdqProduct(plain: LayerSite, matrix: IntegerMatrix, activationBits: number): string {
-  const site = { ...plain, x: roundedInput(plain, activationBits) };
+/** The product of the weights with the input as it is. */
+export function unroundedProduct(site: LayerSite, matrix: IntegerMatrix): string {
   const { bits, groupSize, channels } = matrix.grid;
   const fitting = BLOCK_SIZES.filter((size) => groupSize >= channels || groupSize % size === 0);
   const block = fitting.find((size) => size <= channels) ?? fitting.at(-1);
   if (site.operator === 'MatMul' && bits <= 4 && block) return blockProduct(site, matrix, block);
   return writeProduct(site, dequantizedWeight(site, matrix));
+}
+
+export function qdqProduct(site: LayerSite, matrix: IntegerMatrix, activationBits: number): string {
+  return unroundedProduct({ ...site, x: roundedInput(site, activationBits) }, matrix);
 }

@@ -11,9 +11,10 @@ import type { OperationOf } from '../trace.js';
 import { type Flow, once } from './flow.js';
 
 type Convolution = OperationOf<'convolve'>;
+type Product = Pick<Convolution, 'x' | 'weight' | 'window'>;
 
 /** A convolution of the gradient, spread out by the stride, with the mirrored weights. */
-function inputGradient({ x, weight, window }: Convolution, gradient: Tensor): Tensor {
+export function inputGradient({ x, weight, window }: Product, gradient: Tensor): Tensor {
   if (isPointwise(window)) return floatProduct(gradient, packFloats(weight.permute([1, 0])));
   const { kernel, stride, dilation, padding } = window;
   const [taps, outputs, inputs] = [tapsOf(window), weight.length(0), x.length(-1)];
@@ -37,12 +38,12 @@ function inputGradient({ x, weight, window }: Convolution, gradient: Tensor): Te
     .narrow(2, left - before[1], x.shape[2]);
 }
 
-function weightGradient({ x, weight, window }: Convolution, gradient: Tensor): Tensor {
-  const [columns, channels] = [weight.length(0), x.length(-1)];
+export function weightGradient({ x, window }: Omit<Product, 'weight'>, gradient: Tensor): Tensor {
+  const [columns, channels] = [gradient.length(-1), x.length(-1)];
   const input = isPointwise(window) ? reshape(x, [1, -1, channels]) : applyPrologue(x, {}, window.padding);
   const { data, stride } = rowsOf(input);
   const packed = packFloats(reshape(gradient, [-1, columns]).permute([1, 0]));
-  const out = Tensor.empty(weight.shape);
+  const out = Tensor.empty([columns, tapsOf(window) * channels]);
   const [options] = productArguments({ shape: input.shape, channels, pixelStride: stride }, window, {}, gradient);
   native().weightGradient(options, data, packed.data, out.data);
   return out;

@@ -108,6 +108,10 @@ const RULES: { [Op in Operation['op']]?: Rule<OperationOf<Op>> } = {
     },
   },
   attention: { compute: ({ q, k, v, settings }) => attention(q, k, v, settings), backward: attentionBackward },
+  custom: {
+    compute: ({ inputs, compute }) => compute(inputs),
+    backward: ({ inputs, backward }, flow) => backward(inputs, flow),
+  },
   round: {
     compute: ({ x, grids }) => roundValues(x, grids),
     backward({ x, grids }, { gradient, give }) {

@@ -5,6 +5,7 @@ import { hasOutlivedScope, relinquish, retain, scope } from '../memory.js';
 import { reduce } from '../reduction.js';
 import { type Shape, Tensor } from '../tensor.js';
 import { listening, type Operation } from '../trace.js';
+import type { Flow } from './flow.js';
 import { ruleFor } from './rules.js';
 
 const DEFAULT_BLOCK_BYTES = 2 ** 30;
@@ -88,7 +89,10 @@ class Tape {
   private readonly everything: Storage[] = [];
   private blockBytes = 0;
 
-  constructor(private readonly budget: number) {}
+  constructor(
+    private readonly budget: number,
+    private readonly visit?: GradientOptions['visit'],
+  ) {}
 
   track(tensor: Tensor): View {
     if (this.storages.has(tensor.data.buffer)) throw new Error('two parameters share their memory');
@@ -180,12 +184,14 @@ class Tape {
 
   private propagate(entry: Entry): void {
     const [operation, { result }] = [this.restore(entry), entry];
-    ruleFor(operation).backward(operation, {
+    const flow: Flow = {
       result: result.over(result.storage.values),
       gradient: result.over(result.storage.gradient),
       wants: (input) => this.viewOf(input) !== undefined,
       give: (input, gradient) => input && this.viewOf(input)?.accumulate(gradient()),
-    });
+    };
+    this.visit?.(operation, flow);
+    ruleFor(operation).backward(operation, flow);
   }
 }
 
@@ -194,6 +200,8 @@ let recording: Tape | undefined;
 export interface GradientOptions {
   /** How much memory the results of one block of operators may take. It does not change the gradients. */
   readonly blockBytes?: number;
+  /** Is shown each operator on the way back, with its result and that result's gradient. */
+  readonly visit?: (operation: Operation, flow: Pick<Flow, 'result' | 'gradient'>) => void;
 }
 
 /**
@@ -203,10 +211,10 @@ export interface GradientOptions {
 export function gradientsOf(
   parameters: readonly Tensor[],
   computeLoss: () => Tensor,
-  { blockBytes = DEFAULT_BLOCK_BYTES }: GradientOptions = {},
+  { blockBytes = DEFAULT_BLOCK_BYTES, visit }: GradientOptions = {},
 ): { loss: number; gradients: (Tensor | undefined)[] } {
   if (!parameters.every(({ isDense }) => isDense)) throw new RangeError('a parameter must be dense');
-  const [tape, outer] = [new Tape(blockBytes), recording];
+  const [tape, outer] = [new Tape(blockBytes, visit), recording];
   recording = tape;
   try {
     const views = parameters.map((parameter) => tape.track(parameter));
