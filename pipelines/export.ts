@@ -77,20 +77,21 @@ export function exportedRecipe(file: string): string {
   return readOnnx(file).metadata[RECIPE_KEY] ?? 'float';
 }
 
-/** Only the denoiser becomes a graph, and other tools could not read our own form of the rest. */
-function checkComponentsAreFloat(model: Model): void {
+/** Only the denoiser becomes a graph. The rest is copied as it is. */
+function warnOfQuantizedComponents(model: Model, job: Job): void {
   const names = componentsOf(model).flatMap(({ folder, source }) => (isQuantized(source) ? `${folder}/` : []));
   if (names.length === 0) return;
-  throw fileError(
-    model.files.name,
-    `a quantized ${names.join(' or ')} cannot be exported; export the float model with --recipe`,
+  job.warn(
+    `Only diffquant can read the quantized ${names.join(' and ')}; for other tools, export the float model with --recipe`,
   );
 }
 
-function denoiserOnly(model: Model, calibration: Calibration, job: Job): Calibration {
-  const names = chosenComponents(model, calibration.recipe).map(({ folder }) => `${folder}/`);
+/** What a recipe leaves to its measurement was not asked for, so it is dropped without a word. */
+function denoiserOnly(model: Model, { recipe, ...calibration }: Calibration, job: Job): Calibration {
+  const names = chosenComponents(model, recipe).flatMap((chosen) => (chosen.recipe.measure ? [] : `${chosen.folder}/`));
   if (names.length > 0) job.warn(`Only the denoiser is exported quantized; left in float: ${names.join(', ')}`);
-  return { ...calibration, recipe: { ...calibration.recipe, decoder: undefined, textEncoder: undefined } };
+  const attentionBits = recipe.measure ? undefined : recipe.attentionBits;
+  return { ...calibration, recipe: { ...recipe, attentionBits, decoder: undefined, textEncoder: undefined } };
 }
 
 /** Writes a complete model folder whose denoiser, float or quantized, is an ONNX file. */
@@ -102,7 +103,7 @@ export async function exportOnnx(options: ExportOptions): Promise<ExportResult> 
   const opened = openModel(await locateModel(options, job), job);
   checkExportable(opened);
   const forOnnx = { ...options, backend: 'onnx' };
-  checkComponentsAreFloat(opened);
+  warnOfQuantizedComponents(opened, job);
   const calibration = planOptionalCalibration(opened, forOnnx, job);
   const model = calibration ? await quantizeInPlace(opened, denoiserOnly(opened, calibration, job), job) : opened;
   const layers = [...(model.denoiser.quantization?.layers.values() ?? [])];

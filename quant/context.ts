@@ -9,7 +9,7 @@ import { ProgressStore } from './progress-store.js';
 import type { Recipe } from './recipes/schema.js';
 
 export interface QuantizeProgress {
-  readonly stage: 'sampling' | 'observing' | 'rounding' | 'training';
+  readonly stage: 'measuring' | 'sampling' | 'observing' | 'rounding' | 'training';
   /** The share that is done, by an estimate of its cost: of the work on the layers, or of one method's training. */
   readonly fraction: number;
 }

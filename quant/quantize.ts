@@ -5,6 +5,7 @@ import { dropIdleMemory } from '../tensor/memory.js';
 import { quantizeLayers } from './calibration/layer-passes.js';
 import { QuantizationContext, type QuantizeSettings } from './context.js';
 import { type Base, differenceOf } from './layer/extensions/delta-base.js';
+import { measuredPlan } from './measurement/measured-plan.js';
 import type { Quantization } from './quantization.js';
 import { type LayerPlan, planRecipe, storesDifferences } from './recipes/apply-recipe.js';
 import type { Recipe } from './recipes/schema.js';
@@ -25,12 +26,12 @@ export async function quantizeNetwork(
   recipe: Recipe,
   settings: QuantizeSettings,
 ): Promise<Quantization> {
-  const plan = planRecipe(recipe, network, settings.sampling?.plan);
+  const context = new QuantizationContext(network, recipe, settings);
+  const plan = await measuredPlan(context, planRecipe(recipe, network, settings.sampling?.plan));
   const base = baseFor(recipe, settings.base);
   const layers = plan.layers.map(
     (each): LayerPlan => ({ ...each, difference: base && differenceOf(each.layer.definition, base) }),
   );
-  const context = new QuantizationContext(network, recipe, settings);
   let quantization: Quantization = {
     recipe,
     layers: await withFloatLimit(network.layers, context.limits.weights, () => quantizeLayers(context, layers)),
@@ -47,6 +48,6 @@ export async function quantizeNetwork(
     dropIdleMemory();
   }
   // Last, so that whatever trains or calibrates has seen attention in float.
-  const canRound = network.attention && hasAttention(network.layers);
+  const canRound = network.attention && hasAttention(network.layers) && !plan.floatAttention;
   return recipe.attentionBits === 8 && canRound ? { ...quantization, attentionBits: 8 } : quantization;
 }

@@ -21,6 +21,7 @@ import { floatAllowance } from '../resources.js';
 import { readPrompts } from '../sampling/prompts.js';
 import { VERSION } from '../version.js';
 import { budgetRun, withPlan } from './budget-search.js';
+import { encoderCheck } from './component-checks.js';
 import { checkComponents, withQuantizedComponents } from './components.js';
 import { type Calibration, type Quantizable, runRecipe, streaming, wasFinished } from './driver.js';
 import { forecast, type Saving } from './forecast.js';
@@ -176,12 +177,13 @@ export async function calibrate(
     base: model.files.base,
     costs: () => stepCosts(model, planned, job),
   };
+  const quantization = await runRecipe(denoiser, planned, job);
   const inputs = {
     prompts: planned.prompts,
     latents: finalLatents(model, planned, job),
     encodes: !!model.family.editing,
+    holdsWith: encoderCheck(model, quantization, planned, job),
   };
-  const quantization = await runRecipe(denoiser, planned, job);
   return streaming(layers, () => withQuantizedComponents(quantization, model, planned, inputs, job));
 }
 

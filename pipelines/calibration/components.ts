@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import { shortDigest } from '../../formats/digests.js';
 import { duringCall } from '../../models/call.js';
 import type { Component, ComponentSource } from '../../models/component.js';
+import type { Components } from '../../models/family.js';
 import type { Layer } from '../../models/layer.js';
 import type { Network } from '../../models/network.js';
 import { type EncoderUse, encode, type Texts } from '../../models/text/encoder.js';
@@ -11,26 +12,34 @@ import { loadTextEncoder } from '../../models/text/load.js';
 import { loadVae } from '../../models/vae/load.js';
 import { decoderLayers, type Vae, withFoldedLatents } from '../../models/vae/vae.js';
 import { isQuantized, quantizedSource, TIMELESS } from '../../quant/component.js';
+import { ProgressStore } from '../../quant/progress-store.js';
 import type { Quantization, QuantizedComponent } from '../../quant/quantization.js';
 import { planRecipe } from '../../quant/recipes/apply-recipe.js';
 import { componentRecipe } from '../../quant/recipes/recipe.js';
 import type { Recipe } from '../../quant/recipes/schema.js';
 import { writeQuantization } from '../../quant/saved-model.js';
-import { chain } from '../../tensor/memory.js';
+import { once } from '../../tensor/gradients/flow.js';
+import { lasting } from '../../tensor/layout.js';
+import { chain, dropIdleMemory, scope } from '../../tensor/memory.js';
 import { Tensor } from '../../tensor/tensor.js';
 import type { Job } from '../job.js';
 import { componentsOf, type ModelComponent, openComponent, saveRemainder } from '../loading/components.js';
 import { fileIdentities } from '../loading/file-identity.js';
 import type { Model } from '../loading/model.js';
+import { cropped, decoderHolds, FEW_STEPS, JUDGED_SIDE, MEASURED_SIDE } from './component-checks.js';
 import { type Calibration, type Quantizable, runRecipe } from './driver.js';
 
 const USUAL_PROMPTS = 64;
+const MEASURED_PROMPTS = 4;
+const VERDICT = 'verdict';
 
 /** What a model's components meet in use. It is asked for only by passes that look at activations. */
 export interface ComponentInputs {
   readonly prompts: readonly string[];
   /** The `index`-th of `total` samples' latents, as a batch of one. */
-  latents(index: number, total: number): Promise<Tensor>;
+  latents(index: number, total: number, mostSteps?: number): Promise<Tensor>;
+  /** Whether the model's pictures stay close with these text encoders. Without it, a measured one stays in float. */
+  holdsWith?(encoders: Components): Promise<boolean>;
   /** Whether the model runs its VAE's encoder too, which is otherwise not saved. */
   readonly encodes?: boolean;
 }
@@ -106,7 +115,7 @@ async function textsFor(
 ): Promise<Texts> {
   const tokenizer = await family.tokenizers?.[folder](files.components);
   if (!tokenizer) throw new Error(`the family ${family.name} declares no tokenizer for ${folder}`);
-  const kept = prompts.slice(0, recipe.calibration.trajectories ?? USUAL_PROMPTS);
+  const kept = prompts.slice(0, recipe.calibration.trajectories ?? (recipe.measure ? MEASURED_PROMPTS : USUAL_PROMPTS));
   return ['', ...kept].map((prompt) => tokenizer.encode(prompt).ids);
 }
 
@@ -120,7 +129,43 @@ function asSource(float: Chosen, quantization: Quantization, encodes?: boolean):
   };
 }
 
-/** Adds to a denoiser's quantization those of the components that its recipe chooses. */
+function decoderOf(source: ComponentSource, { family }: Model): Vae & Component {
+  return withFoldedLatents(loadVae(source), family.latentPatch);
+}
+
+/** A component to run a recipe on, and the check of what that makes of it. */
+interface Trial {
+  readonly target: Quantizable;
+  readonly trajectories?: number;
+  holds(made: QuantizedComponent): Promise<boolean>;
+}
+
+/** A measurement takes two corners of one short trajectory's latents, since a whole decode can cost many steps. */
+function decoderTrial({ source, recipe }: Chosen, model: Model, whole: Recipe, inputs: ComponentInputs): Trial {
+  const [vae, latents] = [decoderOf(source, model), once(() => inputs.latents(0, 1, FEW_STEPS))];
+  const corner = async (index: number): Promise<Tensor> =>
+    cropped(await latents(), MEASURED_SIDE / vae.scale, index > 0);
+  const { trajectories = recipe.measure ? 1 : undefined } = recipe.calibration;
+  return {
+    target: quantizableDecoder(vae, recipe.measure && trajectories === 1 ? corner : inputs.latents),
+    trajectories,
+    async holds(made) {
+      const sample = cropped(await latents(), JUDGED_SIDE / vae.scale, true);
+      const [exact, rounded] = [vae, decoderOf(made, model)].map((own) => scope(() => lasting(decodeAll(own, sample))));
+      return decoderHolds(exact, rounded, whole);
+    },
+  };
+}
+
+function encoderTrial(chosen: Chosen, model: Model, accepted: Components, inputs: ComponentInputs): Trial {
+  return {
+    target: quantizableTextEncoder(chosen.source, () => textsFor(model, chosen, inputs.prompts), chosen.use),
+    trajectories: 1,
+    holds: async (made) => (await inputs.holdsWith?.({ ...accepted, [chosen.folder]: made })) ?? false,
+  };
+}
+
+/** Adds to a denoiser's quantization those of the components that its recipe chooses, and a measurement allows. */
 export async function withQuantizedComponents(
   quantization: Quantization,
   model: Model,
@@ -131,14 +176,19 @@ export async function withQuantizedComponents(
   const components: Record<string, QuantizedComponent> = {};
   for (const chosen of chosenComponents(model, whole)) {
     const { folder, role, source, recipe } = chosen;
-    const isDecoder = role === 'decoder';
-    const target = isDecoder
-      ? quantizableDecoder(withFoldedLatents(loadVae(source), model.family.latentPatch), inputs.latents)
-      : quantizableTextEncoder(source, () => textsFor(model, chosen, inputs.prompts), chosen.use);
-    const calibration = isDecoder ? recipe.calibration : { ...recipe.calibration, trajectories: 1 };
     const own = cache && join(cache, `${folder}-${shortDigest(fileIdentities(source.files()))}`);
+    const store = new ProgressStore(own);
+    const verdict = recipe.measure ? store.read<boolean>(VERDICT)?.notes : true;
+    if (verdict === false) continue;
+    const { target, trajectories, holds } =
+      role === 'decoder' ? decoderTrial(chosen, model, whole, inputs) : encoderTrial(chosen, model, components, inputs);
+    const calibration = { ...recipe.calibration, trajectories };
     const made = await runRecipe(target, { recipe: { ...recipe, calibration }, folder: own }, job);
-    components[folder] = asSource(chosen, { ...made, recipe: { ...recipe, name: whole.name } }, inputs.encodes);
+    const component = asSource(chosen, { ...made, recipe: { ...recipe, name: whole.name } }, inputs.encodes);
+    const isKept = verdict ?? (made.layers.size > 0 && (await holds(component)));
+    if (verdict === undefined) store.write(VERDICT, { tensors: new Map(), notes: isKept });
+    if (isKept) components[folder] = component;
+    dropIdleMemory();
   }
   return Object.keys(components).length > 0 ? { ...quantization, components } : quantization;
 }

@@ -49,13 +49,14 @@ export async function runRecipe(
   job: Job,
 ): Promise<Quantization> {
   const task = `Quantizing ${recipe.name}`;
+  const tasks: Record<string, string> = { measuring: `Measuring ${recipe.name}`, training: `Training ${recipe.name}` };
   await job.advance(task, 0);
   const quantization = await quantizeNetwork(network, recipe, {
     ...inputs,
     progressFolder: folder,
     memoryBytes: memoryLimit(),
     signal: job.options.signal,
-    onProgress: ({ stage, fraction }) => job.report(stage === 'training' ? `Training ${recipe.name}` : task, fraction),
+    onProgress: ({ stage, fraction }) => job.report(tasks[stage] ?? task, fraction),
   });
   dropIdleMemory();
   return quantization;

@@ -133,10 +133,11 @@ export function finalLatents(
   model: NativeModel,
   calibration: Calibration,
   job: Job,
-): (index: number, total: number) => Promise<Tensor> {
+): (index: number, total: number, mostSteps?: number) => Promise<Tensor> {
   const { recipe } = calibration;
-  return async (first, total) => {
-    const request = { first, total, seeds: [recipe.calibration.seed + first], steps: calibrationSteps(recipe) };
+  return async (first, total, mostSteps = Infinity) => {
+    const steps = Math.min(mostSteps, calibrationSteps(recipe));
+    const request = { first, total, seeds: [recipe.calibration.seed + first], steps };
     let last: Float32Array = new Float32Array(0);
     for await (const { x } of sampleSteps(model, calibration, request, job)) {
       last = x;

@@ -3,6 +3,7 @@ import { readText } from '../../formats/files.js';
 import type { Conditioning } from '../../models/conditioning.js';
 import type { PromptEncoder, PromptReading } from '../../models/family.js';
 import { packagePath } from '../../paths.js';
+import { isQuantized } from '../../quant/component.js';
 import { sumOf } from '../../tensor/values.js';
 import type { Job } from '../job.js';
 import { componentsOf } from '../loading/components.js';
@@ -41,11 +42,12 @@ export async function openPromptEncoder({ family, files, denoiser, index }: Mode
   return family.openPromptEncoder?.(files.components, denoiser.network, index.config);
 }
 
-/** What a job has encoded so far, by the weights of the first encoder. A recipe quantizes all encoders or none. */
+/** What a job has encoded so far, by the last encoder that it has quantized, or else by the first. */
 const remembered = new WeakMap<Job, WeakMap<object, Map<string, Conditioning>>>();
 
 function rememberedFor(model: Model, job: Job): Map<string, Conditioning> {
-  const weights = componentsOf(model).find(({ role }) => role === 'encoder')?.source ?? model;
+  const sources = componentsOf(model).flatMap(({ role, source }) => (role === 'encoder' ? source : []));
+  const weights = sources.findLast((source) => isQuantized(source) && source.save) ?? sources[0] ?? model;
   const ofJob = remembered.get(job) ?? new WeakMap();
   const known = ofJob.get(weights) ?? new Map();
   remembered.set(job, ofJob.set(weights, known));

@@ -6,6 +6,7 @@ import { UserError } from '../../errors.js';
 import type { ImageInput } from '../../formats/images/in-memory.js';
 import { withKernels } from '../../models/layer.js';
 import { loadNetwork } from '../../models/load.js';
+import type { ImageShape } from '../../models/network.js';
 import { QuantizationContext } from '../../quant/context.js';
 import { fixedSimulation, simulatedKernel } from '../../quant/layer/simulated-kernel.js';
 import { type QartsrOptions, stageTraining } from '../../quant/methods/qartsr.js';
@@ -31,10 +32,19 @@ import {
   usableFolder,
 } from '../calibration/calibrate.js';
 import { checkComponents, withQuantizedComponents } from '../calibration/components.js';
-import { type Calibration, type Quantizable, runRecipe } from '../calibration/driver.js';
+import type { Calibration, Quantizable } from '../calibration/driver.js';
 import { withOptions } from '../calibration/recipe-options.js';
 import type { Job } from '../job.js';
-import { checkUpscalerOptions, digestOf, looksAtActivations, takeCrops, withCropCalibration } from './calibrate.js';
+import {
+  type CropSources,
+  checkUpscalerOptions,
+  cropSources,
+  digestOf,
+  looksAtActivations,
+  takeCrops,
+  withCropCalibration,
+} from './calibrate.js';
+import { runChecked } from './calibrate-checked.js';
 import { callOf, cropShape, latentsOf, type OneStepModel, timestepProblem } from './one-step.js';
 
 /** Beside the index: pictures like the model's inputs, for when the user gives none. */
@@ -52,13 +62,16 @@ interface RetrainingPlan extends Calibration {
   readonly options: QartsrOptions;
 }
 
-export interface OneStepCalibration extends Calibration {
-  readonly retraining?: RetrainingPlan;
-  /** What is left of the recipe after any retraining. */
-  readonly rest: Recipe;
+interface EncodedCrops {
   readonly crops: number;
   /** One crop's Z_L, which is computed once. */
   latentsAt(crop: number): Tensor;
+}
+
+export interface OneStepCalibration extends Calibration, EncodedCrops, CropSources {
+  readonly retraining?: RetrainingPlan;
+  /** What is left of the recipe after any retraining. */
+  readonly rest: Recipe;
 }
 
 function qartsrOptionsOf({ name, passes }: Recipe): QartsrOptions | undefined {
@@ -97,6 +110,17 @@ function splitRetraining(model: OneStepModel, recipe: Recipe, job: Job): { first
   return { first: { ...shared, passes: [own] }, rest: { ...shared, passes } };
 }
 
+function encodedCrops(model: OneStepModel, crops: readonly Float32Array[]): EncodedCrops {
+  const [{ channels, height, width }, latents]: [ImageShape, Tensor[]] = [cropShape(model), []];
+  return {
+    crops: crops.length,
+    latentsAt(crop) {
+      latents[crop] ??= scope(() => lasting(latentsOf(model, Tensor.of(crops[crop], [1, channels, height, width]))));
+      return latents[crop];
+    },
+  };
+}
+
 /** Makes every check that needs no weights, and takes the crops. */
 export async function planOneStepCalibration(
   model: OneStepModel,
@@ -108,21 +132,20 @@ export async function planOneStepCalibration(
   checkFloat(files, denoiser);
   const recipe = withCropCalibration(withOptions(resolveRecipe(options.recipe, 'one-step'), options));
   const [{ first, rest }, training] = [splitRetraining(model, recipe, job), qartsrOptionsOf(recipe)];
-  const calibrates = looksAtActivations(planRecipe(rest, denoiser.network));
+  const calibrates = looksAtActivations(planRecipe(rest, denoiser.network)) || rest.measure;
   checkComponents(model, recipe);
-  const decoderCalibrates = recipe.decoder?.passes
-    .map(methodOf)
-    .some((method) => 'calibrates' in method && method.calibrates);
+  const decoderCalibrates =
+    recipe.decoder?.measure ||
+    recipe.decoder?.passes.map(methodOf).some((method) => 'calibrates' in method && method.calibrates);
   const count = Math.max(training?.crops ?? 0, calibrates || decoderCalibrates ? recipe.calibration.trajectories : 0);
   const shape = cropShape(model);
-  const own = join(dirname(files.index as string), OWN_PICTURES);
-  const pictures = options.calibration ?? (count > 0 && existsSync(own) ? own : undefined);
+  const own = [join(dirname(files.index as string), OWN_PICTURES)].find(existsSync);
+  const pictures = options.calibration ?? (count > 0 ? own : undefined);
   const crops = await takeCrops(pictures, shape, recipe, count, job);
   const others = [...trajectoryFiles(model), ...(files.components.vae?.files() ?? [])];
   const digest = digestOf({ scale, timestep, prompt }, crops);
   const folderOf = (key: Partial<Recipe>): string | undefined =>
     usableFolder(cacheKey(files, others, key, digest), job);
-  const latents: Tensor[] = [];
   return {
     recipe,
     rest,
@@ -135,16 +158,12 @@ export async function planOneStepCalibration(
         prompts: [],
         folder: folderOf({ passes: first.passes, training: first.training }),
       },
-    crops: count,
-    latentsAt(crop) {
-      const picture = Tensor.of(crops[crop], [1, shape.channels, shape.height, shape.width]);
-      latents[crop] ??= scope(() => lasting(latentsOf(model, picture)));
-      return latents[crop];
-    },
+    ...encodedCrops(model, crops),
+    ...cropSources([options.calibration, own], shape, recipe, job),
   };
 }
 
-function taskOf(model: OneStepModel, { crops, latentsAt }: OneStepCalibration): OneStepTask {
+function taskOf(model: OneStepModel, { crops, latentsAt }: EncodedCrops): OneStepTask {
   const { scheduler, timestep, vae } = model;
   const differentiable = new Map(
     vae?.layers.map((layer) => [layer, simulatedKernel(layer.definition, fixedSimulation(layer.definition))]),
@@ -160,7 +179,7 @@ function taskOf(model: OneStepModel, { crops, latentsAt }: OneStepCalibration): 
 }
 
 /** The passes on single layers see a few of the crops, spread evenly. */
-function quantizableOf(model: OneStepModel, calibration: OneStepCalibration): Quantizable & { sampling: OneStepTask } {
+function quantizableOf(model: OneStepModel, calibration: EncodedCrops): Quantizable & { sampling: OneStepTask } {
   const { crops, latentsAt } = calibration;
   return {
     network: model.denoiser.network,
@@ -208,11 +227,13 @@ export async function calibrateOneStep(
   calibration: OneStepCalibration,
   job: Job,
 ): Promise<{ model: OneStepModel; quantization: Quantization }> {
-  const { recipe, rest, retraining, folder } = calibration;
+  const { recipe, rest, retraining } = calibration;
   const { model, records } = retraining
     ? await retrained(given, calibration, retraining, job)
     : { model: given, records: [] };
-  const quantization = await runRecipe(quantizableOf(model, calibration), { recipe: rest, folder }, job);
+  const targetOf = (crops: readonly Float32Array[]): Quantizable => quantizableOf(model, encodedCrops(model, crops));
+  const target = quantizableOf(model, calibration);
+  const quantization = await runChecked({ ...calibration, recipe: rest, target, targetOf }, job);
   const training = [...records, ...(quantization.training ?? [])];
   const own = { ...quantization, recipe, ...(training.length > 0 && { training }) };
   const { crops, latentsAt } = calibration;

@@ -6,7 +6,6 @@ import type { ImageInput } from '../../formats/images/in-memory.js';
 import { openPictures, type Picture } from '../../formats/images/picture.js';
 import type { ImageShape } from '../../models/network.js';
 import type { Span } from '../../models/tiling.js';
-import type { TrajectorySource } from '../../quant/calibration/replay.js';
 import type { Quantization } from '../../quant/quantization.js';
 import { planRecipe, type RecipePlan } from '../../quant/recipes/apply-recipe.js';
 import type { Recipe } from '../../quant/recipes/recipe.js';
@@ -23,17 +22,20 @@ import {
   type RecipeSource,
   usableFolder,
 } from '../calibration/calibrate.js';
-import { type Calibration, runRecipe } from '../calibration/driver.js';
+import type { Calibration, Quantizable } from '../calibration/driver.js';
 import { recipeFlagGiven } from '../calibration/recipe-options.js';
 import type { Job } from '../job.js';
 import type { ModelFiles } from '../loading/model-files.js';
+import { type CheckedCalibration, type CropSource, runChecked } from './calibrate-checked.js';
 import { deadLeaves } from './dead-leaves.js';
 import type { SuperResolutionModel } from './model.js';
 import { lumaOf, rgbCrop } from './picture.js';
 
 const USUAL_CROPS = 32;
 
-export interface CropCalibration extends Calibration {
+export type CropSources = Pick<CheckedCalibration, 'given' | 'usual'>;
+
+export interface CropCalibration extends Calibration, CropSources {
   /** Each is [channels, height, width]. None if no pass looks at activations. */
   readonly crops: readonly Float32Array[];
 }
@@ -74,6 +76,20 @@ export async function takeCrops(
   return crops;
 }
 
+/** More crops, of the user's `pictures` and of those that serve without them, which are drawn unless a model has its `own`. */
+export function cropSources(
+  [pictures, own]: readonly (ImageInput | undefined)[],
+  shape: ImageShape,
+  recipe: Recipe,
+  job: Job,
+): CropSources {
+  const sourceOf =
+    (from: ImageInput | undefined): CropSource =>
+    (count, seed) =>
+      takeCrops(from, shape, { ...recipe, calibration: { seed } }, count, job);
+  return { given: pictures === undefined ? undefined : sourceOf(pictures), usual: sourceOf(own) };
+}
+
 /** `options` are those of a job, less any that this kind of upscaler takes. */
 export function checkUpscalerOptions({ name }: ModelFiles, options: CalibrationOptions): void {
   const given = (['steps', 'sampler', 'prompts', 'cfgScale', 'width', 'height', 'frames'] as const).find(
@@ -108,22 +124,33 @@ export async function planCropCalibration(
   const { files, network, loaded } = model;
   checkFloat(files, loaded);
   const recipe = withCropCalibration(resolveRecipe(source, 'upscaler'));
-  const count = looksAtActivations(planRecipe(recipe, network)) ? recipe.calibration.trajectories : 0;
+  const count = looksAtActivations(planRecipe(recipe, network)) || recipe.measure ? recipe.calibration.trajectories : 0;
   const crops = await takeCrops(pictures, network.input, recipe, count, job);
   // A config.json beside a single file is not among the files that the key covers.
   const key = cacheKey(files, [], recipe, digestOf(network.settings, crops));
-  return { recipe, crops, prompts: [], folder: usableFolder(key, job) };
+  return {
+    recipe,
+    crops,
+    prompts: [],
+    folder: usableFolder(key, job),
+    ...cropSources([pictures], network.input, recipe, job),
+  };
 }
 
 export function calibrateOnCrops(
   { network }: SuperResolutionModel,
-  { recipe, crops, folder }: CropCalibration,
+  calibration: CropCalibration,
   job: Job,
 ): Promise<Quantization> {
   const { channels, height, width } = network.input;
-  const trajectories: TrajectorySource = async function* ({ first, seeds }) {
-    for (const crop of crops.slice(first, first + seeds.length))
-      yield { sample: Tensor.of(crop, [1, channels, height, width]), timesteps: Tensor.of([0]) };
-  };
-  return runRecipe({ network, trajectories }, { recipe, folder }, job);
+  const targetOf = (crops: readonly Float32Array[]): Quantizable => ({
+    network,
+    async *trajectories({ first, seeds }) {
+      for (const at of seeds.keys()) {
+        const sample = Tensor.of(crops[(first + at) % crops.length], [1, channels, height, width]);
+        yield { sample, timesteps: Tensor.of([0]) };
+      }
+    },
+  });
+  return runChecked({ ...calibration, target: targetOf(calibration.crops), targetOf }, job);
 }

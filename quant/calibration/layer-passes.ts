@@ -11,14 +11,8 @@ import type { LayerPass } from '../method.js';
 import type { LayerPlan } from '../recipes/apply-recipe.js';
 import { KeptActivations } from './kept-activations.js';
 import type { LayerCosts } from './layer-costs.js';
-import {
-  type Observer,
-  type Resumption,
-  replay,
-  restoreInputs,
-  storeInputs,
-  type TrajectoryRequest,
-} from './replay.js';
+import { type Observer, type Resumption, replay, type TrajectoryRequest } from './replay.js';
+import { sampledInputs } from './sampled-inputs.js';
 import { calibrates, type LayerJob, scheduleLayers, type Turn } from './schedule.js';
 
 function observedIn(turns: readonly Turn[]): Set<Layer> {
@@ -58,19 +52,8 @@ class LayerQuantizer {
     return new Map(plans.map(({ layer: { name } }) => [name, this.finished.get(name) as QuantizedLayer]));
   }
 
-  private async sample(request: TrajectoryRequest, macs: number): Promise<DenoiserInput[]> {
-    const { store, settings } = this.context;
-    const name = `trajectories-${request.first}`;
-    const stored = store.read(name);
-    if (stored) return restoreInputs(stored.tensors);
-    const inputs: DenoiserInput[] = [];
-    for await (const input of settings.trajectories(request)) {
-      inputs.push(input);
-      await this.advance('sampling', macs * input.sample.length(0));
-    }
-    const tensors = storeInputs(inputs);
-    store.write(name, { tensors, notes: {} });
-    return restoreInputs(tensors);
+  private sample(request: TrajectoryRequest, macs: number): Promise<DenoiserInput[]> {
+    return sampledInputs(this.context, request, ({ sample }) => this.advance('sampling', macs * sample.length(0)));
   }
 
   private pieceOf({ layer }: LayerPlan): string {

@@ -1,17 +1,16 @@
 // The ordinary recipes that a search ends in.
 import { isDeepStrictEqual } from 'node:util';
 import type { Precision } from '../layer/quantized-layer.js';
-import { methodOf, parseRecipe, resolveRecipe } from '../recipes/recipe.js';
+import { methodOf, parseRecipe, unmeasuredRecipe } from '../recipes/recipe.js';
 import type { Recipe, Sampling } from '../recipes/schema.js';
 import type { Variants } from './rounded-layers.js';
 
 /** The plain recipe for those bits, or if `base` has passes or layers of its own, `base` at those bits. */
 export function uniformRecipe(base: Recipe, weightBits: number, activationBits: number, sampling?: Sampling): Recipe {
-  const plainAt = (weights: number, activations: number): Recipe => resolveRecipe(`w${weights}a${activations}`);
-  const plain = plainAt(base.weightBits, base.activationBits);
+  const plain = unmeasuredRecipe(base.weightBits, base.activationBits);
   const isPlain = (['passes', 'include', 'exclude'] as const).every((key) => isDeepStrictEqual(base[key], plain[key]));
   const { name, calibration } = base;
-  const source = isPlain ? plainAt(weightBits, activationBits) : { ...base, weightBits, activationBits };
+  const source = isPlain ? unmeasuredRecipe(weightBits, activationBits) : { ...base, weightBits, activationBits };
   return parseRecipe({ ...source, name, calibration, sampling }, `recipe ${name}`);
 }
 

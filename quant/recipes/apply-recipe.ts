@@ -12,7 +12,7 @@ import { isRolePattern, matches, matchesAny, selects } from './layer-patterns.js
 import { methodOf, roundingOf } from './recipe.js';
 import { FLOAT_BITS, type Recipe } from './schema.js';
 
-const DEFAULT_GROUP_SIZE = 64;
+export const DEFAULT_GROUP_SIZE = 64;
 /** Above this many bits a code leaves no room in its byte for a group's multiplier. */
 const WIDEST_GROUPED_CODE = 6;
 const GRID_BITS = [2, 3, 4, 5, 6, 7, 8];
@@ -43,6 +43,8 @@ export interface NetworkPass {
 export interface RecipePlan {
   readonly layers: readonly LayerPlan[];
   readonly network: readonly NetworkPass[];
+  /** Whether a measurement has spoken against the recipe's 8-bit attention. */
+  readonly floatAttention?: boolean;
 }
 
 /** The nearest precision that the kernels have. */

@@ -47,6 +47,19 @@ export function roundingOf({ passes }: Recipe, definition: LayerDefinition): Rou
   return undefined;
 }
 
+/** Undefined if nothing is fitted, or if the recipe trains or has a format that plain rounding cannot stand in for. */
+export function withoutFittedPasses(recipe: Recipe): Recipe | undefined {
+  const methods = recipe.passes.map(methodOf);
+  const fits = (method: Method): boolean => 'calibrates' in method && method.calibrates;
+  const isOwn = (method: Method): boolean => !('calibrates' in method) || (fits(method) && !!method.formatBits);
+  if (!methods.some(fits) || methods.some(isOwn)) return undefined;
+  const passes = recipe.passes.flatMap((pass, at) => {
+    if (!fits(methods[at])) return pass;
+    return methods[at].kind === 'weights' ? { ...pass, method: 'rtn', options: {} } : [];
+  });
+  return parseRecipe({ ...recipe, passes, measure: undefined }, `recipe ${recipe.name}`);
+}
+
 /** A recipe's planner, if it has one, and the recipe that is left for it to start from. */
 export function splitPlanner(
   recipe: Recipe,
@@ -55,7 +68,9 @@ export function splitPlanner(
   if (!pass) return undefined;
   const passes = recipe.passes.filter((other) => other !== pass);
   const clash =
-    passes.find((other) => !['transform', 'weights'].includes(methodOf(other).kind))?.method ?? keyBeyondLayers(recipe);
+    passes.find((other) => !['transform', 'weights'].includes(methodOf(other).kind))?.method ??
+    keyBeyondLayers(recipe) ??
+    (recipe.measure && 'measure');
   if (clash) {
     throw new UserError(
       `recipe ${recipe.name}: ${pass.method} cannot plan with ${clash}; add that to the recipe.json that quantize leaves`,
@@ -100,6 +115,22 @@ function plainRecipe(weightBits: number, activationBits: number): Partial<Recipe
   return bundledRecipe(activationBits < 7 ? 'w4a4' : `w${nearest}a8`) ?? {};
 }
 
+/** A plain recipe measures its denoiser, and tries the rest of the model in 8 bits. */
+function measuring(plain: Partial<RecipeInput>): Partial<RecipeInput> {
+  const measured = { measure: true, attentionBits: 8 as const };
+  const component = { ...measured, weightBits: 8, activationBits: 8, passes: [{ method: 'rtn' }] };
+  return { ...plain, ...measured, decoder: component, textEncoder: component };
+}
+
+/** The bits of a plain recipe with its layers' roles in place of a measurement. Training and planning start from it. */
+export function unmeasuredRecipe(weightBits: number, activationBits: number): Recipe {
+  const name = `w${weightBits}a${activationBits}`;
+  return parseRecipe(
+    { ...plainRecipe(weightBits, activationBits), name, weightBits, activationBits },
+    `recipe ${name}`,
+  );
+}
+
 /** A method without a recipe file of its own comes before plain rounding, or if it trains or plans, after the plain recipe. */
 function methodRecipe(method: string, plain: Partial<RecipeInput>): Partial<RecipeInput> | undefined {
   const [bundled, kind] = [NAME.test(method) ? undefined : bundledRecipe(method), METHODS.get(method)?.kind];
@@ -122,7 +153,7 @@ function namedRecipe(name: string, method: string | undefined, weightBits: numbe
     );
   }
   const plain = plainRecipe(weightBits, activationBits);
-  const base = method ? methodRecipe(method, plain) : plain;
+  const base = method ? methodRecipe(method, plain) : measuring(plain);
   if (!base)
     throw new UserError(`recipe ${name}: there is no method "${method}"; the methods are ${methodNames().join(', ')}`);
   return parseRecipe({ ...base, name, weightBits, activationBits }, `recipe ${name}`);

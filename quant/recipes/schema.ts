@@ -47,6 +47,8 @@ const networkKeys = (methods: readonly string[]) => ({
   activationBits: recipeBitsSchema,
   attentionBits: z.literal([8, FLOAT_BITS]).optional(),
   groupSize: groupSizeSchema.optional(),
+  /** Lets a measurement choose each layer's transform and bits, and keep in float what integers would spoil. */
+  measure: z.boolean().optional(),
   ...selection,
   overrides: z
     .array(

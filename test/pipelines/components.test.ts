@@ -193,7 +193,9 @@ test.serial('--vae takes a quantized decoder, and replaces one', async (t) => {
 test.serial('export leaves components and attention in float, and says so', async (t) => {
   const output = join(tempFolder(t), 'exported');
   const model = await saved(t, { model: SD.model }, 'fast:w8a8');
-  await t.throwsAsync(exportOnnx({ model, output }), refusal(/a quantized vae\/ or text_encoder\/ cannot be exported/));
+  const copied = await exportOnnx({ model, output: join(tempFolder(t), 'copied') });
+  t.regex(copied.warnings.join(), /Only diffquant can read the quantized vae\/ and text_encoder\//);
+  assertPsnr(t, await draw({ ...RUN, model: copied.output }), await draw({ ...RUN, model }), 30);
   const { warnings } = await exportOnnx({ model: SD.model, recipe: 'fast:w8a8', output, threads: 1 });
   t.regex(warnings.join(), /left in float: vae\/, text_encoder\/.*attention is exported in float/);
   for (const name of ['vae', 'text_encoder'])
@@ -216,4 +218,15 @@ test.serial('a choice that cannot work is refused before any work, as is a damag
   const model = copyFolder(t, await saved(t, { model: SD.model }, 'fast:w8a8'));
   rmSync(join(model, 'text_encoder', 'quantized.safetensors'));
   await t.throwsAsync(draw({ ...SD, model }), refusal(/text_encoder.quantized.safetensors/));
+});
+
+test.serial('a measured decoder and text encoder go to integers only where the picture holds', async (t) => {
+  const quantizedAt = async (weightBits) => {
+    const own = { ...BYTES, weightBits, measure: true };
+    const recipe = { ...BYTES, weightBits: 5, decoder: own, textEncoder: own, layerErrors: false };
+    const { components } = await inspect({ model: await saved(t, { model: SD.model, steps: 2 }, recipe) });
+    return components.map((part) => part.recipe);
+  };
+  t.deepEqual(await quantizedAt(8), ['custom', 'custom']);
+  t.deepEqual(await quantizedAt(2), ['float', 'float']);
 });

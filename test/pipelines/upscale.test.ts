@@ -193,3 +193,15 @@ test('mistakes are named, and leave no output', async (t) => {
   await t.throwsAsync(quantize({ recipe: 'w8a8', calibration: SMALL, output }), refusal(/is for upscalers/));
   t.false(existsSync(output));
 });
+
+test('a fit to flat pictures, which fails on others, is dropped, and one to the drawn pictures is kept', async (t) => {
+  const [images, passes] = [await leavesFile(t, 40, 36), [{ method: 'timestep-groups' }, { method: 'wiener' }]];
+  const options = { model: EDSR, images, recipe: { ...QUICK_DFSQ, passes } };
+  const calibration = { count: 1, height: 64, width: 64, channels: 3, pixels: new Uint8Array(64 * 64 * 3).fill(110) };
+  const [flat, drawn] = [await run(t, { ...options, calibration }), await run(t, options)];
+  t.regex(flat.warnings.join(), /did worse on others than unfitted/);
+  const reference = (await run(t, { model: EDSR, images })).paths[0];
+  const psnrOf = async (more) => (await run(t, { ...options, reference, ...more })).psnr;
+  t.true((await psnrOf({ calibration })) >= (await psnrOf({ recipe: { ...QUICK_DFSQ, passes: [{ method: 'rtn' }] } })));
+  t.deepEqual(drawn.warnings, []);
+});

@@ -158,3 +158,22 @@ for (const [name, settings] of Object.entries({
     t.true(relativeError(values, toFloat32(REFERENCE.tensors.get(name))) < 2e-6);
   });
 }
+
+test('attention with a bias or a mask has the slope of its output as its gradient', (t) => {
+  const sizes = fc.tuple(between(1, 2), between(2, 40), between(1, 3), between(3, 24));
+  forAll(
+    fc.tuple(sizes, fc.boolean(), fc.boolean(), seeds),
+    ([[batch, tokens, heads, size], biased, causal, seed]) => {
+      const [x, direction] = [0, 1].map((at) => randomTensor([batch, tokens, 3 * heads * size], seed + at));
+      const shown = Array.from({ length: batch * tokens }, (_, at) => Number(at % tokens === 0 || at % 3 === 1));
+      const bias = biased ? randomTensor([heads, tokens, tokens], seed + 2) : undefined;
+      const forward = (input) =>
+        attention(...input.chunk(3), { heads, causal, bias, mask: Tensor.of(shown, [batch, tokens]) });
+      const lossAt = (by) => lossOf(forward(binary('add', x, binary('mul', direction, by)))).data[0];
+      const [gradient] = gradientArrays([x], () => forward(x));
+      const slope = (lossAt(0.01) - lossAt(-0.01)) / 0.02;
+      t.true(relativeError([dot(gradient, direction.data)], [slope], Math.sqrt(dot(gradient, gradient))) < 5e-3);
+    },
+    20,
+  );
+});

@@ -1,0 +1,118 @@
+// The few statistics of one layer from which the effect of any way to round it on the final sample is estimated.
+import type { LayerDefinition } from '../../models/layer.js';
+import { binary, binaryInto } from '../../tensor/elementwise.js';
+import { weightGradient } from '../../tensor/gradients/product.js';
+import { scope } from '../../tensor/memory.js';
+import { applyPrologue } from '../../tensor/prologue.js';
+import { convolve } from '../../tensor/spatial/convolve.js';
+import { tapsOf } from '../../tensor/spatial/window.js';
+import { Tensor } from '../../tensor/tensor.js';
+import { largestOf } from '../../tensor/values.js';
+import { dynamicQuantizer } from '../activations/dynamic.js';
+import { type ChannelRange, InputMoments } from '../calibration/hessian.js';
+import { forInputs, forWeights, type InputTransform } from '../layer/input-transform.js';
+import type { Observation } from '../method.js';
+import { addEffects, type Batch, type LayerCall, randomSigns, rowsIn } from './probe.js';
+import { balancingDivisors, channelEnergies, rotationOf, sampledChannels, transformsOf } from './transforms.js';
+
+/** Random sums of a layer's outputs whose weight gradients are kept: in all, and at least for each trajectory. */
+const [MIXTURES, FEWEST_MIXTURES] = [16, 4];
+
+function addTo(sums: Float32Array, values: Float32Array): void {
+  for (let at = 0; at < sums.length; at++) sums[at] += values[at];
+}
+
+/** What the inputs that calibration sees are like. */
+export class InputSketch {
+  readonly energies: Float32Array;
+  /** The channels around the loudest, and their moments. */
+  sampled?: { readonly range: ChannelRange; readonly moments: InputMoments };
+
+  /** The moments are taken from `share` of the rows, if that is above 0. */
+  constructor(
+    private readonly definition: LayerDefinition,
+    private readonly share: number,
+  ) {
+    this.energies = new Float32Array(definition.inputs);
+  }
+
+  observe({ transformed }: Observation): void {
+    const [definition, share, input] = [this.definition, this.share, transformed({ padded: true })];
+    addTo(this.energies, channelEnergies(input));
+    if (share === 0) return;
+    if (!this.sampled) {
+      const [channels, block, [loudest]] = [
+        sampledChannels(definition),
+        rotationOf(definition),
+        largestOf(this.energies, 1),
+      ];
+      const range = {
+        start: Math.min(loudest - (loudest % block), definition.inputs - channels),
+        channels,
+      };
+      this.sampled = { range, moments: new InputMoments(definition, [range], share) };
+    }
+    this.sampled.moments.add(input);
+  }
+}
+
+/** What a probe finds on inputs that calibration does not see. */
+export class EffectSketch {
+  /** Empty if no gradient came by. */
+  transforms: readonly InputTransform[] = [];
+  /** Each output's squared gradient. */
+  readonly outputEnergies: Float32Array;
+  /** [trajectories, mixtures, taps * inputs]. Summed over tokens and steps, they tell how far a weight's errors add up. */
+  readonly weightGradients: Tensor;
+  /** For each transform, [trajectories, inputs]. */
+  private effects: Float32Array[] = [];
+  private readonly mixtures: Tensor;
+
+  constructor(
+    private readonly definition: LayerDefinition,
+    private readonly activationBits: number,
+    private readonly inputs: InputSketch,
+    private readonly batch: Batch,
+  ) {
+    const mixtures = Math.max(FEWEST_MIXTURES, Math.ceil(MIXTURES / batch.count));
+    this.mixtures = binary('mul', randomSigns([mixtures, definition.outputs], definition.inputs), mixtures ** -0.5);
+    this.outputEnergies = new Float32Array(definition.outputs);
+    this.weightGradients = Tensor.zeros([batch.count, mixtures, definition.inputs * tapsOf(definition.window)]);
+  }
+
+  add(call: LayerCall): void {
+    const { definition, batch } = this;
+    if (this.transforms.length === 0) {
+      this.transforms = transformsOf(definition, balancingDivisors(this.inputs.energies, call.weight));
+      this.effects = this.transforms.map(() => new Float32Array(batch.count * definition.inputs));
+    }
+    addTo(this.outputEnergies, channelEnergies(call.outputGradient));
+    scope(() => this.addWeightGradients(call));
+    const { simulate } = dynamicQuantizer({ definition, bits: this.activationBits });
+    for (const [index, transform] of this.transforms.entries()) {
+      scope(() => {
+        const input = applyPrologue(call.input, { transform: forInputs(definition, transform) });
+        const gradient = applyPrologue(call.inputGradient, { transform: forWeights(definition, transform) });
+        addEffects(this.effects[index], binary('sub', simulate(input), input), gradient, batch);
+      });
+    }
+  }
+
+  /** For each transform and each trajectory, the final sample's squared error from rounding the layer's input. */
+  inputErrors(): Float32Array[] {
+    return this.effects.map((effects) =>
+      channelEnergies(Tensor.of(effects, [this.batch.count, this.definition.inputs]).permute([1, 0])),
+    );
+  }
+
+  private addWeightGradients({ input, outputGradient }: LayerCall): void {
+    const [mixed, rows] = [convolve(outputGradient, this.mixtures), rowsIn(input, this.batch)];
+    for (let row = 0; row < rows; row++) {
+      const [x, gradient] = [input, mixed].map((all) =>
+        all.narrow(0, (row * all.length(0)) / rows, all.length(0) / rows),
+      );
+      const sum = this.weightGradients.narrow(0, row % this.batch.count, 1);
+      scope(() => void binaryInto(sum, 'add', sum, weightGradient({ x, window: this.definition.window }, gradient)));
+    }
+  }
+}
