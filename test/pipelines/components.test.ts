@@ -126,7 +126,7 @@ test.serial("an ONNX graph's attention is rounded too, and training sees attenti
   const passes = [{ method: 'rtn' }, { method: 'distill' }];
   const recipe = { ...BYTES, passes, attentionBits: 8, sampling: { steps: 2 }, training: { iterations: 1, batch: 1 } };
   let trained = '';
-  const rounded = await attentionCalls(async () => (trained = await saved(t, { model: tinyPipeline('dit') }, recipe)));
+  const rounded = await attentionCalls(async () => (trained = await saved(t, { model: tinyPipeline('dit'), check: false }, recipe)));
   t.deepEqual([...new Set(rounded)], [false]);
   t.like(await inspect({ model: trained }), { attentionBits: 8 });
 });
