@@ -7,6 +7,7 @@ import { filesIn } from '../../formats/weights/source.js';
 import { floatBytesOf, type Layer, weightCount, weightsIn } from '../../models/layer.js';
 import { memoryLimits } from '../../quant/calibration/memory-limits.js';
 import { calibrates, scheduleLayers } from '../../quant/calibration/schedule.js';
+import { measuringWork } from '../../quant/measurement/measure.js';
 import { type LayerPlan, planRecipe } from '../../quant/recipes/apply-recipe.js';
 import { splitPlanner } from '../../quant/recipes/recipe.js';
 import { scope } from '../../tensor/memory.js';
@@ -117,8 +118,9 @@ export async function forecast(model: NativeModel, calibration: Calibration, job
   checkMemory(name, callBytes, 'give a smaller --width and --height');
 
   const calls = 2 * sumOf(requests, ({ steps }) => steps) + (check?.steps ?? 0);
+  const measuring = recipe.measure && costs ? measuringWork(costs) : 0;
   const work =
-    PASS_OVERHEAD * (schedule.work(requests) + 2 * macs * rowsPerSeed * checked * (check?.steps ?? 0)) +
+    PASS_OVERHEAD * (schedule.work(requests) + measuring + 2 * macs * rowsPerSeed * checked * (check?.steps ?? 0)) +
     ROUNDING_COST * weightsIn(others.layers) +
     (limits.weights < Infinity ? READING_COST * weights * calls : 0);
   if (work < LONG_WORK) return;

@@ -2,12 +2,13 @@
 import type { LayerDefinition } from '../../models/layer.js';
 import { binary, binaryInto } from '../../tensor/elementwise.js';
 import { weightGradient } from '../../tensor/gradients/product.js';
+import { reshape, toArray } from '../../tensor/layout.js';
 import { scope } from '../../tensor/memory.js';
 import { applyPrologue } from '../../tensor/prologue.js';
 import { convolve } from '../../tensor/spatial/convolve.js';
 import { tapsOf } from '../../tensor/spatial/window.js';
 import { Tensor } from '../../tensor/tensor.js';
-import { largestOf } from '../../tensor/values.js';
+import { concatenated, largestOf } from '../../tensor/values.js';
 import { dynamicQuantizer } from '../activations/dynamic.js';
 import { type ChannelRange, InputMoments } from '../calibration/hessian.js';
 import { forInputs, forWeights, type InputTransform } from '../layer/input-transform.js';
@@ -17,6 +18,34 @@ import { balancingDivisors, channelEnergies, rotationOf, sampledChannels, transf
 
 /** Random sums of a layer's outputs whose weight gradients are kept: in all, and at least for each trajectory. */
 const [MIXTURES, FEWEST_MIXTURES] = [16, 4];
+
+const SAMPLED_OUTPUTS = 32;
+
+/** Rows of weights, and rows of their gradients, both [rows, taps * inputs]. */
+export interface WeightSample {
+  readonly definition: LayerDefinition;
+  readonly weights: Tensor;
+  readonly gradients: Tensor;
+}
+
+/** An output's weights, and how many outputs it stands for. */
+interface SampledOutput {
+  readonly row: number;
+  readonly weights: Float32Array;
+  readonly standsFor: number;
+}
+
+/** Picks outputs in proportion to the harm that they can do, at even strides through its running sum. */
+function sampleOutputs(weight: Tensor, gradientEnergies: Float32Array): SampledOutput[] {
+  const harms = channelEnergies(weight.permute([1, 0])).map((size, row) => size * gradientEnergies[row]);
+  const stride = harms.reduce((sum, harm) => sum + harm, 0) / SAMPLED_OUTPUTS;
+  let passed = 0.5;
+  return Array.from(harms).flatMap((harm, row) => {
+    const hits = Math.floor(passed + harm / stride) - Math.floor(passed);
+    passed += harm / stride;
+    return hits > 0 ? { row, weights: toArray(weight.narrow(0, row, 1)), standsFor: (hits * stride) / harm } : [];
+  });
+}
 
 function addTo(sums: Float32Array, values: Float32Array): void {
   for (let at = 0; at < sums.length; at++) sums[at] += values[at];
@@ -61,9 +90,10 @@ export class EffectSketch {
   /** Empty if no gradient came by. */
   transforms: readonly InputTransform[] = [];
   /** Each output's squared gradient. */
-  readonly outputEnergies: Float32Array;
+  private readonly outputEnergies: Float32Array;
+  private outputs: SampledOutput[] = [];
   /** [trajectories, mixtures, taps * inputs]. Summed over tokens and steps, they tell how far a weight's errors add up. */
-  readonly weightGradients: Tensor;
+  private readonly weightGradients: Tensor;
   /** For each transform, [trajectories, inputs]. */
   private effects: Float32Array[] = [];
   private readonly mixtures: Tensor;
@@ -87,6 +117,7 @@ export class EffectSketch {
       this.effects = this.transforms.map(() => new Float32Array(batch.count * definition.inputs));
     }
     addTo(this.outputEnergies, channelEnergies(call.outputGradient));
+    if (this.outputs.length === 0) this.outputs = sampleOutputs(call.weight, this.outputEnergies);
     scope(() => this.addWeightGradients(call));
     const { simulate } = dynamicQuantizer({ definition, bits: this.activationBits });
     for (const [index, transform] of this.transforms.entries()) {
@@ -103,6 +134,22 @@ export class EffectSketch {
     return this.effects.map((effects) =>
       channelEnergies(Tensor.of(effects, [this.batch.count, this.definition.inputs]).permute([1, 0])),
     );
+  }
+
+  /** Scaled so that the sample's errors sum to the layer's, with each trajectory's weight. Undefined without a gradient. */
+  weightSample(trajectoryWeights: readonly number[]): WeightSample | undefined {
+    if (this.outputs.length === 0) return undefined;
+    const whole = this.outputEnergies.reduce((sum, energy) => sum + energy, 0);
+    const rows = this.outputs.map(({ row, weights, standsFor }) => {
+      const factor = Math.sqrt((standsFor * this.outputEnergies[row]) / whole);
+      return weights.map((value) => value * factor);
+    });
+    const factors = Tensor.of(trajectoryWeights.map(Math.sqrt), [this.batch.count, 1, 1]);
+    return {
+      definition: { ...this.definition, outputs: rows.length },
+      weights: Tensor.of(concatenated(rows), [rows.length, rows[0].length]),
+      gradients: reshape(binary('mul', this.weightGradients, factors), [-1, rows[0].length]),
+    };
   }
 
   private addWeightGradients({ input, outputGradient }: LayerCall): void {

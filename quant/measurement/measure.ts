@@ -19,6 +19,7 @@ import type { Recipe } from '../recipes/schema.js';
 import { workOf } from './choices.js';
 import { EffectSketch, InputSketch } from './layer-sketch.js';
 import { addEffects, batchOf, probe } from './probe.js';
+import { countsForLittle } from './sampler-step.js';
 import { channelEnergies, sampledChannels } from './transforms.js';
 
 /** Unseen trajectories come from the end of a set this large, so that their seeds and prompts are not calibration's. */
@@ -42,15 +43,25 @@ export interface Measurement {
   readonly attentionErrors?: readonly number[];
 }
 
-/** By a sample's multiply-adds: the calls of calibration to look at, and the trajectories to go back through. */
+/** By a sample's multiply-adds: the calls of calibration to look at and their rows, and the trajectories to probe. */
 const EFFORTS = [
-  { below: 1e9, seenCalls: 13, trajectories: 6, steps: 7 },
-  { below: 5e10, seenCalls: 5, trajectories: 2, steps: 5 },
-  { below: Infinity, seenCalls: 3, trajectories: 1, steps: 3 },
+  { below: 1e9, seenCalls: 13, seenRows: 8, trajectories: 6, steps: 7 },
+  { below: 5e10, seenCalls: 5, seenRows: 4, trajectories: 2, steps: 5 },
+  { below: Infinity, seenCalls: 3, seenRows: 2, trajectories: 1, steps: 3 },
 ];
-const MOST_SEEN_ROWS = 8;
+type Effort = (typeof EFFORTS)[number];
 /** In forward passes. */
 const PROBE_WORK = 5;
+
+function effortFor({ macs }: LayerCosts): Effort {
+  return EFFORTS.find(({ below }) => macs < below) as Effort;
+}
+
+/** About the multiply-adds that a measurement takes. */
+export function measuringWork(costs: LayerCosts): number {
+  const { seenCalls, seenRows, trajectories, steps } = effortFor(costs);
+  return costs.macs * (seenCalls * seenRows + (PROBE_WORK + 1) * trajectories * steps * costs.rowsPerSeed);
+}
 
 export function unseenRequest({ calibration }: Recipe, count: number, steps: number): TrajectoryRequest {
   const seeds = Array.from(
@@ -79,8 +90,8 @@ function trialRows({ layer: { definition }, passes }: LayerPlan, realRows: numbe
 }
 
 /** Many timesteps with a few samples each tell more than a few with all. */
-function someRows({ sample, timesteps, conditioning }: DenoiserInput, turn: number): DenoiserInput {
-  const [rows, kept] = [sample.length(0), Math.min(sample.length(0), MOST_SEEN_ROWS)];
+function someRows({ sample, timesteps, conditioning }: DenoiserInput, most: number, turn: number): DenoiserInput {
+  const [rows, kept] = [sample.length(0), Math.min(sample.length(0), most)];
   const cut = (x: Tensor): Tensor =>
     x.length(0) === rows ? x.narrow(0, (turn % Math.floor(rows / kept)) * kept, kept) : x;
   return { sample: cut(sample), timesteps: cut(timesteps), conditioning: mapConditioning(conditioning, cut) };
@@ -91,12 +102,13 @@ async function sketchInputs(
   context: QuantizationContext,
   plans: readonly LayerPlan[],
   { requests, samples }: Schedule,
-  { calls, advance }: { calls: number; advance(work: number): Promise<void> },
+  advance: (work: number) => Promise<void>,
 ): Promise<{ sketches: InputSketch[]; otherWork: number }> {
   const [costs, sampled]: [LayerCosts, DenoiserInput[]] = [await context.costs(), []];
+  const { seenCalls, seenRows } = effortFor(costs);
   for (const request of requests.slice(0, 2))
     sampled.push(...(await sampledInputs(context, request, () => advance(0))));
-  const seen = spreadOver(sampled, calls).map(someRows);
+  const seen = spreadOver(sampled, seenCalls).map((call, turn) => someRows(call, seenRows, turn));
   const seenSamples = sumOf(seen, ({ sample }) => sample.length(0));
   const sketches = plans.map((plan) => {
     const { rows } = costs.of(plan.layer);
@@ -120,7 +132,7 @@ export async function measure(context: QuantizationContext, plans: readonly Laye
   const [{ recipe }, costs] = [context, await context.costs()];
   const schedule = scheduleLayers([], recipe, costs, 0);
   const [{ total, steps: ownSteps }] = schedule.requests;
-  const effort = EFFORTS.find(({ below }) => costs.macs < below) as (typeof EFFORTS)[number];
+  const effort = effortFor(costs);
   // Another count of steps visits other timesteps, which is a fairer test unless the model is made for its few.
   const steps = recipe.sampling && ownSteps <= effort.steps + 1 ? ownSteps : Math.min(effort.steps, ownSteps);
   let done = 0;
@@ -131,8 +143,10 @@ export async function measure(context: QuantizationContext, plans: readonly Laye
       fraction: Math.min(1, done / (effort.seenCalls + (PROBE_WORK + 1) * steps)),
     });
   };
-  const { sketches, otherWork } = await sketchInputs(context, plans, schedule, { calls: effort.seenCalls, advance });
+  const { sketches, otherWork } = await sketchInputs(context, plans, schedule, advance);
   const unseen = await callsOf(context, unseenRequest(recipe, Math.min(effort.trajectories, total), steps));
+  const { sampling } = context.settings;
+  if (sampling && unseen.length > 1 && countsForLittle(sampling, unseen[unseen.length - 1])) unseen.pop();
   const batch = batchOf(context, unseen[0]);
   const layers = plans.map((plan, at) => ({
     plan,

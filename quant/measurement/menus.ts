@@ -1,14 +1,10 @@
 // Prices each form that a measured layer could take by the error that it would leave in the final sample.
-import { binary } from '../../tensor/elementwise.js';
-import { lasting, reshape } from '../../tensor/layout.js';
-import { scope } from '../../tensor/memory.js';
-import { Tensor } from '../../tensor/tensor.js';
 import { leastBy, medianOf, sumOf } from '../../tensor/values.js';
 import type { Precision } from '../layer/quantized-layer.js';
 import { type LayerPlan, precisionFor } from '../recipes/apply-recipe.js';
 import { type Choice, costsOf, type LayerForm, undominated } from './choices.js';
 import type { LayerMeasurement, Measurement } from './measure.js';
-import { sampleWeights, type WeightTrial, weightTrial } from './weight-trials.js';
+import { type WeightTrial, weightTrial } from './weight-trials.js';
 
 /** A trial is noisy, so a form must do this much better than a plainer one to be believed. */
 const MARGIN = 1.1;
@@ -31,11 +27,10 @@ export function dampingOf({ passes }: LayerPlan): number | undefined {
 /** Error feedback is damped further, or dropped, where it does worse on inputs that it has not seen. */
 function checkedDamping(trial: WeightTrial, precision: Precision, usual?: number): number | undefined {
   if (usual === undefined) return undefined;
-  let best: number | undefined = usual;
+  let [best, least]: [number | undefined, number] = [usual, trial(precision, usual)];
   for (const damping of [...STRONGER_DAMPINGS.map((factor) => factor * usual), undefined]) {
-    const isLast = damping === undefined;
-    if (MARGIN * trial(precision, damping) < trial(precision, best)) best = damping;
-    else if (!isLast && best === usual) return MARGIN * trial(precision) < trial(precision, usual) ? undefined : usual;
+    const error = trial(precision, damping);
+    if (MARGIN * error < least) [best, least] = [damping, error];
   }
   return best;
 }
@@ -47,13 +42,8 @@ export function menuOf(
   precisions: readonly Precision[],
   rows: number,
 ): Choice[] | undefined {
-  const [{ definition }, { transforms, weightGradients, outputEnergies }] = [plan.layer, effects];
-  if (!outputEnergies.some((energy) => energy > 0)) return undefined;
-  const factors = Tensor.of(weights.map(Math.sqrt), [weights.length, 1, 1]);
-  const gradients = scope(() =>
-    lasting(reshape(binary('mul', weightGradients, factors), [-1, weightGradients.length(-1)])),
-  );
-  const sample = sampleWeights(definition, outputEnergies, gradients);
+  const [{ definition }, { transforms }, sample] = [plan.layer, effects, effects.weightSample(weights)];
+  if (!sample) return undefined;
   const trials = transforms.map((transform) => weightTrial(sample, transform, inputs, plan.precision));
   const best = leastBy(trials, (trial) => trial(plan.precision, dampingOf(plan)));
   const damping = checkedDamping(best, plan.precision, dampingOf(plan));

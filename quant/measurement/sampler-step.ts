@@ -10,12 +10,18 @@ import type { Guided } from '../context.js';
 const CLEAN: NoiseLevel = { alpha: 1, sigma: 0 };
 /** Predicted noise implies no image at an ᾱ of 0. */
 const LEAST_ALPHA_BAR = 1e-6;
+const LITTLE_NOISE = 0.05;
 
 function levelAt(config: SchedulerConfig, { timesteps }: DenoiserInput): NoiseLevel {
   const [timestep, count] = [timesteps.data[0], config.num_train_timesteps];
   if (isFlow(config)) return { alpha: 1 - timestep / count, sigma: timestep / count };
   const alphaBar = alphaBars(config)[Math.max(0, Math.min(count - 1, Math.round(timestep)))];
   return levelOfAlphaBar(Math.max(LEAST_ALPHA_BAR, alphaBar));
+}
+
+/** Some schedules end with a step at next to no noise, whose errors count for as little. */
+export function countsForLittle({ plan: { config } }: Guided, call: DenoiserInput): boolean {
+  return config.prediction_type !== 'sample' && levelAt(config, call).sigma < LITTLE_NOISE;
 }
 
 function mixed([a, b]: ArrayLike<number> & Iterable<number>, first: Tensor, second: Tensor): Tensor {

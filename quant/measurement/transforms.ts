@@ -28,7 +28,8 @@ export function rotationOf(definition: LayerDefinition): number {
 
 /** Each channel's sum of squares. */
 export function channelEnergies(x: Tensor): Float32Array {
-  return scope(() => toArray(reduce('sum', reshape(binary('mul', x, x), [-1, x.length(-1)]), [0])));
+  const others = x.shape.slice(1).map((_, axis) => axis);
+  return scope(() => toArray(reduce('sum', binary('mul', x, x), others)));
 }
 
 /** Each output has steps of its own, so each counts alike whatever its size. */

@@ -1,6 +1,5 @@
 // Rounds a few of a layer's outputs in each way that it could be rounded, and prices what they miss by the probe's
 // weight gradients. Error feedback is fitted to calibration's inputs, and the gradients come from others.
-import type { LayerDefinition } from '../../models/layer.js';
 import { binary } from '../../tensor/elementwise.js';
 import { dense, lasting, reshape, toArray } from '../../tensor/layout.js';
 import { scope } from '../../tensor/memory.js';
@@ -10,55 +9,16 @@ import { total } from '../../tensor/reduction.js';
 import { convolve } from '../../tensor/spatial/convolve.js';
 import { tapsOf } from '../../tensor/spatial/window.js';
 import { Tensor } from '../../tensor/tensor.js';
-import { concatenated } from '../../tensor/values.js';
 import type { ChannelRange, MomentBlock } from '../calibration/hessian.js';
 import { errorFeedback, importanceOf } from '../fitting/error-feedback.js';
 import { squaredNorm } from '../fitting/output-metric.js';
 import { forInputs, forWeights, type InputTransform } from '../layer/input-transform.js';
-import { finiteWeight } from '../layer/layer-state.js';
 import { gridOf, type Precision } from '../layer/quantized-layer.js';
-import { weightMatrix } from '../layer/simulated-kernel.js';
-import type { InputSketch } from './layer-sketch.js';
+import type { InputSketch, WeightSample } from './layer-sketch.js';
 import { channelEnergies } from './transforms.js';
-
-const SAMPLED_OUTPUTS = 32;
-
-/** Rows of weights, and rows of their gradients, both [rows, taps * inputs]. */
-export interface WeightSample {
-  readonly definition: LayerDefinition;
-  readonly weights: Tensor;
-  readonly gradients: Tensor;
-}
 
 /** The final sample's squared error from rounding the weights so. Without a damping, there is no error feedback. */
 export type WeightTrial = (precision: Precision, damping?: number) => number;
-
-/** Outputs are picked in proportion to the harm that they can do, and scaled so that their errors sum to the layer's. */
-export function sampleWeights(
-  definition: LayerDefinition,
-  outputEnergies: Float32Array,
-  gradients: Tensor,
-): WeightSample {
-  const weight = weightMatrix(definition, finiteWeight(definition));
-  const [outputs, depth] = weight.shape;
-  const sizes = Float32Array.from(outputEnergies, (_, row) => {
-    let sum = 0;
-    for (let at = row * depth; at < (row + 1) * depth; at++) sum += weight.data[at] ** 2;
-    return sum;
-  });
-  const whole = outputEnergies.reduce((sum, energy) => sum + energy, 0);
-  const stride = sizes.reduce((sum, size, row) => sum + size * outputEnergies[row], 0) / SAMPLED_OUTPUTS;
-  const rows: Float32Array[] = [];
-  for (let row = 0, passed = 0.5; row < outputs; row++) {
-    const before = Math.floor(passed);
-    passed += (sizes[row] * outputEnergies[row]) / stride;
-    const factor = Math.sqrt(((Math.floor(passed) - before) * stride) / sizes[row] / whole);
-    if (factor > 0) rows.push(weight.data.slice(row * depth, (row + 1) * depth).map((value) => value * factor));
-  }
-  if (rows.length === 0) rows.push(new Float32Array(depth));
-  const weights = Tensor.of(concatenated(rows), [rows.length, depth]);
-  return { definition: { ...definition, outputs: rows.length }, weights, gradients };
-}
 
 function transformedRows(rows: Tensor, channels: number, transform?: ChannelTransform): Tensor {
   return scope(() => lasting(reshape(applyPrologue(reshape(rows, [1, -1, channels]), { transform }), rows.shape)));
