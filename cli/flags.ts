@@ -107,6 +107,7 @@ export function addSamplingFlags(command: Command, defaultCount: string): Comman
     .option('--class <class>', 'a number or a name (default: each class in turn)')
     .option('-p, --prompt <text>', 'what to draw; repeat it to take turns', collect)
     .option('--negative-prompt <text>', 'what guidance steers away from')
+    .option('--weighted-prompts', "read (word:1.3) as a weight, and prompts past CLIP's 77 tokens")
     .option(
       '--clip-skip <n>',
       "the CLIP layer that reads the prompt; 1 is the last (default: the model's)",

@@ -57,3 +57,19 @@ export function concatConditioning(batches: readonly Conditioning[]): Conditioni
     ),
   );
 }
+
+/**
+ * Repeats the tokens of each until all have as many. Cross-attention gives the same for keys and values that come several
+ * times over, which padding would not.
+ */
+export function repeatedToMatch(batches: readonly Conditioning[]): Conditioning[] {
+  const divisor = (a: number, b: number): number => (b === 0 ? a : divisor(b, a % b));
+  const commonLength = (name: string): number =>
+    batches.map((batch) => batch[name].length(1)).reduce((a, b) => (a * b) / divisor(a, b));
+  return batches.map((batch) =>
+    mapConditioning(batch, (tensor, name) => {
+      const times = tensor.rank === 3 ? commonLength(name) / tensor.length(1) : 1;
+      return times === 1 ? tensor : concat(Array(times).fill(tensor), 1);
+    }),
+  );
+}

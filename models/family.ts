@@ -34,6 +34,8 @@ export interface EncodingControl {
 export interface PromptReading {
   /** Which of CLIP's layers gives the context, counting back from 1 for the last. */
   readonly clipSkip?: number;
+  /** Whether brackets weigh words, and a long text is read in several parts. */
+  readonly weightedPrompts?: boolean;
 }
 
 /** Gives each prompt's conditioning, as a batch of one. */
@@ -114,6 +116,8 @@ export interface Family {
   openPromptEncoder?(components: Components, denoiser: DenoiserInfo, pipeline: PipelineConfig): Promise<PromptEncoder>;
   /** Present if its prompts can be read with a `clipSkip`: the least and the most. */
   clipSkips?(components: Components): readonly [number, number];
+  /** Whether it honours `weightedPrompts`. Its denoiser must give the same for a context that is repeated. */
+  readonly weighsPrompts?: boolean;
   /** By the folder of each `encoder`: what gives it its tokens. Calibration runs an encoder alone. */
   readonly tokenizers?: Readonly<Record<string, (components: Components) => Promise<Tokenizer>>>;
   /** By the folder of an `encoder`, for those whose last hidden state is not what is read. */

@@ -66,8 +66,13 @@ type Pieces = Partial<Record<Role, StoredTensor>> & { readonly key: string };
 
 function roleOf(path: string, key: string): [module: string, role: Role] {
   if (key.length > LONGEST_KEY) throw fileError(path, `a tensor's name is over ${LONGEST_KEY} characters long`);
-  const found = ENDINGS.find(([ending]) => ending.test(key));
-  if (found) return [key.replace(found[0], '').replace('.processor.', '.'), found[1]];
+  // XLabs' trainer numbers FLUX's two streams.
+  const name = key.replace(
+    /\.processor\.(qkv|proj)_lora([12])\./,
+    (_, part, n) => `.${n === '1' ? 'img' : 'txt'}_attn.${part}.lora.`,
+  );
+  const found = ENDINGS.find(([ending]) => ending.test(name));
+  if (found) return [name.replace(found[0], '').replace('.processor.', '.'), found[1]];
   throw fileError(path, `"${key}" is not part of a LoRA, whose tensors are each a down or up factor, or an alpha`);
 }
 

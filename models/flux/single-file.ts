@@ -2,7 +2,7 @@
 import { countUnder, type Tensors } from '../../formats/weights/views.js';
 import { AUTOENCODER_KL } from '../single-file/autoencoder.js';
 import type { SingleFileLayout } from '../single-file/layout.js';
-import { blockTable, type ModuleTable, withModulesRenamed } from '../single-file/modules.js';
+import { blockTable, type ModuleTable, underscoredModule, withModulesRenamed } from '../single-file/modules.js';
 import { CLIP_L, CLIP_TOKENIZER } from '../single-file/text-encoders.js';
 
 const HEAD = 128;
@@ -101,6 +101,7 @@ const T5_XXL = {
 export const fluxFile: SingleFileLayout = {
   holds: (tensors) => tensors.has('double_blocks.0.img_mod.lin.weight'),
   toDiffusers: (tensors) => withModulesRenamed(FLUX_MODULES, tensors),
+  underscoredModule: (name) => underscoredModule(FLUX_MODULES, name),
   identify(tensors) {
     const config = surveyTransformer(tensors);
     if (config?.joint_attention_dim !== T5_XXL.d_model) return undefined;

@@ -2,7 +2,7 @@
 import { embedderTable, SHARED_MODULES, surveyTransformer } from '../flux/single-file.js';
 import { AUTOENCODER_KL } from '../single-file/autoencoder.js';
 import type { SingleFileLayout } from '../single-file/layout.js';
-import { blockTable, type ModuleTable, withModulesRenamed } from '../single-file/modules.js';
+import { blockTable, type ModuleTable, underscoredModule, withModulesRenamed } from '../single-file/modules.js';
 import { QWEN3_4B, QWEN3_8B } from '../single-file/text-encoders.js';
 
 /** It takes this many of its encoder's hidden states, side by side. */
@@ -37,6 +37,7 @@ export const flux2File: SingleFileLayout = {
     tensors.has('guidance_in.in_layer.weight') && surveyTransformer(tensors)?.joint_attention_dim === 15360
       ? 'it holds FLUX.2-dev, whose Mistral encoder is not supported; use FLUX.2-klein'
       : undefined,
+  underscoredModule: (name) => underscoredModule(FLUX2_MODULES, name),
   identify(tensors, fileName) {
     const config = surveyTransformer(tensors);
     const encoder = [QWEN3_4B, QWEN3_8B].find(

@@ -31,6 +31,7 @@ export const sdxl: Family = {
   singleFile: sdxlFile,
   openPromptEncoder: openSdxlPrompts,
   tokenizers: { text_encoder: openClipTokenizer, text_encoder_2: openSecondTokenizer },
+  weighsPrompts: true,
   clipSkips: ({ text_encoder, text_encoder_2 }) => [1, Math.min(clipDepth(text_encoder), clipDepth(text_encoder_2))],
   conditionOnSettings,
   latents: resizable,

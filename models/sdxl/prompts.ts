@@ -1,20 +1,19 @@
 import { fileError } from '../../formats/file-errors.js';
-import type { Tokenizer } from '../../formats/tokenizers/clip.js';
+import type { ClipTokenizer } from '../../formats/tokenizers/clip.js';
 import { concat, lasting } from '../../tensor/layout.js';
 import { scope } from '../../tensor/memory.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import type { Conditioning } from '../conditioning.js';
 import type { Components, PromptEncoder } from '../family.js';
 import type { DenoiserInfo } from '../network.js';
+import { chunksOf, encodeChunks } from '../text/clip-chunks.js';
 import { openClipTokenizer, PROMPTS_AT_ONCE } from '../text/clip-prompts.js';
-import { encodeWithClip } from '../text/clip-states.js';
 import type { TextEncoder } from '../text/encoder.js';
 import { loadTextEncoder } from '../text/load.js';
-import { tokenize } from '../text/prompts.js';
 
 const USUAL_CLIP_SKIP = 2;
 
-export function openSecondTokenizer({ tokenizer_2: tokenizer }: Components): Promise<Tokenizer> {
+export function openSecondTokenizer({ tokenizer_2: tokenizer }: Components): Promise<ClipTokenizer> {
   return openClipTokenizer({ tokenizer });
 }
 
@@ -43,15 +42,15 @@ export async function openSdxlPrompts(components: Components, denoiser: Denoiser
   if (lengths[0] !== lengths[1]) {
     throw fileError(components.tokenizer_2.origin, `it pads to ${lengths[1]} tokens, and the first to ${lengths[0]}`);
   }
-  return async (prompts, control, { clipSkip = USUAL_CLIP_SKIP } = {}) => {
-    const skipped = clipSkip - 1;
-    const pause = (): Promise<void> => control.pause();
+  return async (prompts, control, reading = {}) => {
+    const skipped = (reading.clipSkip ?? USUAL_CLIP_SKIP) - 1;
     const encoded: Conditioning[] = [];
     for (let start = 0; start < prompts.length; start += PROMPTS_AT_ONCE) {
       const some = prompts.slice(start, start + PROMPTS_AT_ONCE);
-      const texts = tokenizers.map((tokenizer) => some.map((prompt) => tokenize(tokenizer, prompt, control)));
-      const narrow = await encodeWithClip(first, texts[0], { skipped }, pause);
-      const wide = await encodeWithClip(second, texts[1], { skipped, pooled: 'projected' }, pause);
+      const chunks = some.map((prompt) => chunksOf(tokenizers, prompt, reading, control));
+      const [ofFirst, ofSecond] = [0, 1].map((which) => chunks.map((both) => both[which]));
+      const narrow = await encodeChunks(first, ofFirst, { skipped }, control);
+      const wide = await encodeChunks(second, ofSecond, { skipped, pooled: 'projected' }, control);
       for (const [at, { states, pooled }] of wide.entries()) {
         const context = scope(() => lasting(concat([narrow[at].states, states], -1)));
         encoded.push({ context, pooled: pooled as Tensor });

@@ -3,7 +3,7 @@ import { countUnder } from '../../formats/weights/views.js';
 import { AUTOENCODER_KL } from '../single-file/autoencoder.js';
 import type { SingleFileLayout } from '../single-file/layout.js';
 import { CLIP_G, CLIP_L, CLIP_TOKENIZER, OPEN_CLIP_TOKENIZER } from '../single-file/text-encoders.js';
-import { surveyUnet, unetKind, unetToDiffusers } from '../unet/single-file.js';
+import { surveyUnet, underscoredUnetModule, unetKind, unetToDiffusers } from '../unet/single-file.js';
 
 export const TURBO_NAME = /(^|[^a-z])sd[-_ ]?xl[-_ ]?turbo([^a-z]|$)/i;
 
@@ -26,6 +26,7 @@ const UNET = {
 export const sdxlFile: SingleFileLayout = {
   holds: (tensors) => unetKind(tensors) === 'with-vector',
   toDiffusers: unetToDiffusers,
+  underscoredModule: underscoredUnetModule,
   identify(tensors, fileName) {
     const found = surveyUnet(tensors);
     const depth = countUnder(tensors, 'middle_block.1.transformer_blocks.');

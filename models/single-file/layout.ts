@@ -1,5 +1,7 @@
 // What a family declares so that its checkpoints can be read as their authors publish them: one file, without configs.
+
 import type { Tensors } from '../../formats/weights/views.js';
+import type { ModuleParts } from './modules.js';
 
 /** A folder in a Hub repository; empty for its top. */
 export interface HubFolder {
@@ -30,6 +32,8 @@ export interface SingleFileLayout {
   toDiffusers(denoiser: Tensors): Tensors;
   /** Present if it knows a model of its shape that no config would make run. */
   whyUnsupported?(denoiser: Tensors): string | undefined;
+  /** What diffusers makes of a LoRA's module, such as `input_blocks_4_1_proj_in`, in a denoiser with this config. */
+  underscoredModule(name: string, config: unknown): ModuleParts | undefined;
   /** Undefined for an unusual model, whose configs the user must give. */
   identify(denoiser: Tensors, fileName: string): PublishedModel | undefined;
 }

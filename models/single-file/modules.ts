@@ -1,4 +1,5 @@
 // Renames a transformer's modules by a table, where its authors fuse some that diffusers keeps apart.
+import type { StoredTensor } from '../../formats/weights/stored-tensor.js';
 import { remapped, splitRows, type Tensors, withHalvesSwapped } from '../../formats/weights/views.js';
 import { sumOf } from '../../tensor/values.js';
 
@@ -34,14 +35,26 @@ export function blockTable(from: string, to: string, table: ModuleTable): Module
   );
 }
 
+/** Likewise for a name whose dots have become underscores, as in kohya's LoRAs. */
+export function underscoredModule(table: ModuleTable, module: string): ModuleParts | undefined {
+  const [, list, number, rest] = /^(\D+)_(\d+)_(.+)$/.exec(module) ?? [];
+  const key = Object.keys(table).find((name) => [module, `${list}_#_${rest}`].includes(name.replaceAll('.', '_')));
+  return key === undefined ? undefined : diffusersModules(table, key.replace('#', number));
+}
+
+/** A tensor's rows for each of the parts. Undefined if they do not divide so. */
+export function splitModule(parts: ModuleParts, tensor: StoredTensor): StoredTensor[] | undefined {
+  const { names, shares = names.map(() => 1), swapsHalves } = parts;
+  const counts = shares.map((share) => (share * tensor.shape[0]) / sumOf(shares, Number));
+  return names.length > 1 ? splitRows(tensor, counts) : [swapsHalves ? withHalvesSwapped(tensor) : tensor];
+}
+
 export function withModulesRenamed(table: ModuleTable, tensors: Tensors): Tensors {
   return remapped(tensors, (key, tensor) => {
     const [, module = '', kind] = /^(.*)\.(weight|scale|bias)$/.exec(key) ?? [];
     const parts = diffusersModules(table, module);
     if (!parts) return key;
-    const { names, shares = names.map(() => 1), swapsHalves } = parts;
-    const counts = shares.map((share) => (share * tensor.shape[0]) / sumOf(shares, Number));
-    const pieces = names.length > 1 ? splitRows(tensor, counts) : [swapsHalves ? withHalvesSwapped(tensor) : tensor];
-    return pieces?.map((piece, at) => [`${names[at]}.${kind === 'bias' ? kind : 'weight'}`, piece] as const) ?? key;
+    const ending = kind === 'bias' ? kind : 'weight';
+    return splitModule(parts, tensor)?.map((piece, at) => [`${parts.names[at]}.${ending}`, piece] as const) ?? key;
   });
 }

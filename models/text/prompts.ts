@@ -6,10 +6,12 @@ import type { WeightSource } from '../../formats/weights/source.js';
 import type { EncodingControl } from '../family.js';
 import type { DenoiserInfo } from '../network.js';
 
-export function tokenize(tokenizer: Tokenizer, prompt: string, control: EncodingControl): number[] {
+export function tokenize(tokenizer: Tokenizer, prompt: string, control: EncodingControl, advice = ''): number[] {
   const { ids, truncated } = tokenizer.encode(prompt);
   if (truncated)
-    control.warn(`The prompt "${prompt.slice(0, 40)}…" is too long; only its first ${ids.length} tokens count`);
+    control.warn(
+      `The prompt "${prompt.slice(0, 40)}…" is too long; only its first ${ids.length} tokens count${advice}`,
+    );
   return ids;
 }
 

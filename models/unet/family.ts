@@ -28,6 +28,7 @@ const TEXT_TO_IMAGE = {
   components: { vae: 'decoder', text_encoder: 'encoder', tokenizer: 'tokenizer' },
   openPromptEncoder: openClipPrompts,
   clipSkips,
+  weighsPrompts: true,
   tokenizers: { text_encoder: openClipTokenizer },
   latents: resizable,
 } as const;

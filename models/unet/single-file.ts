@@ -1,9 +1,11 @@
 // Stable Diffusion 1 and 2 as single files, whose UNet has the names of latent diffusion's own code.
+import { isRecord } from '../../formats/text.js';
 import { toFloat32 } from '../../formats/weights/stored-tensor.js';
 import { countUnder, remapped, rewritten, type Tensors } from '../../formats/weights/views.js';
 import { meanOf, rootMeanSquare } from '../../tensor/values.js';
 import { AUTOENCODER_KL } from '../single-file/autoencoder.js';
 import type { PublishedModel, SingleFileLayout } from '../single-file/layout.js';
+import type { ModuleParts } from '../single-file/modules.js';
 import { CLIP_H, CLIP_L, CLIP_TOKENIZER, OPEN_CLIP_TOKENIZER } from '../single-file/text-encoders.js';
 
 const OUTER_NAMES: readonly (readonly [RegExp, string])[] = [
@@ -49,6 +51,12 @@ export function unetToDiffusers(tensors: Tensors): Tensors {
   const layersPerBlock =
     (places.find((place) => tensors.has(`input_blocks.${place}.0.op.weight`)) ?? places.length) - 1;
   return remapped(tensors, (name) => diffusersUnetName(name, Math.max(1, layersPerBlock)));
+}
+
+/** The underscores that were dots are those beside a number. */
+export function underscoredUnetModule(name: string, config: unknown): ModuleParts {
+  const layers = isRecord(config) && typeof config.layers_per_block === 'number' ? config.layers_per_block : undefined;
+  return { names: [diffusersUnetName(`${name.replace(/_(?=\d)|(?<=\d)_/g, '.')}.`, layers).slice(0, -1)] };
 }
 
 /** Whether it is such a UNet with text, and whether it also takes a vector, as SDXL's does. */
@@ -118,6 +126,7 @@ function versionTwo(inputs: number, tensors: Tensors, fileName: string): Publish
 export const stableDiffusionFile: SingleFileLayout = {
   holds: (tensors) => unetKind(tensors) === 'plain',
   toDiffusers: unetToDiffusers,
+  underscoredModule: underscoredUnetModule,
   identify(tensors, fileName) {
     const found = surveyUnet(tensors);
     if (found?.blocks !== 12) return undefined;

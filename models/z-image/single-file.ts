@@ -2,7 +2,7 @@
 import { countUnder } from '../../formats/weights/views.js';
 import { FLUX_VAE } from '../flux/single-file.js';
 import type { SingleFileLayout } from '../single-file/layout.js';
-import { blockTable, type ModuleTable, withModulesRenamed } from '../single-file/modules.js';
+import { blockTable, type ModuleTable, underscoredModule, withModulesRenamed } from '../single-file/modules.js';
 import { QWEN3_4B } from '../single-file/text-encoders.js';
 
 const WIDTH = 3840;
@@ -35,6 +35,7 @@ export const zImageFile: SingleFileLayout = {
         renamed.set(name, { ...tensor, shape: [1, ...tensor.shape] });
     return renamed;
   },
+  underscoredModule: (name) => underscoredModule(MODULES, name),
   identify(tensors, fileName) {
     const [width, context] = tensors.get('cap_embedder.1.weight')?.shape ?? [];
     if (width !== WIDTH || context !== QWEN3_4B.hidden_size) return undefined;

@@ -47,6 +47,7 @@ const SAMPLING = {
   prompt: ['string', 'strings'],
   negativePrompt: STRING,
   clipSkip: NUMBER,
+  weightedPrompts: BOOLEAN,
   fps: NUMBER,
   eta: NUMBER,
   spacing: STRING,

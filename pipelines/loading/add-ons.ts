@@ -1,14 +1,18 @@
 // LoRAs and embeddings: small files that change a model's weights as it is opened.
+
 import { existsSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { UserError } from '../../errors.js';
 import { fileError, oneLine } from '../../formats/file-errors.js';
+import { isRecord } from '../../formats/text.js';
 import { filesIn } from '../../formats/weights/source.js';
 import { readEmbedding, withEmbedding } from '../../models/add-ons/embedding.js';
 import { DENOISER, type LoraModule, readLora } from '../../models/add-ons/lora-file.js';
 import { matchLora, type Updates } from '../../models/add-ons/lora-matching.js';
+import { inDiffusersNames } from '../../models/add-ons/lora-original.js';
 import { withUpdates } from '../../models/add-ons/lora-weights.js';
 import type { ComponentSource } from '../../models/component.js';
+import { FAMILIES } from '../../models/families.js';
 import type { Layer } from '../../models/layer.js';
 import { isOnnxNetwork } from '../../models/onnx/denoiser.js';
 import { loadTextEncoder } from '../../models/text/load.js';
@@ -123,13 +127,21 @@ function weightShapes(source: ComponentSource, quantizedLayers: readonly Layer[]
   return new Map([...source.tensors()].map(([key, { shape }]) => [key, shape]));
 }
 
-function updatesFor(owner: string, shapes: ReadonlyMap<string, Shape>, { loras }: AddOns, model: string): Updates {
+/** `rename` gives a second chance to the modules that match nothing as they are. */
+function updatesFor(
+  owner: string,
+  shapes: ReadonlyMap<string, Shape>,
+  { loras }: AddOns,
+  model: string,
+  rename = (module: LoraModule): LoraModule[] => [module],
+): Updates {
   const updates: Updates = new Map();
   for (const { path, modules } of loras) {
     const own = modules.filter((module) => module.owner === owner);
-    const [stray, ...others] = matchLora(path, own, shapes, updates);
+    const renamed = matchLora(path, own, shapes, updates).flatMap((module) => rename(module));
+    const [stray, ...others] = new Set(matchLora(path, renamed, shapes, updates).map(({ key }) => key));
     const more = others.length > 0 ? `, and nor do ${others.length} more of its ${modules.length} modules` : '';
-    if (stray) throw fileError(path, `"${stray.key}" matches no layer of ${model}${more}`);
+    if (stray) throw fileError(path, `"${stray}" matches no layer of ${model}${more}`);
   }
   return updates;
 }
@@ -138,7 +150,12 @@ function adaptedDenoiser({ name, denoiser }: Weights, addOns: AddOns): Component
   if (isOnnxNetwork(denoiser.origin))
     throw fileError(name, 'a LoRA cannot join an ONNX network; give the model in the diffusers layout');
   const layers = isQuantizedFolder(denoiser.origin) ? loadDenoiser(denoiser).network.layers : undefined;
-  const updates = updatesFor(DENOISER, weightShapes(denoiser, layers), addOns, name);
+  const config = denoiser.config();
+  const className = String(isRecord(config) && config._class_name);
+  const layout = FAMILIES.find(({ networks }) => Object.hasOwn(networks, className))?.singleFile;
+  const updates = updatesFor(DENOISER, weightShapes(denoiser, layers), addOns, name, (module) =>
+    inDiffusersNames(module, layout, config),
+  );
   return layers ? { ...denoiser, updates } : { ...denoiser, tensors: () => withUpdates(denoiser.tensors(), updates) };
 }
 

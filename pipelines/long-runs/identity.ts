@@ -22,6 +22,7 @@ export const settingsSchema = z.strictObject({
   prompt: z.array(z.string()).optional(),
   negativePrompt: z.string().optional(),
   clipSkip: z.int().optional(),
+  weightedPrompts: z.boolean().optional(),
   width: z.int().optional(),
   height: z.int().optional(),
   frames: z.int().optional(),

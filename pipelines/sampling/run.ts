@@ -15,6 +15,7 @@ import { schedulerAt } from '../loading/scheduler-config.js';
 import { resolveClass } from './classes.js';
 import { type Edit, type EditRequest, planEdit, sizeFor, sizeWarnings } from './edit.js';
 import type { Prompt } from './prompts.js';
+import { promptHints, resolveReading } from './reading.js';
 import { type Seed, type SeedRecord, seedsFrom } from './seed.js';
 import { resolveWeightBits, type WidthOptions } from './weight-bits.js';
 
@@ -38,6 +39,8 @@ export interface SamplingOptions {
   readonly negativePrompt?: string;
   /** Which of CLIP's layers reads the prompt: 1 is the last, and 2 the one before. The default is the model's. */
   readonly clipSkip?: number;
+  /** Reads `(word:1.3)`, `(more)`, `[less]` and `BREAK` as weights, and prompts past CLIP's 77 tokens. */
+  readonly weightedPrompts?: boolean;
   /** In pixels. The default is the size that the model was trained at. */
   readonly width?: number;
   readonly height?: number;
@@ -130,14 +133,6 @@ function resolvePrompts(model: Model, { prompt = [], negativePrompt }: SamplingO
   return prompts;
 }
 
-/** stable-diffusion.cpp writes 0 or −1 for the model's own, and ComfyUI −2 for our 2. */
-function resolveReading({ family, files }: Model, { clipSkip }: SamplingOptions): PromptReading {
-  if (clipSkip === undefined || clipSkip === 0 || clipSkip === -1) return {};
-  const range = family.clipSkips?.(files.components);
-  if (!range) throw new UserError(`${files.name} takes no context from CLIP's layers; leave out --clip-skip`);
-  return { clipSkip: checkWhole('--clip-skip', Math.abs(clipSkip), ...range) };
-}
-
 export function resolveGuidance(model: Model, options: SamplingOptions): Guidance {
   const { files, denoiser, defaults } = model;
   const { cfgScale = defaults.cfgScale, negativePrompt } = options;
@@ -222,11 +217,13 @@ export function planRun(model: Model, given: CountedOptions, madeFor: MadeFor = 
     ...guidanceAndSize(given),
     ...(pictures && sizeFor(model, pictures, given)),
   };
-  const unconditional = unconditionalOf(model, options.negativePrompt);
   const count = checkCount(options.count);
   const seedAt = seedsFrom(options.seed);
   const label = options.class === undefined ? undefined : resolveClass(model, options.class);
   const [prompts, reading] = [resolvePrompts(model, options), resolveReading(model, options)];
+  const weighing = reading.weightedPrompts ? { weightedPrompts: true } : undefined;
+  const unconditional = { ...unconditionalOf(model, options.negativePrompt), reading: weighing };
+  const negative = unconditional.prompt === undefined ? [] : [unconditional.prompt];
   const { cfgScale, embeddedScale } = resolveGuidance(model, options);
   const shape = latentShape(model, model.defaults.shape, options);
   const batch = options.batch ?? Math.min(LARGEST_BATCH, defaultBatch(model, shape, cfgScale));
@@ -238,6 +235,7 @@ export function planRun(model: Model, given: CountedOptions, madeFor: MadeFor = 
     warnings: [
       ...warningsAbout(model, plan, cfgScale),
       ...(ignored ? [idle] : []),
+      ...promptHints(model, [...prompts, ...negative], reading),
       ...(pictures ? sizeWarnings(model, pictures, given) : []),
     ],
     shape,
@@ -250,11 +248,12 @@ export function planRun(model: Model, given: CountedOptions, madeFor: MadeFor = 
     unconditional,
     count,
     fps: resolveFps(model, options),
-    batch: Math.min(count, checkWhole('The batch size', batch, 1, LARGEST_BATCH)),
+    // Weighted prompts may differ in length, and one's last bits would then depend on its neighbours.
+    batch: Math.min(weighing && prompts.length > 1 ? 1 : count, checkWhole('The batch size', batch, 1, LARGEST_BATCH)),
     prompts: prompts
       .slice(0, count)
       .map((text): Prompt => ({ text, reading }))
-      .concat(cfgScale === 1 ? [] : (unconditional.prompt ?? [])),
+      .concat(cfgScale === 1 ? [] : negative.map((text) => ({ text, reading: weighing }))),
     subject: (index) => ({
       ...seedAt(index),
       label: classes ? (label ?? index % classes) : undefined,

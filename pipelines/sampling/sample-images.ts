@@ -4,6 +4,7 @@ import {
   classConditioning,
   concatConditioning,
   mapConditioning,
+  repeatedToMatch,
 } from '../../models/conditioning.js';
 import { evaluateIn } from '../../models/evaluate.js';
 import { axesOf, type DenoiserInput, type ImageShape } from '../../models/network.js';
@@ -81,7 +82,8 @@ function batchConditioning({ model, encoded }: Engine, procedure: Procedure, row
   const shared = model.family.conditionOnSettings?.(settings, model.denoiser.network);
   const own = rows.map((row) => conditioningOf(row, encoded));
   const zeros = mapConditioning(own[0], ({ size, shape }) => Tensor.of(new Float32Array(size), shape));
-  return concatConditioning(own.map((row) => ({ ...zeros, ...row, ...shared })));
+  const whole = own.map((row) => ({ ...zeros, ...row, ...shared }));
+  return concatConditioning(procedure.reading?.weightedPrompts ? repeatedToMatch(whole) : whole);
 }
 
 /** Takes one batch from noise to its last step. */

@@ -32,7 +32,7 @@ async function drain(source): Promise<void> {
 }
 
 /** The header's length is put right, or nearly every case would end at it. */
-function mutateSafetensors(bytes: Buffer, draw: Draw): Buffer {
+export function mutateSafetensors(bytes: Buffer, draw: Draw): Buffer {
   if (draw(4) === 0) return mutate(bytes, draw);
   const end = 8 + bytes.readUInt32LE();
   const [header, length] = [mutate(bytes.subarray(8, end), draw), Buffer.alloc(8)];

@@ -55,6 +55,8 @@ const TARGETS = {
   'onnx-graph': async () => (await import('./onnx-graph.js')).graphFuzzer(folder),
   configs: async () => (await import('./configs.js')).configFuzzer(folder),
   'saved-model': async () => (await import('./configs.js')).savedModelFuzzer(folder),
+  lora: async () => (await import('./add-ons.js')).addOnFuzzer(folder),
+  prompts: async () => (await import('./add-ons.js')).promptFuzzer(),
   addon: addonFuzzer,
 };
 for (const target of positionals.length > 0 ? positionals : Object.keys(TARGETS)) {

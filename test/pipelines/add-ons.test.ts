@@ -5,6 +5,7 @@ import { loadTokenizer } from '../../formats/tokenizers/clip.js';
 import { readSafetensors, writeSafetensors } from '../../formats/weights/safetensors.js';
 import { storedFloats } from '../../formats/weights/stored-tensor.js';
 import { generate, quantize } from '../../index.js';
+import { parseWeights } from '../../models/text/prompt-weights.js';
 import { packagePath } from '../../paths.js';
 import { refusal, tempFolder } from '../formats/support.js';
 import { largestDifference } from '../samplers/harness.js';
@@ -35,7 +36,10 @@ for (const { name } of CASES) {
   test.serial(`${name} gives diffusers' picture, which the plain model does not`, async (t) => {
     const [options, { pixels }] = [optionsOf(name), await expected(name)];
     t.true(largestDifference((await draw(options)).pixels, pixels) <= 1);
-    t.true(largestDifference((await draw({ ...options, lora: [], embedding: [] })).pixels, pixels) > 10);
+    t.true(
+      largestDifference((await draw({ ...options, lora: [], embedding: [], weightedPrompts: false })).pixels, pixels) >
+        10,
+    );
   });
 }
 
@@ -130,4 +134,31 @@ test("an embedding's word counts in any case, but not inside another word", (t) 
   ]);
   const [plain, { idsOf }] = [loadTokenizer(folder).idsOf, loadTokenizer(folder, learned)];
   t.deepEqual(idsOf('a FOX, foxes x<a+b>'), [...plain('a'), 9001, 9002, ...plain(', foxes x'), 9003]);
+});
+
+test.serial("FLUX's fused LoRA is a branch on a quantized model", async (t) => {
+  const [{ lora, model, ...sampling }, output] = [optionsOf('flux'), join(tempFolder(t), 'model')];
+  await quantize({ model, recipe: EIGHT_BITS, output, threads: 1 });
+  assertPsnr(t, await draw({ ...sampling, model: output, lora }), await expected('flux'), 33);
+});
+
+test('brackets that close nothing are text, and cut no word', (t) => {
+  t.deepEqual(parseWeights('a)b] c:2) un(do:1)ne'), [[{ text: 'a)b] c:2) undone', weight: 1 }]]);
+  t.throws(() => parseWeights('('.repeat(99)), refusal(/nest over/));
+});
+
+test.serial('a prompt that was meant for another tool gets a hint', async (t) => {
+  const options = { model: tinyPipeline('sd1'), steps: 1, cfgScale: 1, width: 16, height: 16, threads: 1 };
+  const warned = async (more) => (await generate({ ...options, ...more })).warnings.join();
+  t.regex(await warned({ prompt: 'a (red:1.3) fox' }), /give `weightedPrompts`/);
+  t.regex(await warned({ prompt: 'a fox <lora:ink:0.8>' }), /with `lora`/);
+  t.regex(await warned({ prompt: 'a fox', embedding: fixture('Sketchy.pt') }), /No prompt has "Sketchy"/);
+  t.is(await warned({ prompt: 'a fox (Vulpes), wide (16:9)' }), '');
+  t.is(await warned({ prompt: 'a (red:1.3) fox '.repeat(20), weightedPrompts: true }), '');
+  const plain = { ...options, prompt: 'a red fox' };
+  t.deepEqual(await draw({ ...plain, weightedPrompts: true }), await draw(plain));
+  await t.throwsAsync(
+    draw({ ...plain, model: tinyPipeline('flux'), weightedPrompts: true }),
+    refusal(/takes no weights/),
+  );
 });
