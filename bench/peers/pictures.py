@@ -13,9 +13,9 @@ SCHEDULER = {"_class_name": "DDIMScheduler", "prediction_type": "v_prediction", 
 
 def parts_of(picture: Workload) -> list[Workload]:
     """The text encoder, the UNet and the decoder, which are workloads of their own."""
-    work, plain = picture.folder.parent, picture.model.parent / "sd15"
+    work, plain = picture.folder.parent, picture.model.parent / picture.model.name.removesuffix("-tiny")
     decoder = f"{picture.model.name}-vae"
-    models = {"sd15-text": plain, "sd15": plain, decoder: picture.model}
+    models = {f"{plain.name}-text": plain, plain.name: plain, decoder: picture.model}
     return [Workload(name, model, work / name) for name, model in models.items()]
 
 
@@ -41,12 +41,19 @@ class Painter:
     def run(self, part: int, **arrays: np.ndarray) -> np.ndarray:
         return self.networks[part](self.parts[part].feeds(arrays))
 
+    def conditioning(self, start: Arrays) -> Arrays:
+        encoded = self.run(0, ids=start["ids"])
+        if "size" not in start:
+            return {"context": encoded}
+        context, pooled = np.split(encoded, [-start["pooled"].size])
+        return {"context": context.reshape(1, start["ids"].shape[1], -1), "pooled": pooled[None], "size": start["size"]}
+
     def draw(self, start: Arrays, most_steps: int | None = None) -> np.ndarray:
         """Channels last, as our pictures are."""
-        x, context = start["sample"], self.run(0, ids=start["ids"])
+        x, conditioning = start["sample"], self.conditioning(start)
         angles = np.arccos(np.sqrt(start["alphas"]))
         for step, timestep in enumerate(start["timesteps"][:most_steps]):
-            velocity = self.run(1, sample=x, timesteps=timestep[None], context=context)
+            velocity = self.run(1, sample=x, timesteps=timestep[None], **conditioning)
             # In terms of v, a DDIM step is a rotation (Salimans and Ho, 2022).
             turn = angles[step] - angles[step + 1]
             x = np.cos(turn) * x - np.sin(turn) * velocity

@@ -12,7 +12,7 @@ import numpy as np
 import onnx
 from pictures import Painter, parts_of, write_schedule
 from safetensors.numpy import load_file, save_file
-from workloads import IMAGES, INPUTS, Arrays, Workload, onnx_network, torch_network
+from workloads import IMAGES, INPUTS, UNETS, Arrays, Workload, onnx_network, torch_network
 
 TRAINED = ("faces64", "fashion-dit")
 CALIBRATED_TIMESTEPS = (999, 500, 49)
@@ -35,8 +35,9 @@ def write_reference(workload: Workload) -> None:
     workload.folder.mkdir(parents=True, exist_ok=True)
     if workload.picture_steps:
         convert(workload, "openvino-fp32")
-        ids = load_file(parts_of(workload)[0].folder / "reference.safetensors")["ids"]
-        arrays = {"sample": noise(1, 4, 64, 64), "ids": ids} | write_schedule(workload)
+        stored = load_file(workload.model / "reference.safetensors")
+        arrays = {name: stored[name] for name in ("ids", "pooled", "size") if name in stored}
+        arrays |= {"sample": noise(1, *stored["sample"].shape[1:])} | write_schedule(workload)
         arrays["output"] = Painter(workload, "openvino-fp32", 0).draw(arrays)
     elif workload.name == "faces64":
         arrays = {"sample": noise(1, 3, 64, 64), "timesteps": np.array([200.0])}
@@ -48,6 +49,8 @@ def write_reference(workload: Workload) -> None:
         stored = load_file(workload.model / "reference.safetensors")
         arrays = {name: stored[name] for name in INPUTS[workload.name]}
         arrays["output"] = stored[REFERENCE_KEYS.get(INPUTS[workload.name][0], "output")]
+        if workload.name == "sdxl-text":
+            arrays["output"] = np.concatenate([stored["context"].ravel(), stored["pooled"].ravel()])
     arrays = {name: np.ascontiguousarray(values, np.float32) for name, values in arrays.items()}
     save_file(arrays, workload.folder / "reference.safetensors")
 
@@ -59,7 +62,7 @@ def example(workload: Workload) -> Arrays:
 
 def calibration_inputs(workload: Workload) -> list[Arrays]:
     """Real trajectories for a trained model. Random weights have no better input than the timed one."""
-    if workload.name == "sd15":
+    if workload.name in UNETS:
         # The whole pictures call it at every time.
         return [example(workload) | {"timesteps": np.array([timestep])} for timestep in CALIBRATED_TIMESTEPS]
     if workload.name not in TRAINED:
@@ -162,7 +165,7 @@ def openvino_int8(workload: Workload, folder: Path, plain: bool = False) -> None
     import nncf
     import openvino
 
-    if workload.name == "sd15" and not plain:
+    if workload.name in UNETS and not plain:
         converted(workload, "openvino-int8-plain")
     model = openvino.Core().read_model(converted(workload, "openvino-fp32") / "model.xml")
     inputs = [list(feeds.values()) for feeds in calibration_inputs(workload)]
@@ -177,13 +180,17 @@ def openvino_int8(workload: Workload, folder: Path, plain: bool = False) -> None
 
 def sdcpp(workload: Workload, folder: Path) -> None:
     """It quantizes as it loads, but knows the text encoder only by the names that transformers 4 gave its weights."""
+    import safetensors.torch
+
     for part in ("unet", "vae"):
         (folder / part).symlink_to((workload.model / part).resolve())
-    (folder / "text_encoder").mkdir()
-    weights = load_file(workload.model / "text_encoder/model.safetensors")
-    save_file(
-        {f"text_model.{name}": values for name, values in weights.items()}, folder / "text_encoder/model.safetensors"
-    )
+    for encoder in workload.model.glob("text_encoder*"):
+        (folder / encoder.name).mkdir()
+        weights = safetensors.torch.load_file(encoder / "model.safetensors")
+        renamed = {
+            name if name.startswith("text_") else f"text_model.{name}": values for name, values in weights.items()
+        }
+        safetensors.torch.save_file(renamed, folder / encoder.name / "model.safetensors")
 
 
 CONVERTERS = {
@@ -208,7 +215,7 @@ def converted(workload: Workload, peer: str) -> Path:
 
 
 def convert(workload: Workload, peer: str) -> None:
-    if not workload.picture_steps:
+    if not workload.picture_steps or peer == "sdcpp":
         converted(workload, peer)
         return
     for part in parts_of(workload):

@@ -81,6 +81,9 @@ def sdcpp_job(workload: Workload, weights: str, threads: int) -> Callable[[], Re
     # Its direct convolution was no faster than this, its default, and its flash attention much slower.
     options = {"wtype": weights, "n_threads": threads}
     model = StableDiffusion(str(workload.folder / "sdcpp"), verbose=False, vae_decode_only=True, **options)
+    if workload.picture_steps:
+        picture = {"cfg_scale": 1, "sample_steps": workload.picture_steps, "sample_method": "euler"}
+        return lambda: {"seconds": timed(lambda: model.generate_image("a fox", width=512, height=512, **picture))[0]}
     go, done = threading.Semaphore(0), threading.Semaphore(0)
 
     def after_step(step: int, _steps: int, _seconds: float) -> None:

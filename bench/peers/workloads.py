@@ -21,7 +21,11 @@ INPUTS = {
     "sd15-text": ["ids"],
     "sd15-vae": ["latents"],
     "sd15-tiny-vae": ["latents"],
+    "sdxl": ["sample", "timesteps", "context", "pooled", "size"],
+    "sdxl-text": ["ids"],
+    "sdxl-vae": ["latents"],
 }
+UNETS = ("sd15", "sdxl")
 
 
 @dataclass
@@ -61,6 +65,31 @@ class Workload:
             def forward(self, ids: torch.Tensor) -> torch.Tensor:
                 return self.inner(ids)[0]
 
+        class SizedDenoiser(Denoiser):
+            def forward(
+                self,
+                sample: torch.Tensor,
+                timesteps: torch.Tensor,
+                context: torch.Tensor,
+                pooled: torch.Tensor,
+                size: torch.Tensor,
+            ) -> torch.Tensor:
+                added = {"text_embeds": pooled, "time_ids": size}
+                return self.inner(sample, timesteps, context, added_cond_kwargs=added, return_dict=False)[0]
+
+        class TextEncoders(Denoiser):
+            def forward(self, ids: torch.Tensor) -> torch.Tensor:
+                """A row of ids for each encoder. Gives the context and then the pooled output, as one vector."""
+                outputs = [each(ids[at : at + 1], output_hidden_states=True) for at, each in enumerate(self.inner)]
+                context = torch.cat([output.hidden_states[-2] for output in outputs], -1)
+                return torch.cat([context.flatten(), outputs[1].text_embeds.flatten()])
+
+        if self.name == "sdxl-text":
+            from transformers import CLIPTextModel, CLIPTextModelWithProjection
+
+            kinds = {"text_encoder": CLIPTextModel, "text_encoder_2": CLIPTextModelWithProjection}
+            encoders = [kind.from_pretrained(self.model / part, dtype=torch.float32) for part, kind in kinds.items()]
+            return TextEncoders(torch.nn.ModuleList(encoders)).eval()
         if self.name == "sd15-text":
             from transformers import CLIPTextModel
 
@@ -68,8 +97,9 @@ class Workload:
         if self.name.endswith("-vae"):
             kind = diffusers.AutoencoderTiny if "tiny" in self.name else diffusers.AutoencoderKL
             return Decoder(kind.from_pretrained(self.model / "vae")).eval()
-        if self.name == "sd15":
-            return Denoiser(diffusers.UNet2DConditionModel.from_pretrained(self.model / "unet")).eval()
+        if self.name in UNETS:
+            wrapper = SizedDenoiser if self.name == "sdxl" else Denoiser
+            return wrapper(diffusers.UNet2DConditionModel.from_pretrained(self.model / "unet")).eval()
         return Denoiser(diffusers.DiTTransformer2DModel.from_pretrained(self.model / "transformer")).eval()
 
     def sampler(self) -> Callable[[Network, Arrays], np.ndarray]:

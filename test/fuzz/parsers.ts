@@ -1,12 +1,13 @@
 // Each parser must read a damaged file in full, or refuse it in one line.
 import { copyFileSync, readFileSync, writeFileSync } from 'node:fs';
-import { join } from 'node:path';
+import { dirname, join } from 'node:path';
 import { UserError } from '../../errors.js';
 import { readIdx } from '../../formats/idx.js';
 import { idxImages, npyImages, npzImages } from '../../formats/images/arrays.js';
 import { readNpy } from '../../formats/npy.js';
 import { readNpz } from '../../formats/npz.js';
 import { readOnnx } from '../../formats/onnx.js';
+import { loadT5Tokenizer } from '../../formats/tokenizers/t5.js';
 import { readWeightFile } from '../../formats/weights/checkpoint.js';
 import { readPytorch } from '../../formats/weights/pytorch.js';
 import { readSafetensors } from '../../formats/weights/safetensors.js';
@@ -18,7 +19,7 @@ import { type Draw, mutate, pick } from './mutate.js';
 export type Fuzzer = (draw: Draw) => Promise<boolean>;
 
 function fixture(name: string): string {
-  return packagePath('test', 'fixtures', 'formats', name);
+  return packagePath('test', 'fixtures', name === 'spiece.model' ? 'pipelines/pixart/tokenizer' : 'formats', name);
 }
 
 function readAll(tensors): void {
@@ -45,6 +46,7 @@ const READERS = {
     'types.safetensors': (path) => readAll(readSafetensors(path).tensors.values()),
     'fp8.safetensors': (path) => readAll(readWeightFile(path).values()),
   },
+  sentencepiece: { 'spiece.model': (path) => loadT5Tokenizer(dirname(path), 20).encode('a red fox') },
   gguf: { 'blocks.gguf': (path) => readAll(readWeightFile(path).values()) },
   pickle: Object.fromEntries(
     ['legacy.pt', 'zip.pt', 'protocol4.pt', 'trainer.ckpt'].map((name) => [
