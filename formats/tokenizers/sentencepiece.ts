@@ -10,6 +10,8 @@ const PIECE = { text: 1, score: 2, type: 3 };
 const [MODEL_TYPE, UNIGRAM] = [3, 1];
 const [CHARACTER_MAP, UNKNOWN] = [2, 2];
 
+/** It is white space to transformers, and not to JavaScript. */
+const NEXT_LINE = { type: 'Replace', pattern: { String: '\u0085' }, content: ' ' };
 const SPLIT_WORDS = {
   type: 'Sequence',
   pretokenizers: [{ type: 'WhitespaceSplit' }, { type: 'Metaspace', replacement: '▁', prepend_scheme: 'always' }],
@@ -41,7 +43,7 @@ export function readSentencePiece(path: string, extraIds: number): object {
     added_tokens: vocab.flatMap(([content], id) =>
       markers.includes(String(content)) ? { id, content, special: true } : [],
     ),
-    normalizer: normalizes ? { type: 'Precompiled' } : null,
+    normalizer: { type: 'Sequence', normalizers: [...(normalizes ? [{ type: 'Precompiled' }] : []), NEXT_LINE] },
     pre_tokenizer: SPLIT_WORDS,
     model: { type: 'Unigram', unk_id: unknown, vocab },
   };
