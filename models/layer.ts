@@ -13,9 +13,6 @@ declare module '../tensor/trace.js' {
   }
 }
 
-/** Weights that are let go are not touched again, so even small ones repay giving their pages back at once. */
-const WORTH_RETURNING = 2 ** 20;
-
 export const LAYER_ROLES = [
   'first',
   'last',
@@ -122,7 +119,7 @@ export class FloatKernel implements LayerKernel {
 
   release(): void {
     if (!this.packed) return;
-    discardPages(this.packed, WORTH_RETURNING);
+    discardPages(this.packed);
     this.allowance.held -= floatBytesOf(this.definition);
     this.packed = undefined;
   }

@@ -21,6 +21,8 @@ export interface Observation {
 export interface LayerPass {
   observe?(observation: Observation): void;
   apply(state: LayerState): LayerState;
+  /** Frees what it has observed at once, which the garbage collector would do too late. */
+  release?(): void;
 }
 
 /** What a pass will take for one layer, in bytes held while observing and in multiply-adds. */

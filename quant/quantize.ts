@@ -27,14 +27,16 @@ export async function quantizeNetwork(
   settings: QuantizeSettings,
 ): Promise<Quantization> {
   const context = new QuantizationContext(network, recipe, settings);
-  const plan = await measuredPlan(context, planRecipe(recipe, network, settings.sampling?.plan));
+  const streamed = <Result>(body: () => Promise<Result>): Promise<Result> =>
+    withFloatLimit(network.layers, context.limits.weights, body);
+  const plan = await streamed(() => measuredPlan(context, planRecipe(recipe, network, settings.sampling?.plan)));
   const base = baseFor(recipe, settings.base);
   const layers = plan.layers.map(
     (each): LayerPlan => ({ ...each, difference: base && differenceOf(each.layer.definition, base) }),
   );
   let quantization: Quantization = {
     recipe,
-    layers: await withFloatLimit(network.layers, context.limits.weights, () => quantizeLayers(context, layers)),
+    layers: await streamed(() => quantizeLayers(context, layers)),
     ...(base && { base }),
     sampling: recipe.sampling,
   };

@@ -4,6 +4,8 @@ const CACHE_LINE = 64;
 const HUGE_PAGE = 2 ** 21;
 /** Pages that were given back must be zeroed on their next use, which smaller blocks do not repay. */
 const WORTH_DISCARDING = 2 ** 24;
+/** Memory that is finished with is not used again, so far smaller arrays repay giving it back. */
+const SMALLEST_DISCARDED = 2 ** 20;
 
 /** Cache-line-aligned memory: `bytes` usable bytes from `offset` on. */
 interface Block {
@@ -221,8 +223,8 @@ export function chain<Value extends Holder, Item>(
 }
 
 /** Gives the pages of a large array back to the system. It stays usable, with any contents. */
-export function discardPages({ data: { buffer, byteOffset, byteLength } }: Holder, least = WORTH_DISCARDING): void {
-  if (byteLength >= least)
+export function discardPages({ data: { buffer, byteOffset, byteLength } }: Holder): void {
+  if (byteLength >= SMALLEST_DISCARDED)
     native().discardMemory({ length: byteLength }, new Uint8Array(buffer, byteOffset, byteLength));
 }
 

@@ -9,10 +9,8 @@ import { type Quantization, standInKernels } from '../../quant/quantization.js';
 import { splitPlanner } from '../../quant/recipes/recipe.js';
 import { calibrationSteps, FLOAT_BITS, type Recipe } from '../../quant/recipes/schema.js';
 import { dropIdleMemory } from '../../tensor/memory.js';
-import { roundUp } from '../../tensor/prologue.js';
 import { sumOf } from '../../tensor/values.js';
 import type { Job } from '../job.js';
-import { pixelSize } from '../loading/latent-shape.js';
 import type { NativeModel } from '../loading/model.js';
 import { withDenoiser, withQuantization } from '../loading/variants.js';
 import { memoryLimit } from '../resources.js';
@@ -20,7 +18,7 @@ import { toImages } from '../sampling/sample-images.js';
 import { type Calibration, streaming } from './driver.js';
 import { recordOf, UNSEEN_SEEDS } from './layer-errors.js';
 import { runsModel } from './recipe-options.js';
-import { calibrationShape, sampleSteps, stepCosts } from './trajectories.js';
+import { calibrationShape, halved, sampleSteps, stepCosts } from './trajectories.js';
 
 export interface Closeness {
   /** Means over the pictures, against the float model's for the same seeds. */
@@ -47,7 +45,6 @@ const EFFORTS = [
   { below: Infinity, seeds: 2, steps: 4, isBrief: true },
 ];
 const AFTER_ROUNDING = { seeds: 1, steps: 2 };
-const SMALLEST_HALVED = 512;
 /** Larger integer weights are read again for each call. */
 const MOST_HELD_BYTES = 2.5e9;
 
@@ -59,15 +56,6 @@ export interface Check {
   readonly isBrief: boolean;
   /** The share of calibration's pixels that it draws. */
   readonly area: number;
-}
-
-function halved(model: NativeModel, recipe: Recipe): Recipe | undefined {
-  const [shape, { isResizable, multiple }] = [calibrationShape(model, recipe), model.layout];
-  const whole = pixelSize(model, shape);
-  if (!isResizable || Math.min(whole.width, whole.height) < SMALLEST_HALVED) return undefined;
-  const half = (side: 'width' | 'height'): number => roundUp(shape[side] / 2, multiple[side]);
-  const { width, height } = pixelSize(model, { ...shape, width: half('width'), height: half('height') });
-  return { ...recipe, sampling: { ...recipe.sampling, width, height } };
 }
 
 /** With `isBound`, the quantized model works only on its own steps. */

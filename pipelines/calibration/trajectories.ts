@@ -13,7 +13,7 @@ import { leavesSpeckle } from '../../samplers/speckle.js';
 import { roundUp } from '../../tensor/prologue.js';
 import { Tensor } from '../../tensor/tensor.js';
 import type { Job } from '../job.js';
-import { latentShape } from '../loading/latent-shape.js';
+import { latentShape, pixelSize } from '../loading/latent-shape.js';
 import { type NativeModel, takesPrompts } from '../loading/model.js';
 import { schedulerAt } from '../loading/scheduler-config.js';
 import { encodePrompts } from '../sampling/prompts.js';
@@ -26,6 +26,7 @@ const NULL_PERIOD = 8;
 /** Attention's cost grows with the square of a clip's length, so a clip of more latents than this is cut short. */
 const LARGEST_CLIP = 2 ** 16;
 const SHORT_CLIP_FRAMES = 3;
+const SMALLEST_HALVED = 512;
 const PROMPTS_AHEAD = 64;
 
 /** Takes turns among `choices`, or steps evenly through them where there are more choices than turns. */
@@ -75,6 +76,24 @@ export function calibrationShape(model: NativeModel, { sampling = {} }: Recipe):
   return { ...shape, frames: Math.min(frames, roundUp(SHORT_CLIP_FRAMES, model.layout.multiple.frames)) };
 }
 
+/** The recipe at half its width and height, if its pictures are large and the model draws at any size. */
+export function halved(model: NativeModel, recipe: Recipe): Recipe | undefined {
+  const [shape, { isResizable, multiple }] = [calibrationShape(model, recipe), model.layout];
+  const whole = pixelSize(model, shape);
+  if (!isResizable || Math.min(whole.width, whole.height) < SMALLEST_HALVED) return undefined;
+  const half = (side: 'width' | 'height'): number => roundUp(shape[side] / 2, multiple[side]);
+  const { width, height } = pixelSize(model, { ...shape, width: half('width'), height: half('height') });
+  return { ...recipe, sampling: { ...recipe.sampling, width, height } };
+}
+
+/** A trajectory that is cut short to save time does without a sampler's extra calls, such as PLMS's second. */
+function requestedPlan(model: NativeModel, recipe: Recipe, steps: number): SamplingPlan {
+  const config = schedulerAt(model, calibrationShape(model, recipe));
+  const plan = calibrationPlan(config, steps, recipe.sampling);
+  const isWasteful = steps < calibrationSteps(recipe) && plan.denoiserCalls > plan.steps && !recipe.sampling?.sampler;
+  return isWasteful ? calibrationPlan(config, steps, { sampler: isFlow(config) ? 'euler' : 'ddim' }) : plan;
+}
+
 /** Samples a model as calibration does, a step at a time. */
 export async function* sampleSteps(
   model: NativeModel,
@@ -100,7 +119,7 @@ export async function* sampleSteps(
     [...own, ...later].flatMap((prompt) => prompt ?? []),
     job,
   );
-  const plan = calibrationPlan(schedulerAt(model, calibrationShape(model, recipe)), steps, recipe.sampling);
+  const plan = requestedPlan(model, recipe, steps);
   const procedure = { plan, shape: calibrationShape(model, recipe), cfgScale, embeddedScale, unconditional };
   yield* denoise({ model, predict, encoded }, procedure, subjects);
 }
@@ -128,18 +147,18 @@ export async function stepCosts(model: NativeModel, calibration: Calibration, jo
   return known.get(key) as LayerCosts;
 }
 
-/** Where each of calibration's trajectories ends, which is what a decoder is given. */
+/** Where each of calibration's trajectories ends, which is what a decoder is given. With `mostSteps`, a large one is also halved. */
 export function finalLatents(
   model: NativeModel,
   calibration: Calibration,
   job: Job,
 ): (index: number, total: number, mostSteps?: number) => Promise<Tensor> {
-  const { recipe } = calibration;
   return async (first, total, mostSteps = Infinity) => {
+    const recipe = (mostSteps < Infinity && halved(model, calibration.recipe)) || calibration.recipe;
     const steps = Math.min(mostSteps, calibrationSteps(recipe));
     const request = { first, total, seeds: [recipe.calibration.seed + first], steps };
     let last: Float32Array = new Float32Array(0);
-    for await (const { x } of sampleSteps(model, calibration, request, job)) {
+    for await (const { x } of sampleSteps(model, { ...calibration, recipe }, request, job)) {
       last = x;
       await job.pause();
     }
@@ -157,11 +176,7 @@ export function trajectorySource(
   const { cfgScale } = calibrationSampling(model, recipe);
   return async function* (request) {
     const { first, total, seeds, steps } = request;
-    const calls = calibrationPlan(
-      schedulerAt(model, calibrationShape(model, recipe)),
-      steps,
-      recipe.sampling,
-    ).denoiserCalls;
+    const calls = requestedPlan(model, recipe, steps).denoiserCalls;
     let call = 0;
     for await (const step of sampleSteps(model, { recipe, prompts }, request, job)) {
       for (const input of step.calls) {

@@ -1,7 +1,7 @@
 import type { LayerDefinition } from '../../models/layer.js';
 import { dense } from '../../tensor/layout.js';
 import { addGram } from '../../tensor/linalg/gram.js';
-import { scope, withHugePages } from '../../tensor/memory.js';
+import { discardPages, scope, withHugePages } from '../../tensor/memory.js';
 import { isPointwise, outputShape, tapsOf, type Window } from '../../tensor/spatial/window.js';
 import { Tensor } from '../../tensor/tensor.js';
 import type { LayerInfo } from '../method.js';
@@ -87,6 +87,10 @@ export class InputMoments {
         );
       }
     }
+  }
+
+  release(): void {
+    for (const { gram } of this.blocks) discardPages(gram);
   }
 
   private unfold(data: Float32Array, pixels: number[], taps: number[], { start, channels }: ChannelRange): Tensor {

@@ -1,7 +1,7 @@
 // Lets a replay start at the block where the last one stopped. A step of `chain` leaves nothing behind but its result, so
 // that result can stand for the step and all those before it, in any network. What lies between chains is computed again.
 import { copy, copyInto } from '../../tensor/elementwise.js';
-import { type Chain, chain, divertingChains } from '../../tensor/memory.js';
+import { type Chain, chain, discardPages, divertingChains } from '../../tensor/memory.js';
 import { sameShape, Tensor } from '../../tensor/tensor.js';
 
 /** What a chain had made of one input after `steps` steps. */
@@ -47,6 +47,12 @@ export class KeptActivations {
       });
     };
     divertingChains(diverted, forward);
+  }
+
+  release(): void {
+    for (const chains of this.byInput.values())
+      for (const progress of [...chains.values()].flat()) if (progress) discardPages(progress.value);
+    this.byInput.clear();
   }
 
   private keep(steps: number, result: Tensor, earlier?: Progress): Progress | undefined {

@@ -11,7 +11,7 @@ import type { LayerPass } from '../method.js';
 import type { LayerPlan } from '../recipes/apply-recipe.js';
 import { KeptActivations } from './kept-activations.js';
 import type { LayerCosts } from './layer-costs.js';
-import { type Observer, type Resumption, replay, type TrajectoryRequest } from './replay.js';
+import { halfOf, type Observer, type Resumption, replay, type TrajectoryRequest } from './replay.js';
 import { sampledInputs } from './sampled-inputs.js';
 import { calibrates, type LayerJob, scheduleLayers, type Turn } from './schedule.js';
 
@@ -37,10 +37,13 @@ class LayerQuantizer {
     const { recipe, store, limits } = this.context;
     const pending = plans.filter((plan) => !this.restore(plan));
     this.costs = pending.some(calibrates) ? await this.context.costs() : undefined;
-    const { requests, rounds, work } = scheduleLayers(pending, recipe, this.costs, limits.statistics);
+    const { requests, rounds, takesHalves, work } = scheduleLayers(pending, recipe, this.costs, limits.statistics);
     this.workInAll = work(requests.filter(({ first }) => !store.read(`trajectories-${first}`)));
 
-    for (const request of requests) this.inputs = this.inputs.concat(await this.sample(request, this.costs?.macs ?? 0));
+    for (const request of requests) {
+      const calls = await this.sample(request, this.costs?.macs ?? 0);
+      this.inputs = this.inputs.concat(takesHalves ? calls.map((call, at) => halfOf(call, request.first + at)) : calls);
+    }
     const kept = rounds.length > 1 ? new KeptActivations(limits.activations) : undefined;
     const turns = rounds.flat();
     for (const round of rounds) {
@@ -48,6 +51,7 @@ class LayerQuantizer {
       if (limits.weights < Infinity) releaseWeights(this.network.layers);
       await this.runRound(round, (turn) => kept && { kept, later: observedIn(turns.slice(turns.indexOf(turn) + 1)) });
     }
+    kept?.release();
     await this.context.report({ stage: 'rounding', fraction: 1 });
     return new Map(plans.map(({ layer: { name } }) => [name, this.finished.get(name) as QuantizedLayer]));
   }
@@ -94,6 +98,7 @@ class LayerQuantizer {
       }
       for (const [job, { cost }] of turn.phases) {
         const state = (begun.get(job) ?? []).reduce((last, pass) => pass.apply(last), states.get(job) as LayerState);
+        for (const pass of begun.get(job) ?? []) pass.release?.();
         begun.delete(job);
         states.delete(job);
         if (state.integers) this.finish(job.plan, storeLayer({ ...state, integers: state.integers }));

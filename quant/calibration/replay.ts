@@ -1,9 +1,10 @@
 import { type StoredTensor, storedFloats, toFloat32 } from '../../formats/weights/stored-tensor.js';
 import { timestepsFor } from '../../models/call.js';
+import { mapConditioning } from '../../models/conditioning.js';
 import { intercepting, type Layer } from '../../models/layer.js';
 import type { DenoiserInput, Network } from '../../models/network.js';
 import type { Terms } from '../../tensor/gather.js';
-import { toArray } from '../../tensor/layout.js';
+import { lasting, toArray } from '../../tensor/layout.js';
 import { scope } from '../../tensor/memory.js';
 import { applyPrologue, type ChannelTransform, type Prologue } from '../../tensor/prologue.js';
 import { Tensor } from '../../tensor/tensor.js';
@@ -68,6 +69,13 @@ export function trajectoryRequests(recipe: Recipe, macs: number, needsAllSteps =
       seeds: Array.from({ length: Math.min(batch, total - first) }, (_, at) => seed + first + at),
     };
   });
+}
+
+/** Of a guided call, the samples with their condition if `turn` is even, and else those without. */
+export function halfOf({ sample, timesteps, conditioning }: DenoiserInput, turn: number): DenoiserInput {
+  const rows = sample.length(0) / 2;
+  const cut = (x: Tensor): Tensor => (x.length(0) === 2 * rows ? lasting(x.narrow(0, (turn % 2) * rows, rows)) : x);
+  return { sample: cut(sample), timesteps: cut(timesteps), conditioning: mapConditioning(conditioning, cut) };
 }
 
 export function storeInputs(inputs: readonly DenoiserInput[]): Map<string, StoredTensor> {

@@ -8,6 +8,9 @@ import type { Recipe } from '../recipes/schema.js';
 import type { LayerCosts } from './layer-costs.js';
 import { type TrajectoryRequest, trajectoryRequests } from './replay.js';
 
+/** A guided call's two halves share their sample, so on a model this large the second is not worth its time. */
+const HALVED_MACS = 2e11;
+
 /** Passes that can watch the same replay, after those that need none have been applied. */
 export interface Phase {
   readonly passes: readonly PlannedPass[];
@@ -74,7 +77,9 @@ export interface Turn {
 export interface Schedule {
   readonly requests: readonly TrajectoryRequest[];
   readonly rounds: readonly (readonly Turn[])[];
-  /** The samples in all of the trajectories' calls. */
+  /** Whether replays take only one half of each guided call. */
+  readonly takesHalves: boolean;
+  /** The samples that a replay of all the trajectories shows a layer. */
   readonly samples: number;
   /** The most that one round's statistics take. */
   readonly statisticsBytes: number;
@@ -97,7 +102,8 @@ export function scheduleLayers(
   const { macs = 0, rowsPerSeed = 0 } = costs ?? {};
   const requests = costs ? trajectoryRequests(recipe, macs, needsAllSteps(recipe)) : [];
   const samplesOf = ({ seeds, steps }: TrajectoryRequest): number => rowsPerSeed * seeds.length * steps;
-  const samples = sumOf(requests, samplesOf);
+  const takesHalves = rowsPerSeed === 2 && macs >= HALVED_MACS;
+  const samples = sumOf(requests, samplesOf) / (takesHalves ? 2 : 1);
   const jobs = plans.map((plan): LayerJob => {
     const own = costs?.of(plan.layer) ?? { samples: 0, rows: 0 };
     const definition = plan.difference ?? plan.layer.definition;
@@ -119,6 +125,7 @@ export function scheduleLayers(
   return {
     requests,
     rounds,
+    takesHalves,
     samples,
     statisticsBytes: Math.max(0, ...groups.map((round) => sumOf(round, statisticsOf))),
     work: (unsampled) => macs * sumOf(unsampled, samplesOf) + sumOf(rounds.flat(), workOf),

@@ -54,6 +54,7 @@ export const gptq: LayerMethod<Options> = {
 
     return {
       observe: ({ transformed }) => moments.add(transformed({ padded: true })),
+      release: () => moments.release(),
       apply(state) {
         const importance = importanceOf(state.grid, moments.blocks);
         const weight = weightToRound(state);

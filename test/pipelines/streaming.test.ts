@@ -15,7 +15,7 @@ import { Job } from '../../pipelines/job.js';
 import { openModel } from '../../pipelines/loading/model.js';
 import { locateModel } from '../../pipelines/loading/model-files.js';
 import { checkDiskSpace } from '../../pipelines/resources.js';
-import { trajectoryRequests } from '../../quant/calibration/replay.js';
+import { halfOf, trajectoryRequests } from '../../quant/calibration/replay.js';
 import { quantizeNetwork } from '../../quant/quantize.js';
 import { resolveRecipe } from '../../quant/recipes/recipe.js';
 import { toArray } from '../../tensor/layout.js';
@@ -144,6 +144,20 @@ test('a large model calibrates on a few short trajectories, unless its recipe sa
   t.deepEqual(plan({ sampling: { steps: 1 } }, 4e11), [8, 1]);
   t.deepEqual(plan({ calibration: { steps: 10 } }, 4e11), [4, 10]);
   t.deepEqual(plan({}, 4e11, true), [4, 20]);
+});
+
+test('the halves of a guided call take turns', (t) => {
+  const rows = Tensor.of([1, 2, 3, 4], [4, 1]);
+  const call = { sample: rows, timesteps: Tensor.of([5, 5, 5, 5]), conditioning: { context: rows } };
+  t.deepEqual(
+    [0, 1, 2].map((turn) => [...halfOf(call, turn).conditioning.context.data]),
+    [
+      [1, 2],
+      [3, 4],
+      [1, 2],
+    ],
+  );
+  t.deepEqual(halfOf(call, 1).timesteps.shape, [2]);
 });
 
 test.serial('what cannot fit is refused before any work', async (t) => {
