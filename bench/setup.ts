@@ -62,7 +62,10 @@ export function prepareWorkload(name: string, peers: readonly string[]): string[
     if (existsSync(join(workFolder(name), product))) return;
     run(PYTHON, [packagePath('bench', 'peers', 'prepare.py'), name, model, workFolder(name), what]);
   };
-  if (generated && !existsSync(join(model, 'reference.safetensors'))) {
+  if (generated === 'klein') {
+    if (!existsSync(join(model, 'model_index.json')))
+      run(PYTHON, [packagePath('bench', 'full-size-flux.py'), generated, model]);
+  } else if (generated && !existsSync(join(model, 'reference.safetensors'))) {
     run(PYTHON, [packagePath('bench', 'full-size.py'), join(BENCH_FOLDER, 'models'), '--only', generated]);
   }
   prepare('reference', 'reference.safetensors');

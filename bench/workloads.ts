@@ -115,6 +115,15 @@ export const WORKLOADS: Readonly<Record<string, Workload>> = {
   'sd15-4': picture('sd15', 4, 3),
   'sd15-20': picture('sd15', 20, 1),
   'sd15-tiny-1': { ...picture('sd15-tiny', 1, 3, 'Stable Diffusion 1.5 with a tiny decoder'), forBaseline: 'sd15-1' },
+  klein: {
+    title: 'FLUX.2-klein-4B, 512 pixels, one step (batch 1), random weights',
+    ...generated('klein'),
+    part: 'transformer',
+    ours: FAST,
+    peers: ['pytorch-bf16', 'openvino-bf16', 'openvino-int8', 'sdcpp-q4_0', 'sdcpp-q8_0'],
+    rounds: 3,
+    runs: 1,
+  },
   'sdxl-1': {
     ...picture('sdxl', 1, 3, 'SDXL-Turbo'),
     peers: ['openvino-bf16', 'openvino-int8', 'sdcpp-q4_0', 'sdcpp-q8_0'],

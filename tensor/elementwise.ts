@@ -91,6 +91,11 @@ export function binaryInto(out: Tensor, op: BinaryOp | 'less', a: Tensor, b: Ten
   return run(op, 'none', out, a.expand(out.shape), b.expand(out.shape));
 }
 
+/** `gated`, likewise. */
+export function gatedInto(out: Tensor, activation: Activation, gate: Tensor, value: Tensor): Tensor {
+  return run('gate', activation, out, gate, value);
+}
+
 /** The activation's derivative at `x`, times `gradient`. */
 export function activationGradient(activation: Activation, x: Tensor, gradient: Tensor): Tensor {
   return run('slope', activation, emptyLike(x), x, gradient);

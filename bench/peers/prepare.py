@@ -39,6 +39,10 @@ def write_reference(workload: Workload) -> None:
         arrays = {name: stored[name] for name in ("ids", "pooled", "size") if name in stored}
         arrays |= {"sample": noise(1, *stored["sample"].shape[1:])} | write_schedule(workload)
         arrays["output"] = Painter(workload, "openvino-fp32", 0).draw(arrays)
+    elif workload.name == "klein":
+        import klein
+
+        arrays = klein.reference(workload.model)
     elif workload.name == "faces64":
         arrays = {"sample": noise(1, 3, 64, 64), "timesteps": np.array([200.0])}
         arrays["output"] = onnx_network(float_onnx(workload), 0)(workload.feeds(arrays))
@@ -182,6 +186,11 @@ def sdcpp(workload: Workload, folder: Path) -> None:
     """It quantizes as it loads, but knows the text encoder only by the names that transformers 4 gave its weights."""
     import safetensors.torch
 
+    if workload.name == "klein":
+        import klein
+
+        klein.write_for_sdcpp(workload.model, folder)
+        return
     for part in ("unet", "vae"):
         (folder / part).symlink_to((workload.model / part).resolve())
     for encoder in workload.model.glob("text_encoder*"):

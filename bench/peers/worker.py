@@ -20,6 +20,7 @@ from workloads import IMAGES, Arrays, Workload
 
 BATCH_SIZES = (10, 25, 50, 100, 250)
 TRIAL_IMAGES = 500
+KLEIN_FILES = {"diffusion_model_path": "klein-Q4_0.gguf", "llm_path": "qwen3-Q4_0.gguf", "vae_path": "vae.safetensors"}
 REPLIES = 3  # The libraries print to stdout, so replies have a descriptor of their own.
 
 Result = dict[str, float | str]
@@ -80,7 +81,9 @@ def sdcpp_job(workload: Workload, weights: str, threads: int) -> Callable[[], Re
 
     # Its direct convolution was no faster than this, its default, and its flash attention much slower.
     options = {"wtype": weights, "n_threads": threads}
-    model = StableDiffusion(str(workload.folder / "sdcpp"), verbose=False, vae_decode_only=True, **options)
+    files = KLEIN_FILES if workload.name == "klein" else {"model_path": ""}
+    options |= {option: str(workload.folder / "sdcpp" / name) for option, name in files.items()}
+    model = StableDiffusion(verbose=False, vae_decode_only=True, **options)
     if workload.picture_steps:
         picture = {"cfg_scale": 1, "sample_steps": workload.picture_steps, "sample_method": "euler"}
         return lambda: {"seconds": timed(lambda: model.generate_image("a fox", width=512, height=512, **picture))[0]}

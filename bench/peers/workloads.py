@@ -17,6 +17,7 @@ INPUTS = {
     "dit-xl": ["sample", "timesteps", "labels"],
     "fashion-dit": ["sample", "timesteps", "labels"],
     "faces64": ["sample", "timesteps"],
+    "klein": ["sample", "timesteps", "context"],
     "sd15": ["sample", "timesteps", "context"],
     "sd15-text": ["ids"],
     "sd15-vae": ["latents"],
@@ -94,6 +95,10 @@ class Workload:
             from transformers import CLIPTextModel
 
             return TextEncoder(CLIPTextModel.from_pretrained(self.model / "text_encoder")).eval()
+        if self.name == "klein":
+            from klein import Klein
+
+            return Klein(self.model)
         if self.name.endswith("-vae"):
             kind = diffusers.AutoencoderTiny if "tiny" in self.name else diffusers.AutoencoderKL
             return Decoder(kind.from_pretrained(self.model / "vae")).eval()

@@ -1,6 +1,8 @@
-import { type Activation, gated } from '../../tensor/elementwise.js';
+import { type Activation, copyInto, gated, gatedInto } from '../../tensor/elementwise.js';
+import { concat } from '../../tensor/layout.js';
 import { scope } from '../../tensor/memory.js';
-import type { Tensor } from '../../tensor/tensor.js';
+import { Tensor } from '../../tensor/tensor.js';
+import { listener } from '../../tensor/trace.js';
 import type { Layer } from '../layer.js';
 import type { Parameters } from '../parameters.js';
 import type { BranchForward } from './skippable.js';
@@ -13,9 +15,19 @@ export function geluFeedForward(parameters: Parameters, width: number, activatio
 }
 
 /** SwiGLU (Shazeer, 2020), of gates and then values side by side. */
-export function swiglu(both: Tensor): Tensor {
+function swiglu(both: Tensor): Tensor {
   const [gate, value] = both.chunk(2);
   return gated('silu', gate, value);
+}
+
+/** The channels of `first`, then the SwiGLU of `both`, which is written straight into its place. */
+export function besideSwiglu(first: Tensor, both: Tensor): Tensor {
+  if (listener) return concat([first, swiglu(both)], -1);
+  const [[gate, value], width] = [both.chunk(2), first.length(-1)];
+  const out = Tensor.empty(first.shape.with(-1, width + gate.length(-1)));
+  copyInto(out.narrow(-1, 0, width), first);
+  gatedInto(out.narrow(-1, width, gate.length(-1)), 'silu', gate, value);
+  return out;
 }
 
 export function swigluFeedForward(expand: Layer, contract: Layer): BranchForward {

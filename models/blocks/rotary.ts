@@ -1,9 +1,13 @@
 // Rotary positions (Su et al., 2021) along several axes, each of which turns its own share of a head.
-import { binary } from '../../tensor/elementwise.js';
+import { binary, copyInto } from '../../tensor/elementwise.js';
 import { dense, reshape } from '../../tensor/layout.js';
 import { scope } from '../../tensor/memory.js';
 import { rmsNorm } from '../../tensor/rms-norm.js';
 import { type Shape, sizeOf, Tensor } from '../../tensor/tensor.js';
+import { listener } from '../../tensor/trace.js';
+
+/** Normalizing and turning take seven passes, so they go over pieces of this many values, which stay in cache. */
+const PIECE = 2 ** 17;
 
 export interface RotaryAxes {
   /** How many of a head's pairs of channels each axis turns. */
@@ -75,6 +79,18 @@ export class Rotary {
 
   /** Normalizes each head first. `pairs` says where the two members of a pair lie in `x` and in the gain. */
   turnHeads(x: Tensor, norm: HeadNorm | undefined, pairs: 'adjacent' | 'split'): Tensor {
+    const [tokens, atOnce] = [x.length(1), Math.ceil((PIECE * x.length(1)) / x.size)];
+    if (listener || tokens <= atOnce) return this.turnAll(x, norm, pairs);
+    const out = Tensor.empty(x.shape);
+    for (let first = 0; first < tokens; first += atOnce) {
+      const count = Math.min(atOnce, tokens - first);
+      const [from, to] = [x, out].map((whole) => whole.narrow(1, first, count));
+      scope(() => copyInto(to, this.narrow(first, count).turnAll(from, norm, pairs)));
+    }
+    return out;
+  }
+
+  private turnAll(x: Tensor, norm: HeadNorm | undefined, pairs: 'adjacent' | 'split'): Tensor {
     const headSize = 2 * this.ofFirst.length(-1);
     const split = (values: Tensor): Tensor => (pairs === 'split' ? values : splitPairs(values, headSize));
     return scope(() => {

@@ -14,7 +14,8 @@ const TOKENS = 512;
 
 export async function openT5Tokenizer({ tokenizer_2 }: Components): Promise<Tokenizer> {
   const { loadT5Tokenizer } = await import('../../formats/tokenizers/t5.js');
-  return loadT5Tokenizer(tokenizer_2.origin, TOKENS, { clean: (text) => text, pads: true });
+  // JavaScript alone does not count the next-line character as a space.
+  return loadT5Tokenizer(tokenizer_2.origin, TOKENS, { clean: (text) => text.replaceAll('\x85', ' '), pads: true });
 }
 
 /** As in diffusers' FluxPipeline: CLIP's pooled output, and the states of T5, which attends to its padding too. */

@@ -6,6 +6,7 @@ import { binary } from '../../tensor/elementwise.js';
 import { channelsLast, concat } from '../../tensor/layout.js';
 import { chain, scope } from '../../tensor/memory.js';
 import type { Tensor } from '../../tensor/tensor.js';
+import { geluFeedForward } from '../blocks/feed-forward.js';
 import {
   AFTER_SILU,
   DoubleStreamBlock,
@@ -16,7 +17,7 @@ import {
   singleStreamAttention,
 } from '../blocks/joint.js';
 import { foldPatches, unfoldPatches } from '../blocks/patches.js';
-import { type BranchForward, SkippableModule } from '../blocks/skippable.js';
+import { SkippableModule } from '../blocks/skippable.js';
 import { TimeEmbedding } from '../blocks/time-embedding.js';
 import { onceForBatch } from '../call.js';
 import { type ConditioningInputs, textInputs } from '../conditioning.js';
@@ -57,19 +58,12 @@ interface Block {
   forward(x: Tensor, condition: Tensor): Tensor;
 }
 
-function feedForward(parameters: Parameters, width: number): BranchForward {
-  const expand = parameters.linear('net.0.proj', width, WIDENING * width, { role: 'feed-forward' });
-  const contract = parameters.linear('net.2', WIDENING * width, width, { role: 'feed-forward' });
-  return (x, { before, after }) =>
-    contract.forward(expand.forward(x, { before }), { before: { activation: 'geluTanh' }, after });
-}
-
 function doubleStreamBlock(parameters: Parameters, style: JointStyle): Block {
   const { width } = style;
   const modulations = ['norm1_context', 'norm1'].map((name) =>
     parameters.linear(`${name}.linear`, width, 6 * width, { role: 'modulation' }),
   );
-  const block = new DoubleStreamBlock(parameters, style, (own) => feedForward(own, width));
+  const block = new DoubleStreamBlock(parameters, style, (own) => geluFeedForward(own, width, 'geluTanh'));
   return {
     branches: block.branches,
     forward: (x, condition) =>

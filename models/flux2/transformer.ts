@@ -1,10 +1,10 @@
 // The transformer of FLUX.2 (Black Forest Labs, 2025), as diffusers' Flux2Transformer2DModel.
 import { z } from 'zod';
 import { configName } from '../../formats/weights/source.js';
-import { channelsLast, concat } from '../../tensor/layout.js';
+import { channelsLast } from '../../tensor/layout.js';
 import { chain, scope } from '../../tensor/memory.js';
 import type { Tensor } from '../../tensor/tensor.js';
-import { swiglu, swigluFeedForward } from '../blocks/feed-forward.js';
+import { besideSwiglu, swigluFeedForward } from '../blocks/feed-forward.js';
 import {
   AFTER_SILU,
   DoubleStreamBlock,
@@ -69,7 +69,7 @@ function singleStreamBlock(parameters: Parameters, style: JointStyle, hidden: nu
   return new SkippableModule(`${parameters.prefix}attn`, width, (x, { before, after }) => {
     const both = scope(() => {
       const wide = expand.forward(x, { before });
-      return concat([attend(wide.narrow(-1, 0, 3 * width)), swiglu(wide.narrow(-1, 3 * width, 2 * hidden))], -1);
+      return besideSwiglu(attend(wide.narrow(-1, 0, 3 * width)), wide.narrow(-1, 3 * width, 2 * hidden));
     });
     return contract.forward(both, { after });
   });

@@ -9,6 +9,8 @@ import numpy as np
 import torch
 import transformers
 from clip_vocabulary import VOCABULARY, write_tokenizer
+from diffusers.pipelines.flux.pipeline_flux import calculate_shift
+from diffusers.pipelines.flux2.pipeline_flux2_klein import compute_empirical_mu
 from random_models import PUBLISHED, Config, random_model, seeded_weight, write_json
 from safetensors.torch import load_file, save_file
 from tiny_pipelines import CAFE, FOX, OUT, save
@@ -140,11 +142,32 @@ def drawer(name: str, pipeline: diffusers.DiffusionPipeline) -> Callable[..., No
     return draw
 
 
+def write_schedules() -> None:
+    unipc = diffusers.UniPCMultistepScheduler(use_flow_sigmas=True, prediction_type="flow_prediction")
+    cases = []
+    for scheduler in (Euler(), Euler(time_shift_type="linear"), unipc):
+        scheduler.register_to_config(use_dynamic_shifting=True)
+        config = dict(scheduler.config) | {"_class_name": type(scheduler).__name__, "_use_default_values": []}
+        for tokens, steps in ((1024, 4), (4096, 7), (4608, 3)):
+            for rule, mu in (
+                ("size", calculate_shift(tokens)),
+                ("size-and-steps", compute_empirical_mu(tokens, steps)),
+            ):
+                scheduler.set_timesteps(
+                    steps, mu=mu, sigmas=None if scheduler is unipc else np.linspace(1, 1 / steps, steps)
+                )
+                cases.append(
+                    {"config": config, "shiftsBy": rule, "tokens": tokens, "timesteps": scheduler.timesteps.tolist()}
+                )
+    (OUT / "klein" / "schedules.json").write_text(json.dumps(cases) + "\n")
+
+
 def main() -> None:
     torch.set_num_threads(1)
     wide, tall, dark = {"width": 80, "height": 48}, {"width": 32, "height": 80}, "blurry, dark"
 
     pipeline = stored("klein", klein())
+    write_schedules()
     draw = drawer("klein", pipeline)
     draw("distilled", {}, num_inference_steps=4)
     draw("long", tall | {"prompt": [LONG, "<|endoftext|>"], "steps": 2, "cfgScale": 3}, num_inference_steps=2)
