@@ -187,8 +187,9 @@ function resolvePlan(
       plan = planSampling(scheduler, { ...clean, spacing, schedule });
   }
   if (gates && String(gates.timesteps) !== String(plan.timesteps)) {
+    const sized = scheduler.use_dynamic_shifting ? ', at this size' : '';
     throw new UserError(
-      `The lazy gates work only on the timesteps that they were trained for (${usual} steps of ${sampling.sampler}); train others with --steps and --sampler`,
+      `The lazy gates work only on the timesteps that they were trained for (${usual} steps of ${sampling.sampler}); train others with --steps and --sampler${sized}`,
     );
   }
   return plan;
