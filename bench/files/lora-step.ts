@@ -43,12 +43,12 @@ async function openSteps(lora?: string): Promise<ReturnType<typeof denoise>> {
   return denoise(await nativeEngine(model, await encodePrompts(model, run.prompts, job), job), run, [run.subject(0)]);
 }
 
-const rows = [];
+const rows: { lora: string; loading: number; steps: ReturnType<typeof denoise>; times: number[] }[] = [];
 for (const lora of [undefined, ...loras]) {
   let steps!: ReturnType<typeof denoise>;
   const loading = await secondsOf(async () => (steps = await openSteps(lora)));
   await steps.next();
-  rows.push({ lora: lora ?? 'none', loading, steps, times: [] as number[] });
+  rows.push({ lora: lora ?? 'none', loading, steps, times: [] });
 }
 for (let round = 0; round < rounds; round++)
   for (const { steps, times } of rows) times.push(await secondsOf(() => steps.next()));

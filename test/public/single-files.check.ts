@@ -1,9 +1,6 @@
-// Holds what single files are taken for to the names and shapes of real checkpoints, and to the real configs.
-import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import test from 'ava';
 import { readJson } from '../../formats/files.js';
-import { elementCount, type StoredTensor } from '../../formats/weights/stored-tensor.js';
 import { flux2File } from '../../models/flux2/single-file.js';
 import { loadNetwork } from '../../models/load.js';
 import { findAutoencoder } from '../../models/single-file/autoencoder.js';
@@ -11,27 +8,7 @@ import { findDenoiserIn } from '../../models/single-file/contents.js';
 import { loadTextEncoder } from '../../models/text/load.js';
 import { stableDiffusionFile } from '../../models/unet/single-file.js';
 import { loadVae } from '../../models/vae/load.js';
-import { packagePath } from '../../paths.js';
-import { Job } from '../../pipelines/job.js';
-import { filledFrom, publishedPipeline } from '../../pipelines/loading/single-file.js';
-
-const PUBLIC = process.env.DIFFQUANT_PUBLIC ?? packagePath('..', 'shared', 'public');
-
-function zeros(shape: number[]): StoredTensor {
-  return { dtype: 'F32', shape, bytes: () => new Uint8Array(4 * elementCount(shape)) };
-}
-
-function listed(name: string): Map<string, StoredTensor> {
-  const path = join(PUBLIC, 'keys', name);
-  const shapes = name.endsWith('.json')
-    ? Object.entries((readJson(path) as { state_dict_keys: object }).state_dict_keys)
-    : [...readFileSync(path, 'utf8').matchAll(/^ {4}(\S+): \{shape: (\[.*?\])/gm)].map(([, key, shape]) => [
-        key,
-        JSON.parse(shape),
-      ]);
-  // These mark variants, and the list has every key that any variant may have.
-  return new Map(shapes.flatMap(([key, shape]) => (/^(edm_|v_pred|ztsnr)/.test(key) ? [] : [[key, zeros(shape)]])));
-}
+import { emptyModel, listed, PUBLIC, zeros } from './key-lists.js';
 
 /** `edited` keys are those that the public copy has changed, or that belong to another variant. */
 function assertAgrees(t, ours: object, path: string, edited: string[] = []): void {
@@ -47,9 +24,7 @@ for (const [keys, configs, name] of [
   ['flux-flux.yaml', 'flux', 'FLUX.1-dev'],
 ]) {
   test(`every tensor of ${name} has its place and its shape`, (t) => {
-    const tensors = listed(keys);
-    const file = { path: 'model.safetensors', tensors, denoiser: findDenoiserIn(tensors) };
-    const { denoiser, components, published } = filledFrom(publishedPipeline(file, new Job({})), file);
+    const { denoiser, components, published } = emptyModel(keys);
     t.is(published.name, name);
     // Opening refuses a tensor that is missing, unused or of another shape.
     t.true(loadNetwork(denoiser).network.layers.length > 200);

@@ -87,7 +87,7 @@ def write_sdxl() -> None:
         "output_blocks.1.2.conv": "up_blocks.0.upsamplers.0.conv",
     }
     shapes = dict(layers(pipeline.unet, ""))
-    tensors = kohya("lora_unet_", ((old, shapes[new]) for old, new in originals.items() if new in shapes), 2)
+    tensors = kohya("lora_unet_", ((old, shapes[new]) for old, new in originals.items()), 2)
     tensors |= kohya("lora_te1_", clip_layers(pipeline.text_encoder), 1)
     save_file(tensors | kohya("lora_te2_", clip_layers(pipeline.text_encoder_2), 3), OUT / "sdxl.safetensors")
     widths = {"clip_l": pipeline.text_encoder.config.hidden_size, "clip_g": pipeline.text_encoder_2.config.hidden_size}
