@@ -1,4 +1,5 @@
 import { basename, resolve } from 'node:path';
+import { formatBytes } from '../../eval/report/comparison.js';
 import { fileError } from '../../formats/file-errors.js';
 import { familyOf } from '../../models/families.js';
 import type { Components, DistilledModel, Family, SamplingDefaults } from '../../models/family.js';
@@ -156,7 +157,14 @@ export function recipeOf({ quantization, conversion }: Pick<LoadedDenoiser, 'qua
  * that do not fit the memory stay in their files, and are read for each call.
  */
 export async function prepareLayers(layers: readonly Layer[], task: string, job: Job): Promise<void> {
-  limitFloatWeights(layers, floatAllowance(floatBytesIn(layers)));
+  const bytes = floatBytesIn(layers);
+  const allowance = floatAllowance(bytes);
+  limitFloatWeights(layers, allowance);
+  if (allowance < bytes) {
+    job.warn(
+      `${formatBytes(bytes)} of float weights do not fit the free memory, so some are read again for each step, which is slower; a quantized model needs far less`,
+    );
+  }
   await job.advance(task, 0);
   for (const [index, layer] of layers.entries()) {
     layer.kernel.prepare?.();

@@ -5,7 +5,7 @@ import test from 'ava';
 import { Similarity } from '../../eval/similarity.js';
 import { readSafetensors, writeSafetensors } from '../../formats/weights/safetensors.js';
 import { floatRows, storedArray, toFloat32 } from '../../formats/weights/stored-tensor.js';
-import { inspect, quantize } from '../../index.js';
+import { generate, inspect, quantize } from '../../index.js';
 import { floatBytesIn, Layer, limitFloatWeights } from '../../models/layer.js';
 import { Checkpoint } from '../../models/parameters.js';
 import { packagePath } from '../../paths.js';
@@ -126,7 +126,9 @@ test.serial('a float model that does not fit the memory draws the same picture',
   const options = { model: tinyPipeline('sd1'), prompt: 'a fox', steps: 2 };
   const usual = await draw(options);
   withMemory(t, 1e-5);
-  t.deepEqual(await draw(options), usual);
+  const { images, warnings } = await generate({ ...options, threads: 1 });
+  t.deepEqual(images, usual);
+  t.regex(warnings.join(), /do not fit the free memory/);
 });
 
 test('a large model calibrates on a few short trajectories, unless its recipe says otherwise', (t) => {
