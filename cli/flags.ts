@@ -106,6 +106,7 @@ export function addSamplingFlags(command: Command, defaultCount: string): Comman
     .option('-n, --count <n>', `how many images or clips (default: ${defaultCount})`, parseNumber)
     .option('--class <class>', 'a number or a name (default: each class in turn)')
     .option('-p, --prompt <text>', 'what to draw; repeat it to take turns', collect)
+    .option('--captions <file>', "a prompt on each line, or COCO's captions as JSON (default count: one image each)")
     .option('--negative-prompt <text>', 'what guidance steers away from')
     .option('--weighted-prompts', "read (word:1.3) as a weight, and prompts past CLIP's 77 tokens")
     .option(

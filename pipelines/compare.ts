@@ -27,6 +27,7 @@ import { findQuantized, quantizedFiles, withDenoiser } from './loading/variants.
 import { recipeGiven } from './long-runs/identity.js';
 import { LongRun, type LongRunOptions, type LongRunResult } from './long-runs/long-run.js';
 import type { RangeStore } from './long-runs/range-store.js';
+import { type CaptionOptions, withCaptions } from './sampling/captions.js';
 import { encodePrompts } from './sampling/prompts.js';
 import {
   type CountedOptions,
@@ -51,6 +52,7 @@ const COUNT_WITHOUT_FID = 8;
 export interface CompareOptions
   extends ModelOptions,
     SamplingOptions,
+    CaptionOptions,
     CalibrationOptions,
     FeatureOptions,
     LongRunOptions {
@@ -283,7 +285,7 @@ async function runComparison(
  * killed resumes where it was.
  */
 export async function compare(given: CompareOptions): Promise<CompareResult> {
-  const options = withSettledSeed(given);
+  const options = withSettledSeed(withCaptions(given));
   const job = new Job(options);
   const longRun = new LongRun(options, job);
   checkRequest(options);

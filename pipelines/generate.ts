@@ -9,6 +9,7 @@ import type { Model } from './loading/model.js';
 import { locateModel, type ModelOptions } from './loading/model-files.js';
 import type { GivenParts } from './loading/parts.js';
 import { LongRun, type LongRunOptions, type LongRunResult } from './long-runs/long-run.js';
+import { type CaptionOptions, withCaptions } from './sampling/captions.js';
 import { type EditOptions, readEdit } from './sampling/edit.js';
 import {
   checkCount,
@@ -28,6 +29,7 @@ import { VERSION } from './version.js';
 export interface GenerateOptions
   extends ModelOptions,
     SamplingOptions,
+    CaptionOptions,
     EditOptions,
     WidthOptions,
     BackendOptions,
@@ -164,7 +166,7 @@ interface Drawing {
 }
 
 export function beginDrawing(given: GenerateOptions): Drawing {
-  const options = withSettledSeed(given);
+  const options = withSettledSeed(withCaptions(given));
   const job = new Job(options);
   const longRun = new LongRun(options, job);
   checkRequest(options, longRun);

@@ -45,6 +45,7 @@ const SAMPLING = {
   count: NUMBER,
   class: ['number', 'string'],
   prompt: ['string', 'strings'],
+  captions: STRING,
   negativePrompt: STRING,
   clipSkip: NUMBER,
   weightedPrompts: BOOLEAN,

@@ -17,7 +17,7 @@ export interface PipelineGenerateOptions
     SamplingOptions,
     EditOptions,
     WidthOptions,
-    Pick<GenerateOptions, 'output' | 'profile'> {
+    Pick<GenerateOptions, 'captions' | 'output' | 'profile'> {
   /** Also returns each image as the bytes of a PNG file. */
   readonly png?: boolean;
 }

@@ -12,6 +12,9 @@ import type { Model } from '../loading/model.js';
 /** 1 GiB, which is 128 of Wan's prompts and 4,500 of Stable Diffusion's. Training may go through a list of any length. */
 const MOST_REMEMBERED_VALUES = 2 ** 28;
 
+/** Enough to repay opening the encoder, and few enough that the longest encodings take half a gigabyte. */
+export const PROMPTS_AT_ONCE = 64;
+
 /** A text alone is read in the model's usual way. */
 export type Prompt = string | { readonly text: string; readonly reading?: PromptReading };
 

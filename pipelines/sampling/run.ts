@@ -14,7 +14,7 @@ import { type Model, takesPrompts } from '../loading/model.js';
 import { schedulerAt } from '../loading/scheduler-config.js';
 import { resolveClass } from './classes.js';
 import { type Edit, type EditRequest, planEdit, sizeFor, sizeWarnings } from './edit.js';
-import type { Prompt } from './prompts.js';
+import { PROMPTS_AT_ONCE, type Prompt } from './prompts.js';
 import { promptHints, resolveReading } from './reading.js';
 import { type Seed, type SeedRecord, seedsFrom } from './seed.js';
 import { resolveWeightBits, type WidthOptions } from './weight-bits.js';
@@ -104,7 +104,7 @@ export interface Run extends Procedure {
   readonly fps?: number;
   /** Present if pictures are scaled and cropped to this size after they are drawn. */
   readonly fitted?: PixelSize;
-  /** Every prompt that the run needs. */
+  /** The negative prompt, and those of the first images. Sampling encodes the rest of a long list as it goes. */
   readonly prompts: readonly Prompt[];
   /** What is allowed, but probably not what was meant. */
   readonly warnings: readonly string[];
@@ -252,7 +252,7 @@ export function planRun(model: Model, given: CountedOptions, madeFor: MadeFor = 
     // Weighted prompts may differ in length, and one's last bits would then depend on its neighbours.
     batch: Math.min(weighing && prompts.length > 1 ? 1 : count, checkWhole('The batch size', batch, 1, LARGEST_BATCH)),
     prompts: prompts
-      .slice(0, count)
+      .slice(0, Math.min(count, PROMPTS_AT_ONCE))
       .map((text): Prompt => ({ text, reading }))
       .concat(cfgScale === 1 ? [] : negative.map((text) => ({ text, reading: weighing }))),
     subject: (index) => ({

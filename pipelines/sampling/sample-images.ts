@@ -20,7 +20,14 @@ import type { Job } from '../job.js';
 import { type PixelSize, pixelSize } from '../loading/latent-shape.js';
 import { type Model, type NativeModel, prepareLayers } from '../loading/model.js';
 import { beginEdit } from './edit-latents.js';
-import { type EncodedPrompts, promptKey } from './prompts.js';
+import {
+  type EncodedPrompts,
+  encodePrompts,
+  openPromptEncoder,
+  PROMPTS_AT_ONCE,
+  type Prompt,
+  promptKey,
+} from './prompts.js';
 import type { Condition, Procedure, Run, SampleSpec } from './run.js';
 
 const WARM_UP_MILLISECONDS = 500;
@@ -216,18 +223,44 @@ function subjectsFrom(run: Run, first: number, end: number = run.count): SampleS
   return Array.from({ length: Math.min(run.batch, end - first) }, (_, at) => run.subject(first + at));
 }
 
-function* batchesOf(run: Run, ranges: readonly Range[]): Generator<SampleSpec[]> {
+/** Each batch, with an engine that knows its prompts. Encodings are large, so a long list's are never all held. */
+async function* batchesOf(
+  engine: Engine,
+  run: Run,
+  ranges: readonly Range[],
+  job: Job,
+): AsyncGenerator<[SampleSpec[], Engine]> {
+  const lacking = (subjects: readonly SampleSpec[], { encoded }: Engine): Prompt[] =>
+    subjects
+      .flatMap(({ prompt: text }) => (text === undefined ? [] : { text, reading: run.reading }))
+      .filter((prompt) => !encoded.has(promptKey(prompt)));
+  let knowing = engine;
   for (const { first, end } of ranges) {
-    for (let at = first; at < end; at += run.batch) yield subjectsFrom(run, at, end);
+    for (let at = first; at < end; at += run.batch) {
+      const subjects = subjectsFrom(run, at, end);
+      if (lacking(subjects, knowing).length > 0) {
+        const coming = lacking(subjectsFrom({ ...run, batch: Math.max(run.batch, PROMPTS_AT_ONCE) }, at, end), engine);
+        const more = await encodePrompts(engine.model, coming, job, await openPromptEncoder(engine.model));
+        knowing = { ...engine, encoded: new Map([...engine.encoded, ...more]) };
+      }
+      yield [subjects, knowing];
+    }
   }
 }
 
 /** Lets the compiler and the memory pool settle, so that whoever is timed first is not at a disadvantage. */
 export async function warmUp(engine: Engine, run: Run, job: Job): Promise<void> {
   const began = performance.now();
-  for await (const _ of denoise(engine, run, subjectsFrom(run, 0))) {
-    await job.pause();
-    if (performance.now() - began > WARM_UP_MILLISECONDS) return;
+  for await (const [subjects, knowing] of batchesOf(
+    engine,
+    run,
+    [{ first: 0, end: Math.min(run.batch, run.count) }],
+    job,
+  )) {
+    for await (const _ of denoise(knowing, run, subjects)) {
+      await job.pause();
+      if (performance.now() - began > WARM_UP_MILLISECONDS) return;
+    }
   }
 }
 
@@ -245,10 +278,10 @@ export async function sampleImages(
   const steps = run.plan.steps - (run.edit?.skipped ?? 0);
   let [done, total] = [0, 0];
   await job.advance(task, 0);
-  for (const subjects of batchesOf(run, ranges)) {
+  for await (const [subjects, knowing] of batchesOf(engine, run, ranges, job)) {
     const began = performance.now();
     let result: Float32Array = new Float32Array(0);
-    for await (const { fraction, x } of denoise(engine, run, subjects)) {
+    for await (const { fraction, x } of denoise(knowing, run, subjects)) {
       result = x;
       // With a VAE, the last step is not the end of the batch's work.
       const share = vae ? (fraction * steps) / (steps + 1) : fraction;

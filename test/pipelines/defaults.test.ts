@@ -175,3 +175,21 @@ test.serial('a seed of −1 is drawn once, and reported', async (t) => {
   t.deepEqual(first.images, await draw({ ...options, seed: first.seed }));
   await t.throwsAsync(draw({ seed: -1, shard: '1/2' }), refusal(/same seed each time/));
 });
+
+test('each caption of a long file gets the picture that it gets alone', async (t) => {
+  const [model, folder] = [tinyPipeline('sd1'), tempFolder(t)];
+  const lines = Array.from({ length: 70 }, (_, at) => `${'a '.repeat(at)}fox`);
+  const annotations = lines.flatMap((caption, id) =>
+    [caption, 'other'].map((text) => ({ image_id: id, caption: text })),
+  );
+  const [text, coco] = [join(folder, 'captions.txt'), join(folder, 'captions.json')];
+  writeFileSync(text, `${lines.join('\r\n')}\r\n\r\n`);
+  writeFileSync(coco, JSON.stringify({ annotations }));
+  const run = { model, steps: 1, width: 16, height: 16, threads: 1 };
+  const { images } = await generate({ ...run, captions: text, batch: 5 });
+  const alone = await generate({ ...run, prompt: lines[69], seed: 69 });
+  t.is(images.count, 70);
+  t.deepEqual(images.pixels.subarray(69 * alone.images.pixels.length), alone.images.pixels);
+  t.deepEqual((await generate({ ...run, captions: coco, batch: 70 })).images, images);
+  await t.throwsAsync(generate({ ...run, captions: text, prompt: 'a' }), refusal(/not both/));
+});
