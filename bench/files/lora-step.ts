@@ -63,6 +63,8 @@ for (const { lora, steps } of flags.profile ? rows : []) {
   await steps.next();
   console.log(
     lora,
-    stop().map(({ operator, seconds }) => `${operator} ${duration(seconds)}`),
+    stop()
+      .slice(0, 40)
+      .map(({ operator, seconds }) => `${operator} ${duration(seconds)}`),
   );
 }

@@ -6,6 +6,7 @@ import { setTimeout } from 'node:timers/promises';
 import { createServer } from 'node:tls';
 import test, { type ExecutionContext } from 'ava';
 import { type CompareResult, compare, generate, worker } from '../../index.js';
+import { packagePath } from '../../paths.js';
 import { Job } from '../../pipelines/job.js';
 import { parseQueueUrl, tlsFor } from '../../pipelines/long-runs/queue-address.js';
 import { QueueConnection } from '../../pipelines/long-runs/queue-connection.js';
@@ -272,9 +273,13 @@ test.serial('without BullMQ, a queue gets one line that says what to install', a
   });
 });
 
-queueTest('a worker decodes with the VAE that the run swapped in', async (t) => {
+queueTest("a worker has the run's VAE, LoRA and embedding, and weighs its prompt", async (t) => {
   const { queue } = await openQueue(t);
-  const run = { model: tinyPipeline('sd1'), vae: folderOf(t, modelOf('vae-tiny')), prompt: 'a fox', steps: 1 };
+  const [lora, embedding] = ['kohya.safetensors:0.5', 'Sketchy.pt:ink'].map((name) =>
+    packagePath('test', 'fixtures', 'add-ons', name),
+  );
+  const words = { prompt: 'an (ink:1.5) fox', weightedPrompts: true, embedding };
+  const run = { model: tinyPipeline('sd1'), vae: folderOf(t, modelOf('vae-tiny')), lora, ...words, steps: 1 };
   t.teardown(localWorker(queue) as () => Promise<void>);
   t.deepEqual(await draw({ ...run, queue }), await draw(run));
 });
