@@ -129,6 +129,7 @@ const OPTIONS = {
   configure: ['isa', 'threads'],
   alignMemory: ['alignment', 'hugeBytes'],
   discardMemory: ['length'],
+  trimHeap: [],
   instructionSets: [],
 } as const;
 const MOST_OPTIONS = 32;
@@ -269,6 +270,7 @@ export interface Kernels {
 export interface Addon extends Kernels {
   configure(options: Options<'configure'>): void;
   instructionSets(): string[];
+  trimHeap(): void;
   alignMemory(options: Options<'alignMemory'>, bytes: Uint8Array): number;
   discardMemory(options: Options<'discardMemory'>, bytes: Uint8Array): void;
 }

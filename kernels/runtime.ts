@@ -24,6 +24,11 @@ export function instructionSets(): string[] {
   return loaded().instructionSets();
 }
 
+/** Gives memory that has been freed back to the system. */
+export function trimHeap(): void {
+  loaded().trimHeap();
+}
+
 /**
  * Sets how the kernels run from now on. What is left out returns to its default. Results depend on neither.
  * Each JavaScript thread has its own settings and its own pool, which ends with it.

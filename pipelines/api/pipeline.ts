@@ -1,6 +1,7 @@
 import pLimit, { type LimitFunction } from 'p-limit';
 import { UserError } from '../../errors.js';
 import { messageOf, oneLine } from '../../formats/file-errors.js';
+import { trimHeap } from '../../kernels/runtime.js';
 import type { JobOptions } from '../job.js';
 import { checkOptions, definedOptions } from './check-options.js';
 import { ModelThread } from './model-thread.js';
@@ -60,7 +61,7 @@ function pipelineOn(thread: ModelThread, loadedWith: PipelineOptions, warnings: 
     warnings: warnings.map((warning) => withOptionNames(warning, 'loadPipeline', loadedWith)),
     generate: generate as Pipeline['generate'],
     dispose() {
-      disposal ??= queue(() => thread.close());
+      disposal ??= queue(() => thread.close().then(trimHeap));
       return disposal;
     },
   };

@@ -32,7 +32,7 @@ export function trainOnce() {
 export function recordCalls() {
   const [addon, calls] = [native(), []];
   const originals = { ...addon };
-  for (const name of Object.keys(addon).filter((key) => !/configure|instructionSets|alignMemory/.test(key))) {
+  for (const name of Object.keys(addon).filter((key) => !/configure|instructionSets|alignMemory|trimHeap/.test(key))) {
     addon[name] = (...args) => {
       calls.push({ name, args: args.map((arg) => arg?.slice?.() ?? arg) });
       originals[name](...args);

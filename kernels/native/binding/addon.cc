@@ -3,6 +3,9 @@
 #if defined(__linux__)
 #include <sys/mman.h>
 #endif
+#if defined(__GLIBC__)
+#include <malloc.h>
+#endif
 
 #include "../dispatch.h"
 #include "call.h"
@@ -56,6 +59,13 @@ void discardMemory(Call& call) {
 #endif
 }
 
+// glibc keeps what a thread has freed, even after the thread has ended.
+void trimHeap(Call&) {
+#if defined(__GLIBC__)
+  malloc_trim(0);
+#endif
+}
+
 template <void (*kernel)(Call&)>
 napi_value withoutResult(Call& call) {
   kernel(call);
@@ -88,6 +98,7 @@ constexpr Export kExports[] = {
     {"stage", guarded<withoutResult<stage>>},
     {"winograd", guarded<withoutResult<winograd>>},
     {"discardMemory", guarded<withoutResult<discardMemory>>},
+    {"trimHeap", guarded<withoutResult<trimHeap>>},
     {"attention", guarded<withoutResult<attention>>},
     {"map", guarded<withoutResult<map>>},
     {"reduce", guarded<withoutResult<reduce>>},
