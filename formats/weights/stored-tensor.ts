@@ -114,7 +114,18 @@ export function storedFloats(values: Float32Array, shape: readonly number[]): St
 
 /** Rounds to the nearest float16. What is too large for one becomes the largest. */
 export function storedHalves(values: Float32Array, shape: readonly number[]): StoredTensor {
-  return storedArray('F16', Uint16Array.from(values, halfBits), shape);
+  const halves = new Uint16Array(values.length);
+  for (let i = 0; i < values.length; i++) halves[i] = halfBits(values[i]);
+  return storedArray('F16', halves, shape);
+}
+
+/** Likewise for a float32 tensor, as it is read. Any other stays as it is. */
+export function halved(stored: StoredTensor): StoredTensor {
+  if (stored.dtype !== 'F32') return stored;
+  const flat = { ...stored, shape: [elementCount(stored.shape)] };
+  const bytesAt = (offset: number, length: number): Uint8Array =>
+    storedHalves(toFloat32(rowsOf(flat, offset / 2, length / 2)), [length / 2]).bytes();
+  return { dtype: 'F16', shape: stored.shape, bytes: () => bytesAt(0, byteLength(stored) / 2), bytesAt };
 }
 
 export function storedBytes(values: Int8Array | Uint8Array, shape: readonly number[]): StoredTensor {
@@ -215,12 +226,18 @@ const E4M3_VALUES = Float32Array.from({ length: 256 }, (_, bits) => e4m3Value(bi
 /** The upper byte of a float16. */
 const E5M2_VALUES = Float32Array.from({ length: 256 }, (_, bits) => halfValue(bits << 8));
 
+const asFloat = new Float32Array(1);
+const asBits = new Int32Array(asFloat.buffer);
+
 function halfBits(value: number): number {
   if (Number.isNaN(value)) return 0x7e00;
   const magnitude = Math.min(65504, Math.abs(value));
-  const exponent = Math.max(-14, Math.floor(Math.log2(magnitude)));
+  // Reading and writing the exponent's bits is many times as fast as a logarithm and a power.
+  asFloat[0] = magnitude;
+  const exponent = Math.max(-14, (asBits[0] >> 23) - 127);
+  asBits[0] = (127 + 10 - exponent) << 23;
   // The leading 1 of the fraction carries into the exponent, as does a fraction that rounds up to 2.
-  const [steps, nearest] = [magnitude * 2 ** (10 - exponent), Math.round(magnitude * 2 ** (10 - exponent))];
+  const [steps, nearest] = [magnitude * asFloat[0], Math.round(magnitude * asFloat[0])];
   return (value < 0 ? 0x8000 : 0) + ((exponent + 14) << 10) + (nearest - steps === 0.5 ? nearest & ~1 : nearest);
 }
 

@@ -44,6 +44,8 @@ export interface TextEncoder {
   readonly pooling?: Pooling;
 }
 
+export const WORD_TABLE = /\b(token_embedding|embed_tokens|shared)\.weight$/;
+
 /** Gives a function that reads only the rows that it is asked for: a published model's table can take gigabytes. */
 export function wordTable(checkpoint: Checkpoint, key: string, words: number, width: number): (texts: Texts) => Tensor {
   // A missing table is reported by `finish`, before anything runs.

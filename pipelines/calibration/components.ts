@@ -23,7 +23,13 @@ import { lasting } from '../../tensor/layout.js';
 import { chain, dropIdleMemory, scope } from '../../tensor/memory.js';
 import { Tensor } from '../../tensor/tensor.js';
 import type { Job } from '../job.js';
-import { componentsOf, type ModelComponent, openComponent, saveRemainder } from '../loading/components.js';
+import {
+  componentsOf,
+  floatRemainder,
+  type ModelComponent,
+  openComponent,
+  saveRemainder,
+} from '../loading/components.js';
 import { fileIdentities } from '../loading/file-identity.js';
 import type { Model } from '../loading/model.js';
 import { cropped, decoderHolds, FEW_STEPS, JUDGED_SIDE, MEASURED_SIDE } from './component-checks.js';
@@ -121,7 +127,7 @@ async function textsFor(
 
 function asSource(float: Chosen, quantization: Quantization, encodes?: boolean): QuantizedComponent {
   return {
-    ...quantizedSource(float.source, () => quantization),
+    ...quantizedSource(floatRemainder(float), () => quantization),
     async save(folder) {
       await saveRemainder(folder, float, quantization, encodes);
       writeQuantization(folder, quantization);

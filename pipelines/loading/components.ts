@@ -1,8 +1,9 @@
 // A model's networks besides its denoiser.
+import { halved } from '../../formats/weights/stored-tensor.js';
 import type { Component, ComponentSource } from '../../models/component.js';
 import type { Family } from '../../models/family.js';
 import type { Layer } from '../../models/layer.js';
-import type { EncoderUse } from '../../models/text/encoder.js';
+import { type EncoderUse, WORD_TABLE } from '../../models/text/encoder.js';
 import { loadTextEncoder } from '../../models/text/load.js';
 import { loadVae } from '../../models/vae/load.js';
 import { decoderLayers, ENCODER_PARTS } from '../../models/vae/vae.js';
@@ -35,6 +36,17 @@ export function openComponent({ source, role, use }: ModelComponent): { whole: C
   return { whole, layers: role === 'decoder' ? decoderLayers(whole) : whole.layers };
 }
 
+/**
+ * What stays in float beside a quantized component's layers. In float32, a word table and a VAE's encoder would be a
+ * third of Stable Diffusion's folder, and float16 adds nothing to the error of 8-bit layers.
+ */
+export function floatRemainder({ source, role }: ModelComponent): ComponentSource {
+  const bulky = role === 'decoder' ? ENCODER_PARTS : WORD_TABLE;
+  const tensors: ComponentSource['tensors'] = () =>
+    new Map([...source.tensors()].map(([key, stored]) => [key, bulky.test(key) ? halved(stored) : stored]));
+  return { ...source, tensors };
+}
+
 /** Writes what a quantization leaves of a float component. A VAE keeps its encoder only if its model `encodes`. */
 export function saveRemainder(
   folder: string,
@@ -42,7 +54,7 @@ export function saveRemainder(
   quantization: Quantization,
   encodes = false,
 ): Promise<void> {
-  const { whole, layers } = openComponent(float);
+  const { whole, layers } = openComponent({ ...float, source: floatRemainder(float) });
   const replaced = layers.filter(({ name }) => quantization.layers.has(name));
   return whole.saveRemainder(folder, replaced, float.role === 'decoder' && !encodes ? ENCODER_PARTS : undefined);
 }

@@ -92,6 +92,8 @@ for (const [name, optionsOf] of Object.entries(MODELS)) {
         ([key, { shape }]) => !key.startsWith('encoder.') && shape.length > 3 && shape.at(-1) > 1,
       );
       t.is(filters.length, name === 'vae' ? 2 : 0, 'only the first and last convolutions keep their weights');
+      const bulky = kept.filter(([key]) => /^encoder\.conv_in|token_embedding|^shared/.test(key));
+      t.false(bulky.some(([, { dtype }]) => dtype === 'F32'));
       t.false(layers.some((layer) => layer.quantized && kept.some(([key]) => key === `${layer.name}.weight`)));
     }
   });
@@ -126,7 +128,9 @@ test.serial("an ONNX graph's attention is rounded too, and training sees attenti
   const passes = [{ method: 'rtn' }, { method: 'distill' }];
   const recipe = { ...BYTES, passes, attentionBits: 8, sampling: { steps: 2 }, training: { iterations: 1, batch: 1 } };
   let trained = '';
-  const rounded = await attentionCalls(async () => (trained = await saved(t, { model: tinyPipeline('dit'), check: false }, recipe)));
+  const rounded = await attentionCalls(
+    async () => (trained = await saved(t, { model: tinyPipeline('dit'), check: false }, recipe)),
+  );
   t.deepEqual([...new Set(rounded)], [false]);
   t.like(await inspect({ model: trained }), { attentionBits: 8 });
 });
