@@ -3,6 +3,7 @@ import { join } from 'node:path';
 import { readSafetensors } from '../formats/weights/safetensors.js';
 import { toFloat32 } from '../formats/weights/stored-tensor.js';
 import type { Conditioning } from '../models/conditioning.js';
+import { limitFloatWeights } from '../models/layer.js';
 import { loadNetwork } from '../models/load.js';
 import { encode } from '../models/text/encoder.js';
 import { loadTextEncoder } from '../models/text/load.js';
@@ -43,9 +44,12 @@ if (pooled) {
 } else if (ids)
   check('text encoder', () => encode(loadTextEncoder(join(folder, 'text_encoder')), [[...ids.data]]), context);
 const denoiser = join(folder, ids ? 'unet' : 'transformer');
+const { network } = loadNetwork(denoiser);
+// One pass uses each weight once.
+limitFloatWeights(network.layers, 0);
 check(
   'denoiser',
-  () => loadNetwork(denoiser).network.forward({ sample, timesteps, conditioning: { labels, context, pooled, size } }),
+  () => network.forward({ sample, timesteps, conditioning: { labels, context, pooled, size } }),
   output,
 );
 check('VAE decode', () => loadVae(join(folder, 'vae')).decode(latents), images);

@@ -3,12 +3,12 @@ import { UserError } from '../../errors.js';
 import { rowsOf, type StoredTensor, toFloat32 } from '../../formats/weights/stored-tensor.js';
 import { chain } from '../../tensor/memory.js';
 import { Tensor } from '../../tensor/tensor.js';
-import { concatenated } from '../../tensor/values.js';
+import { concatenated, sumOf } from '../../tensor/values.js';
 import { evaluateIn } from '../evaluate.js';
-import { type Layer, weightsIn } from '../layer.js';
+import { FloatKernel, type Layer, weightsIn } from '../layer.js';
 import type { Checkpoint } from '../parameters.js';
 
-/** 2 GiB in float32. Wan's encoder has nine times as many. */
+/** 2 GiB in float32. Wan's encoder has nine times as many. SDXL's second has more too, until it is quantized. */
 const MOST_HELD_WEIGHTS = 2 ** 29;
 
 /** Each text's token ids. With `padding`, so many of the last are hidden from attention. */
@@ -77,7 +77,9 @@ export async function encodeInSteps(
   mostHeldWeights = MOST_HELD_WEIGHTS,
 ): Promise<Float32Array[]> {
   const lengths = texts.map((ids) => ids.length);
-  const isLarge = weightsIn(encoder.layers) > mostHeldWeights;
+  // A quantized weight is held in at most a byte.
+  const share = ({ kernel }: Layer): number => (kernel instanceof FloatKernel ? 1 : 1 / 4);
+  const isLarge = sumOf(encoder.layers, (layer) => share(layer) * weightsIn([layer])) > mostHeldWeights;
   let x = encoder.embed(texts);
   for (const step of encoder.steps) {
     x = Tensor.of(
