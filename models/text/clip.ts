@@ -76,7 +76,8 @@ class Block implements EncoderStep {
 
 /** The state at the end marker. The projection meets one row a prompt, so it stays in float and is read for each use. */
 function clipPooling(checkpoint: Checkpoint, width: number, endId: number): Pooling {
-  const projectedWidth = checkpoint.stored.get(PROJECTION)?.shape[0];
+  const [rows, columns] = checkpoint.stored.get(PROJECTION)?.shape ?? [];
+  const projectedWidth = columns === width ? rows : undefined;
   const projection = projectedWidth && checkpoint.take(PROJECTION, [projectedWidth, width]);
   return {
     projectedWidth,

@@ -103,10 +103,12 @@ export function tradeDown(
     if (!slow && totalOf(chosen).bytes <= trade.maxBytes) return { chosen, steps };
     const moves = chosen.flatMap((choice, layer) => {
       const lower = menus[layer].filter((other) => bitsOf(other) < bitsOf(choice));
-      // At its fewest bits, a layer can still save the multipliers of its groups.
+      // At its fewest bits, a layer can still save the multipliers of its groups. A tiny layer may be smallest
+      // with more bits, but going back up to those would never end.
+      const same = menus[layer].filter((other) => bitsOf(other) === bitsOf(choice));
       const next = lower.length
         ? nearest(lower, bitsOf(choice), choice.precision?.groupSize ?? TIERS[1].group)
-        : leastBy([choice, ...menus[layer]], ({ bytes }) => bytes);
+        : leastBy([choice, ...same], ({ bytes }) => bytes);
       const saved = slow
         ? now - trade.seconds(layers - choice.seconds + next.seconds, steps)
         : choice.bytes - next.bytes;

@@ -1,7 +1,7 @@
 import test from 'ava';
 import fc from 'fast-check';
 import { allocate, totalOf } from '../../quant/planning/allocation.js';
-import { evolve, startByTiers, tradeDown } from '../../quant/planning/paper-search.js';
+import { evolve, startByTiers, tradeDown, tradeDown } from '../../quant/planning/paper-search.js';
 import { blendScores, describeRows, pcaScore } from '../../quant/planning/pca-score.js';
 import { prunedByDrift, strided } from '../../quant/planning/schedules.js';
 import { between, forAll } from '../numbers.js';
@@ -110,4 +110,17 @@ test('evolution lowers the drift within the size, and leaves the highest scores 
   t.true(errorOf(evolved) < 0.7 * errorOf(start));
   t.true(totalOf(evolved).bytes <= 60);
   t.is(evolved[9], start[9]);
+});
+
+test('trading down gives up where a tiny layer is smallest in float, and the budget is smaller still', (t) => {
+  let turns = 0;
+  const menu = [
+    { bytes: 10, seconds: 1 },
+    { precision: { weightBits: 4, groupSize: 32 }, bytes: 12, seconds: 1 },
+  ];
+  const seconds = (): number => {
+    if (++turns > 100) throw new Error('it goes round in circles');
+    return 1;
+  };
+  t.is(tradeDown([menu], [1], [menu[0]], { maxBytes: 5, steps: 1, droppable: [], maxSeconds: 9, seconds }), undefined);
 });

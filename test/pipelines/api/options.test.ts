@@ -15,7 +15,7 @@ const DDPM = { model: tinyPipeline('ddpm'), sampler: 'ddim', steps: 1, threads: 
 test('every flag is a listed option, and is reworded as one', (t) => {
   for (const command of buildProgram().commands) {
     const name = command.name().replace('export', 'exportOnnx') as FunctionName;
-    for (const flag of command.options.filter(({ long, negate }) => long !== '--json' && !negate)) {
+    for (const flag of command.options.filter(({ long, negate, hidden }) => long !== '--json' && !negate && !hidden)) {
       const [, option] = /^give `(\w+)`, then$/.exec(withOptionNames(`give ${flag.long}, then`, name, {})) ?? [];
       t.true(takesOption(name, option) && option.startsWith(flag.attributeName()), `${name} ${flag.long}`);
     }
