@@ -232,3 +232,10 @@ export function discardPages({ data: { buffer, byteOffset, byteLength } }: Holde
 export function dropIdleMemory(): void {
   dropIdleBlocks(() => true);
 }
+
+/** Likewise if they take more than `most` bytes, for work that changes shape too often to do it each time. */
+export function limitIdleMemory(most: number): void {
+  let idle = 0;
+  for (const [bytes, { length }] of freeBlocks) idle += bytes * length;
+  if (idle > most) dropIdleMemory();
+}

@@ -14,7 +14,15 @@ import { type ChannelRange, InputMoments } from '../calibration/hessian.js';
 import { forInputs, forWeights, type InputTransform } from '../layer/input-transform.js';
 import type { Observation } from '../method.js';
 import { addEffects, type Batch, type LayerCall, randomSigns, rowsIn } from './probe.js';
-import { balancingDivisors, channelEnergies, rotationOf, sampledChannels, transformsOf } from './transforms.js';
+import {
+  addTo,
+  balancingDivisors,
+  channelEnergies,
+  rotationOf,
+  sampledChannels,
+  transformsOf,
+  weightEnergies,
+} from './transforms.js';
 
 /** Random sums of a layer's outputs whose weight gradients are kept: in all, and at least for each trajectory. */
 const [MIXTURES, FEWEST_MIXTURES] = [16, 4];
@@ -36,8 +44,8 @@ interface SampledOutput {
 }
 
 /** Picks outputs in proportion to the harm that they can do, at even strides through its running sum. */
-function sampleOutputs(weight: Tensor, gradientEnergies: Float32Array): SampledOutput[] {
-  const harms = channelEnergies(weight.permute([1, 0])).map((size, row) => size * gradientEnergies[row]);
+function sampleOutputs(weight: Tensor, sizes: Float32Array, gradientEnergies: Float32Array): SampledOutput[] {
+  const harms = sizes.map((size, row) => size * gradientEnergies[row]);
   const stride = harms.reduce((sum, harm) => sum + harm, 0) / SAMPLED_OUTPUTS;
   let passed = 0.5;
   return Array.from(harms).flatMap((harm, row) => {
@@ -45,10 +53,6 @@ function sampleOutputs(weight: Tensor, gradientEnergies: Float32Array): SampledO
     passed += harm / stride;
     return hits > 0 ? { row, weights: toArray(weight.narrow(0, row, 1)), standsFor: (hits * stride) / harm } : [];
   });
-}
-
-function addTo(sums: Float32Array, values: Float32Array): void {
-  for (let at = 0; at < sums.length; at++) sums[at] += values[at];
 }
 
 /** What the inputs that calibration sees are like. */
@@ -112,12 +116,13 @@ export class EffectSketch {
 
   add(call: LayerCall): void {
     const { definition, batch } = this;
-    if (this.transforms.length === 0) {
-      this.transforms = transformsOf(definition, balancingDivisors(this.inputs.energies, call.weight));
+    addTo(this.outputEnergies, channelEnergies(call.outputGradient));
+    if (this.outputs.length === 0) {
+      const { outputs, columns } = weightEnergies(call.weight, definition.inputs);
+      this.outputs = sampleOutputs(call.weight, outputs, this.outputEnergies);
+      this.transforms = transformsOf(definition, balancingDivisors(this.inputs.energies, columns));
       this.effects = this.transforms.map(() => new Float32Array(batch.count * definition.inputs));
     }
-    addTo(this.outputEnergies, channelEnergies(call.outputGradient));
-    if (this.outputs.length === 0) this.outputs = sampleOutputs(call.weight, this.outputEnergies);
     scope(() => this.addWeightGradients(call));
     const { simulate } = dynamicQuantizer({ definition, bits: this.activationBits });
     for (const [index, transform] of this.transforms.entries()) {

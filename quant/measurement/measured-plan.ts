@@ -126,7 +126,9 @@ export async function measuredPlan(context: QuantizationContext, plan: RecipePla
   if (!context.recipe.measure || measurable.length === 0 || storesDifferences(context.recipe)) return plan;
   let decisions = kept(context);
   if (!decisions) {
-    decisions = await withFloatLimit(context.network.layers, context.limits.weights, () => decide(context, measurable));
+    // The tape takes the place of a large network's weights.
+    const held = context.limits.weights < Infinity ? 0 : Infinity;
+    decisions = await withFloatLimit(context.network.layers, held, () => decide(context, measurable));
     keep(context, decisions);
     dropIdleMemory();
     await context.report({ stage: 'measuring', fraction: 1 });

@@ -10,7 +10,7 @@ import { once } from '../../tensor/gradients/flow.js';
 import { inputGradient } from '../../tensor/gradients/product.js';
 import { type GradientOptions, gradientsOf } from '../../tensor/gradients/tape.js';
 import { concat, dense, lasting, reshape } from '../../tensor/layout.js';
-import { scope } from '../../tensor/memory.js';
+import { limitIdleMemory, scope } from '../../tensor/memory.js';
 import { applyPrologue } from '../../tensor/prologue.js';
 import { Generator } from '../../tensor/random.js';
 import { reduce, total } from '../../tensor/reduction.js';
@@ -21,6 +21,7 @@ import { weightMatrix } from '../layer/simulated-kernel.js';
 import { samplerStep } from './sampler-step.js';
 
 const BLOCK_BYTES = 2 ** 28;
+const MOST_IDLE_BYTES = 2 ** 29;
 
 /** One call of a layer, on the way back. The gradients are those of its product alone. */
 export interface LayerCall {
@@ -74,10 +75,16 @@ function probedKernel({ definition, kernel }: Layer, anchor: Tensor, visit?: (ca
     forward(x, { before, after = {} }) {
       const product = custom({
         inputs: [applyPrologue(x, before), anchor],
-        compute: ([input]) => scope(() => kernel.forward(input, {})),
+        compute([input]) {
+          limitIdleMemory(MOST_IDLE_BYTES);
+          return scope(() => kernel.forward(input, {}));
+        },
         backward([input], { gradient, give }) {
+          limitIdleMemory(MOST_IDLE_BYTES);
           const weight = once(() => weightMatrix(definition, definition.readWeight()));
-          const back = once(() => inputGradient({ x: input, weight: weight(), window: definition.window }, gradient));
+          const back = once(() =>
+            scope(() => inputGradient({ x: input, weight: weight(), window: definition.window }, gradient)),
+          );
           visit?.({ input, inputGradient: back(), outputGradient: gradient, weight: weight() });
           give(input, back);
         },

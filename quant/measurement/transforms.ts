@@ -14,6 +14,8 @@ const MOST_COLUMNS = 288;
 const LARGEST_ROTATION = 128;
 /** A channel that calibration left quieter than this share of the usual energy may be louder in use. */
 const QUIETEST = 0.02;
+/** So many weights stay in cache while they are squared and summed. */
+const BAND_WEIGHTS = 2 ** 17;
 const TINY = 1e-30;
 
 /** How many neighbouring channels stand for the layer in trials of error feedback. */
@@ -32,21 +34,34 @@ export function channelEnergies(x: Tensor): Float32Array {
   return scope(() => toArray(reduce('sum', binary('mul', x, x), others)));
 }
 
-/** Each output has steps of its own, so each counts alike whatever its size. */
-function columnEnergies(weight: Tensor, channels: number): Float32Array {
-  return scope(() => {
-    const squares = binary('mul', weight, weight);
-    const shares = binary('div', squares, binary('add', reduce('sum', squares, [1]), TINY));
-    return toArray(reduce('sum', reshape(shares, [-1, channels]), [0]));
-  });
+export function addTo(sums: Float32Array, values: Float32Array): void {
+  for (let at = 0; at < sums.length; at++) sums[at] += values[at];
+}
+
+/** The weights' sums of squares. In a channel's, each output counts alike, since each has steps of its own. */
+export function weightEnergies(weight: Tensor, channels: number): { outputs: Float32Array; columns: Float32Array } {
+  const [[count, depth], columns] = [weight.shape, new Float32Array(channels)];
+  const [outputs, band] = [new Float32Array(count), Math.ceil(BAND_WEIGHTS / depth)];
+  for (let first = 0; first < count; first += band) {
+    scope(() => {
+      const rows = weight.narrow(0, first, Math.min(band, count - first));
+      const squares = binary('mul', rows, rows);
+      const sums = reduce('sum', squares, [1]);
+      outputs.set(toArray(sums), first);
+      addTo(
+        columns,
+        reduce('sum', reshape(binary('div', squares, binary('add', sums, TINY)), [-1, channels]), [0]).data,
+      );
+    });
+  }
+  return { outputs, columns };
 }
 
 /**
  * Rounding either side errs in proportion to (Σ x² / λ²)(Σ w² λ²), which is least at λ⁴ = x² / w². Those divisors
  * undo any rescaling of a channel against its weights.
  */
-export function balancingDivisors(inputEnergies: Float32Array, weight: Tensor): Float32Array {
-  const columns = columnEnergies(weight, inputEnergies.length);
+export function balancingDivisors(inputEnergies: Float32Array, columns: Float32Array): Float32Array {
   const least = 1e-12 * columns.reduce((most, energy) => Math.max(most, energy), TINY);
   const products = Array.from(inputEnergies, (energy, channel) => energy * columns[channel]);
   const floor = QUIETEST * (medianOf(products.filter((product) => product > 0)) ?? 1);

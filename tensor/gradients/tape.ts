@@ -16,6 +16,8 @@ class Storage {
   gradient?: Float32Array;
   /** A gradient that came straight from a rule may be another storage's too, and must not be added to in place. */
   ownsGradient = false;
+  /** The last block that reads it. */
+  lastBlock = 0;
 
   constructor(readonly length: number) {}
 
@@ -104,25 +106,26 @@ class Tape {
 
   record(operation: Operation, result: Tensor): void {
     if (this.storages.has(result.data.buffer)) return;
-    const constants: Float32Array[] = [];
-    let tracked = false;
+    const [constants, read]: [Float32Array[], Storage[]] = [[], []];
     const recorded = rebuilt(operation, (item) => {
       const view = this.viewOf(item as Tensor);
-      if (view) tracked = true;
+      if (view) read.push(view.storage);
       else constants.push((item as Tensor).data);
       return view ?? item;
     });
-    if (!tracked || result.size === 0) return;
+    if (read.length === 0 || result.size === 0) return;
     ruleFor(operation);
     for (const constant of constants) retain(constant);
     this.constants.push(...constants);
     if (this.blockBytes > this.budget) this.closeBlock();
+    for (const storage of read) storage.lastBlock = this.blocks.length - 1;
     this.blocks[this.blocks.length - 1].push({ operation: recorded, result: this.track(result) });
     this.blockBytes += result.size * Float32Array.BYTES_PER_ELEMENT;
   }
 
   backward(loss: Tensor): void {
     this.viewOf(loss)?.accumulate(Tensor.of([1], loss.shape));
+    this.dropFinished(this.blocks.length - 1);
     for (const block of this.blocks.toReversed()) {
       for (const entry of block) if (!entry.result.storage.values) scope(() => this.recompute(entry));
       for (const entry of block.toReversed()) {
@@ -163,12 +166,17 @@ class Tape {
     storage.values = undefined;
   }
 
-  private closeBlock(): void {
-    for (const {
-      result: { storage },
-    } of this.blocks[this.blocks.length - 1]) {
-      if (storage.values && hasOutlivedScope(storage.values)) this.drop(storage);
+  /** Of the first `count` blocks, keeps only the results that a later block reads or may yet read. */
+  private dropFinished(count: number): void {
+    for (const [index, block] of this.blocks.slice(0, count).entries()) {
+      for (const { storage } of block.map(({ result }) => result)) {
+        if (storage.values && storage.lastBlock <= index && hasOutlivedScope(storage.values)) this.drop(storage);
+      }
     }
+  }
+
+  private closeBlock(): void {
+    this.dropFinished(this.blocks.length);
     this.blocks.push([]);
     this.blockBytes = 0;
   }

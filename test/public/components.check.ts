@@ -127,7 +127,7 @@ test('8-bit attention leaves fashion-dit above 50 dB at W8A8, and costs W4A8 und
   const run = { model: 'fashion-dit', count: 128, seed: 5000 };
   const float = (await generate(run)).images;
   const score = async (name: string, attentionBits: 8 | 32): Promise<number> => {
-    const { images } = await generate({ ...run, recipe: { ...resolveRecipe(name), attentionBits } });
+    const { images } = await generate({ ...run, recipe: { ...resolveRecipe(name), measure: false, attentionBits } });
     const { psnr } = new Similarity().add(float, images).means();
     t.log(`${name}, attention in ${attentionBits} bits: ${psnr.toFixed(2)} dB`);
     return psnr;
