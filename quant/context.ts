@@ -23,6 +23,8 @@ export interface Guided {
 
 export interface QuantizeSettings {
   readonly trajectories: TrajectorySource;
+  /** The same for smaller pictures, where the model's are large. A measurement goes back through these. */
+  readonly smallTrajectories?: TrajectorySource;
   /** Absent for a network that is not a denoiser, which no method can train. */
   readonly sampling?: Guided;
   /** For a recipe that stores differences. */

@@ -32,7 +32,14 @@ import {
   recipeFlagGiven,
   withOptions,
 } from './recipe-options.js';
-import { calibrationSampling, calibrationShape, finalLatents, stepCosts, trajectorySource } from './trajectories.js';
+import {
+  calibrationSampling,
+  calibrationShape,
+  finalLatents,
+  halved,
+  stepCosts,
+  trajectorySource,
+} from './trajectories.js';
 
 /** A name such as `w4a8` or `rtn:w8a8`, the path of a JSON file, or what such a file holds. */
 export type RecipeSource = string | RecipeInput;
@@ -173,6 +180,7 @@ export async function calibrate(
   const denoiser: Quantizable = {
     network: model.denoiser.network,
     trajectories: trajectorySource(model, planned.recipe, planned.prompts, job),
+    smallTrajectories: trajectorySource(model, halved(model, planned.recipe) ?? planned.recipe, planned.prompts, job),
     sampling: calibrationSampling(model, planned.recipe),
     base: model.files.base,
     costs: () => stepCosts(model, planned, job),

@@ -17,7 +17,7 @@ import type { Tensor } from '../../tensor/tensor.js';
 import type { Job } from '../job.js';
 import { type NativeModel, withComponents } from '../loading/model.js';
 import type { Calibration } from './driver.js';
-import { calibrationSampling, trajectorySource } from './trajectories.js';
+import { calibrationSampling, halved, trajectorySource } from './trajectories.js';
 
 /** In pixels: the crops that a decoder is measured on, and the one that it is judged on. */
 export const [MEASURED_SIDE, JUDGED_SIDE] = [128, 384];
@@ -71,7 +71,7 @@ export function encoderCheck(
   const [{ network }, { plan, cfgScale }] = [model.denoiser, calibrationSampling(model, recipe)];
   const firstCall = async (own: NativeModel): Promise<RecordedCall> => {
     const request = unseenRequest(recipe, 1, Math.min(FEW_STEPS, plan.steps));
-    for await (const call of trajectorySource(own, recipe, prompts, job)(request)) return call;
+    for await (const call of trajectorySource(own, halved(model, recipe) ?? recipe, prompts, job)(request)) return call;
     throw new Error('a trajectory has no steps');
   };
   const energy = (output: Tensor, less?: Tensor): number =>

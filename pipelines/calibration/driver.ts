@@ -28,7 +28,8 @@ export function wasFinished({ folder }: Calibration): boolean {
 }
 
 /** A float network, and the inputs that it meets in use: a denoiser's trajectories, or an upscaler's crops. */
-export interface Quantizable extends Pick<QuantizeSettings, 'trajectories' | 'sampling' | 'base' | 'costs'> {
+export interface Quantizable
+  extends Pick<QuantizeSettings, 'trajectories' | 'smallTrajectories' | 'sampling' | 'base' | 'costs'> {
   readonly network: Network;
 }
 

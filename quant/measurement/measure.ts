@@ -73,7 +73,8 @@ export function unseenRequest({ calibration }: Recipe, count: number, steps: num
 
 async function callsOf(context: QuantizationContext, request: TrajectoryRequest): Promise<DenoiserInput[]> {
   const calls: DenoiserInput[] = [];
-  for await (const call of context.settings.trajectories(request)) {
+  const { trajectories, smallTrajectories = trajectories } = context.settings;
+  for await (const call of smallTrajectories(request)) {
     calls.push(call);
     await context.pause();
   }

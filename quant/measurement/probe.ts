@@ -20,7 +20,7 @@ import type { QuantizationContext } from '../context.js';
 import { weightMatrix } from '../layer/simulated-kernel.js';
 import { samplerStep } from './sampler-step.js';
 
-const BLOCK_BYTES = 2 ** 28;
+const BLOCKS = { blockBytes: 2 ** 27, mostBlockBytes: 2 ** 30 };
 const MOST_IDLE_BYTES = 2 ** 29;
 
 /** One call of a layer, on the way back. The gradients are those of its product alone. */
@@ -129,7 +129,7 @@ export async function probe(
         const result = settings.sampling ? samplerStep(settings.sampling, [call, calls[index + 1]], x, output) : output;
         return total(binary('mul', result, carried ?? randomSigns(result.shape, recipe.calibration.seed + index)));
       };
-      const options = { blockBytes: BLOCK_BYTES, visit: attentionVisit(visitor) };
+      const options = { ...BLOCKS, visit: attentionVisit(visitor) };
       const [gradient] = withKernels(kernels, () => gradientsOf([x, anchor], effect, options)).gradients;
       return settings.sampling && gradient && lasting(gradient);
     });

@@ -5,10 +5,12 @@ import { hasOutlivedScope, relinquish, retain, scope } from '../memory.js';
 import { reduce } from '../reduction.js';
 import { type Shape, Tensor } from '../tensor.js';
 import { listening, type Operation } from '../trace.js';
+import { sumOf } from '../values.js';
 import type { Flow } from './flow.js';
 import { ruleFor } from './rules.js';
 
 const DEFAULT_BLOCK_BYTES = 2 ** 30;
+const SHARE_IN_USE = 1 / 6;
 
 /** The memory of a parameter, or of a result that depends on one. */
 class Storage {
@@ -92,7 +94,7 @@ class Tape {
   private blockBytes = 0;
 
   constructor(
-    private readonly budget: number,
+    private readonly budget: { readonly usual: number; readonly most: number },
     private readonly visit?: GradientOptions['visit'],
   ) {}
 
@@ -117,7 +119,7 @@ class Tape {
     ruleFor(operation);
     for (const constant of constants) retain(constant);
     this.constants.push(...constants);
-    if (this.blockBytes > this.budget) this.closeBlock();
+    if (this.isBlockDue()) this.closeBlock();
     for (const storage of read) storage.lastBlock = this.blocks.length - 1;
     this.blocks[this.blocks.length - 1].push({ operation: recorded, result: this.track(result) });
     this.blockBytes += result.size * Float32Array.BYTES_PER_ELEMENT;
@@ -166,6 +168,16 @@ class Tape {
     storage.values = undefined;
   }
 
+  /** What is in use when a block ends may have to be kept, so a full block waits for a moment when that is little. */
+  private isBlockDue(): boolean {
+    if (this.blockBytes <= this.budget.usual) return false;
+    if (this.blockBytes > this.budget.most) return true;
+    const inUse = sumOf(this.blocks[this.blocks.length - 1], ({ result: { storage } }) =>
+      storage.values && !hasOutlivedScope(storage.values) ? storage.values.byteLength : 0,
+    );
+    return inUse <= SHARE_IN_USE * this.blockBytes;
+  }
+
   /** Of the first `count` blocks, keeps only the results that a later block reads or may yet read. */
   private dropFinished(count: number): void {
     for (const [index, block] of this.blocks.slice(0, count).entries()) {
@@ -208,6 +220,8 @@ let recording: Tape | undefined;
 export interface GradientOptions {
   /** How much memory the results of one block of operators may take. It does not change the gradients. */
   readonly blockBytes?: number;
+  /** How far a block may grow beyond that, to end between two of a network's modules. */
+  readonly mostBlockBytes?: number;
   /** Is shown each operator on the way back, with its result and that result's gradient. */
   readonly visit?: (operation: Operation, flow: Pick<Flow, 'result' | 'gradient'>) => void;
 }
@@ -219,10 +233,10 @@ export interface GradientOptions {
 export function gradientsOf(
   parameters: readonly Tensor[],
   computeLoss: () => Tensor,
-  { blockBytes = DEFAULT_BLOCK_BYTES, visit }: GradientOptions = {},
+  { blockBytes = DEFAULT_BLOCK_BYTES, mostBlockBytes = blockBytes, visit }: GradientOptions = {},
 ): { loss: number; gradients: (Tensor | undefined)[] } {
   if (!parameters.every(({ isDense }) => isDense)) throw new RangeError('a parameter must be dense');
-  const [tape, outer] = [new Tape(blockBytes, visit), recording];
+  const [tape, outer] = [new Tape({ usual: blockBytes, most: mostBlockBytes }, visit), recording];
   recording = tape;
   try {
     const views = parameters.map((parameter) => tape.track(parameter));
