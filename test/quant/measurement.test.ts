@@ -61,11 +61,15 @@ function branches() {
   return networkOf(layers, sum);
 }
 
-/** Two layers in a row, with two of the channels between them `factor` times as large. The function is the same. */
+/**
+ * Layers in a row, with two of the channels after the first `factor` times as large, and the same function. It takes four
+ * for one layer's divisors to fit in the bytes that a measurement may add.
+ */
 function rescaled(factor) {
   const first = layerOf('first', 1, (row) => (LOUD.includes(row) ? factor : 1));
   const second = layerOf('second', 2, (_, column) => (LOUD.includes(column) ? 1 / factor : 1));
-  return networkOf([first, second], (x) => second.forward(first.forward(x)));
+  const layers = [first, second, layerOf('third', 3), layerOf('fourth', 4)];
+  return networkOf(layers, (x) => layers.reduce((y, layer) => layer.forward(y), x));
 }
 
 test('bits go where an error reaches the output, within the named size', async (t) => {
@@ -80,8 +84,9 @@ for (const weightBits of [4, 8]) {
   test(`at ${weightBits} bits, a measured transform undoes a rescaling that harms the unmeasured recipe`, async (t) => {
     const decibels = async (factor, measure) => (await quantized(rescaled(factor), { weightBits, measure })).decibels;
     const plain = await decibels(1, false);
-    t.true((await decibels(64, false)) < plain - 2);
-    t.true((await decibels(64, true)) > plain - 1.5);
+    const [unmeasured, measured] = [await decibels(64, false), await decibels(64, true)];
+    t.true(unmeasured < plain - 1);
+    t.true(measured > plain - 0.5);
   });
 }
 
