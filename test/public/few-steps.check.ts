@@ -34,13 +34,13 @@ function sdxlConfigs(t: ExecutionContext): string {
 function emptyCheckpoint(t: ExecutionContext): string {
   const listed = readFileSync(join(PUBLIC, 'keys', 'sdxl-sgm.yaml'), 'utf8');
   let end = 0;
-  const entries = [...listed.matchAll(/^ +(\S+): \{shape: (\[.*\]), dtype: float32(?!, optional)/gm)].map(
-    ([, name, list]) => {
-      const [shape, start] = [JSON.parse(list), end];
-      end += 2 * sizeOf(shape);
-      return [name, { dtype: 'F16', shape, data_offsets: [start, end] }];
-    },
-  );
+  const entries = [
+    ...listed.matchAll(/^ +((?:conditioner|first_stage_model|model)\.\S+): \{shape: (\[.*\]), dtype: float32/gm),
+  ].map(([, name, list]) => {
+    const [shape, start] = [JSON.parse(list), end];
+    end += 2 * sizeOf(shape);
+    return [name, { dtype: 'F16', shape, data_offsets: [start, end] }];
+  });
   const [header, length] = [Buffer.from(JSON.stringify(Object.fromEntries(entries))), Buffer.alloc(8)];
   length.writeUInt32LE(header.length);
   const path = join(tempFolder(t), 'checkpoint.safetensors');

@@ -1,7 +1,7 @@
 import test from 'ava';
 import fc from 'fast-check';
 import { allocate, totalOf } from '../../quant/planning/allocation.js';
-import { evolve, startByTiers, tradeDown, tradeDown } from '../../quant/planning/paper-search.js';
+import { evolve, startByTiers, tradeDown } from '../../quant/planning/paper-search.js';
 import { blendScores, describeRows, pcaScore } from '../../quant/planning/pca-score.js';
 import { prunedByDrift, strided } from '../../quant/planning/schedules.js';
 import { between, forAll } from '../numbers.js';
