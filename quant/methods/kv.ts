@@ -25,7 +25,7 @@ export const kv: LayerMethod<z.output<typeof options>> = {
   whyUnsupported: (definition) =>
     givesKeys(definition)
       ? undefined
-      : 'needs keys that go into attention as the layer gives them, which those of Wan and of ONNX graphs may not; leave it out',
+      : 'needs keys that go into attention as the layer gives them, which those of Wan, FLUX, Z-Image and ONNX graphs may not; leave it out',
   cost({ definition, rows }) {
     const weights = definition.inputs * keyRange(definition)[1];
     return { bytes: Float32Array.BYTES_PER_ELEMENT * weights, observing: rows * weights, applying: 0 };
