@@ -16,12 +16,14 @@ import torch
 import yaml
 
 POOL = 2**27
+# The list has every tensor that any variant may have. These would make the file one with another schedule.
+MARKS = ("edm_", "v_pred", "ztsnr")
 
 
 def listed_shapes(path: Path) -> dict[str, list[int]]:
     parts = yaml.load(path.read_text(), yaml.CSafeLoader)["components"]
     networks = [part for name, part in parts.items() if name not in ("ema", "scheduler")]
-    return {name: key["shape"] for part in networks for name, key in part.items()}
+    return {name: key["shape"] for part in networks for name, key in part.items() if not name.startswith(MARKS)}
 
 
 def write_random(path: Path, shapes: dict[str, list[int]]) -> None:

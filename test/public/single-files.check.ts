@@ -56,7 +56,7 @@ test("FLUX.2's listed tensors have their places and their shapes", (t) => {
     tensors: () => own,
   });
   t.true(loadNetwork(source(denoiser, flux2File.toDiffusers(tensors))).network.layers.length > 10);
-  t.is(loadVae(source(components.vae, findAutoencoder(listed('flux2_vae_bfl_keys.json')))).scale, 16);
+  t.is(loadVae(source(components.vae, findAutoencoder(listed('flux2_vae_bfl_keys.json')))).latentChannels, 32);
   tensors.set('txt_in.weight', zeros([3072, 7680]));
   const small = flux2File.identify(tensors, 'flux-2-klein-4b.safetensors').components;
   for (const [folder, config] of Object.entries(small)) assertAgrees(t, config, `flux2-klein-4b/${folder}`);
