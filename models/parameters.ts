@@ -33,7 +33,7 @@ function listKeys(keys: readonly string[]): string {
 }
 
 /** The stored parts of a layer's weight, each of `shape`, as [outputs, ...taps, inputs] in bands that each last until the next. */
-function* bandsOf(parts: readonly StoredTensor[], [outputs, ...row]: Shape, window: Window): Generator<Tensor> {
+export function* bandsOf(parts: readonly StoredTensor[], [outputs, ...row]: Shape, window: Window): Generator<Tensor> {
   const usual = LANES * Math.ceil(BAND_WEIGHTS / sizeOf(row) / LANES);
   const scratch = new Float32Array(outputs > usual ? usual * sizeOf(row) : 0);
   for (const part of parts) {

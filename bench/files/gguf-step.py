@@ -1,6 +1,7 @@
 """Times a step of FLUX.2-klein in Q4_0 in stable-diffusion.cpp, through stable-diffusion-cpp-python.
 
-Usage: gguf-step.py GGUF_FOLDER PIPELINE_FOLDER SIDE THREADS [flash], as for gguf-step.ts.
+Usage: gguf-step.py GGUF_FOLDER PIPELINE_FOLDER SIDE THREADS [flash]
+The first folder is gguf-step.ts's. The second gives the VAE, without which the peer does not start.
 Build the package for the machine: CMAKE_ARGS=-DGGML_NATIVE=ON pip install stable-diffusion-cpp-python==0.4.7
 """
 
@@ -13,11 +14,14 @@ from pathlib import Path
 from stable_diffusion_cpp import StableDiffusion
 
 STEPS = 2
+cpu_times = [0.0]
 
 
 def report(step: int, steps: int, seconds: float) -> None:
+    if steps == STEPS:
+        cpu_times.append(time.process_time())
     if steps == STEPS and step > 0:
-        print(f"step: {seconds:.2f} s", flush=True)
+        print(f"step: {seconds:.2f} s, {cpu_times[-1] - cpu_times[-2]:.2f} s of CPU", flush=True)
     if step == steps == STEPS:
         print(f"peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.1f} GB", flush=True)
         # The decoder is not being timed.

@@ -20,6 +20,14 @@ function signed(byte: number): number {
   return (byte << 24) >> 24;
 }
 
+function decodeNibbles(data: Uint8Array, at: number, step: number, least: number, out: Float32Array, to: number): void {
+  for (let i = 0; i < 16; i++) {
+    const byte = data[at + i];
+    out[to + i] = step * (byte & 15) + least;
+    out[to + i + 16] = step * (byte >> 4) + least;
+  }
+}
+
 /**
  * 32 weights: a step, maybe a minimum, maybe a word of fifth bits, and 16 bytes whose low nibbles are the first half.
  * Without a minimum, the codes are centred.
@@ -35,9 +43,9 @@ function nibbleFormat(name: string, bits: 4 | 5, hasMinimum: boolean): BlockForm
     decode(data, at, out, to) {
       const step = half(data, at);
       const minimum = hasMinimum ? half(data, at + 2) : 0;
+      if (bits === 4) return decodeNibbles(data, at + codesAt, step, minimum - centre * step, out, to);
       const word = at + fifthAt;
-      const fifth =
-        bits === 5 ? data[word] | (data[word + 1] << 8) | (data[word + 2] << 16) | (data[word + 3] << 24) : 0;
+      const fifth = data[word] | (data[word + 1] << 8) | (data[word + 2] << 16) | (data[word + 3] << 24);
       for (let i = 0; i < 16; i++) {
         const byte = data[at + codesAt + i];
         out[to + i] = step * (((byte & 15) | (((fifth >> i) & 1) << 4)) - centre) + minimum;

@@ -128,6 +128,11 @@ export function planCalibrations(
   const recipes = sources.map((source) =>
     fittedToRun(withOptions(resolveRecipe(source), options), options, model.defaults.steps),
   );
+  const { from, bits = 8 } = denoiser.conversion ?? {};
+  if (bits < 8 && recipes.some(({ weightBits }) => weightBits < 8))
+    job.warn(
+      `The weights are in ${from} already, so rounding them again adds to their error; an 8-bit or float file is better`,
+    );
   if (recipes.length > 0) checkOptionsAreUsed(recipes, options, job);
   return recipes.map((recipe) => planOne(model, recipe, options, job));
 }

@@ -57,6 +57,7 @@ const TARGETS = {
   'saved-model': async () => (await import('./configs.js')).savedModelFuzzer(folder),
   lora: async () => (await import('./add-ons.js')).addOnFuzzer(folder),
   prompts: async () => (await import('./add-ons.js')).promptFuzzer(),
+  'single-file': async () => (await import('./single-file.js')).singleFileFuzzer(folder),
   addon: addonFuzzer,
 };
 for (const target of positionals.length > 0 ? positionals : Object.keys(TARGETS)) {

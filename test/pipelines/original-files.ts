@@ -99,3 +99,40 @@ export function saveGguf(t, name: string, entries: Entries): string {
   writeFileSync(path, Buffer.concat([padded(header), ...data]));
   return path;
 }
+
+export const EMPTY = storedFloats(new Float32Array(0), [0]);
+export const prefixed = (prefix: string, entries) => entries.map(([name, tensor]) => [prefix + name, tensor]);
+
+/** Groups of tensors, as each family's whole checkpoints have them. */
+export const CHECKPOINTS = {
+  sd1: () => [
+    originalOf('sd1/unet', 'sd2/unet'),
+    originalOf('sd1/vae', 'sd2/vae'),
+    weightsOf('sd1/text_encoder', 'cond_stage_model.transformer.'),
+    [
+      ['model_ema.decay', EMPTY],
+      ['alphas_cumprod', EMPTY],
+    ],
+  ],
+  sd2: () => [
+    ...['unet', 'vae', 'text_encoder'].map((part) => originalOf(`sd2/${part}`)),
+    [['cond_stage_model.model.transformer.resblocks.2.ln_1.weight', EMPTY]],
+  ],
+  sdxl: () => [
+    originalOf('sdxl/unet'),
+    originalOf('sdxl/vae', 'sd2/vae'),
+    weightsOf('sdxl/text_encoder', 'conditioner.embedders.0.transformer.'),
+    originalOf('sdxl/text_encoder_2'),
+  ],
+  flux: () => [
+    prefixed('model.diffusion_model.', originalOf('flux/transformer')),
+    weightsOf('flux/vae', 'vae.'),
+    weightsOf('flux/text_encoder', 'text_encoders.clip_l.transformer.'),
+    weightsOf('flux/text_encoder_2', 'text_encoders.t5xxl.transformer.'),
+  ],
+  klein: () => [
+    prefixed('model.diffusion_model.', originalOf('klein/transformer')),
+    weightsOf('klein/vae', 'vae.'),
+    weightsOf('klein/text_encoder', 'text_encoders.qwen3_4b.transformer.'),
+  ],
+};

@@ -10,48 +10,13 @@ import { digestOfModel } from '../../pipelines/long-runs/identity.js';
 import { modelReference } from '../../pipelines/long-runs/queue-protocol.js';
 import { startHubServer } from '../formats/hub-server.js';
 import { refusal, tempFolder } from '../formats/support.js';
-import { originalOf, saveGguf, saveTensors, weightsOf } from './original-files.js';
+import { CHECKPOINTS, EMPTY, originalOf, prefixed, saveGguf, saveTensors, weightsOf } from './original-files.js';
 import { assertPsnr, copyFolder, draw, tinyPipeline } from './support.js';
 
 const RUN = { prompt: 'a red fox', steps: 2, width: 32, height: 32, seed: 3 };
-const EMPTY = storedFloats(new Float32Array(0), [0]);
 const job = () => new Job({ threads: 1 });
 const own = (name: string) => draw({ ...RUN, model: tinyPipeline(name) });
-const prefixed = (prefix: string, entries) => entries.map(([name, tensor]) => [prefix + name, tensor]);
 const blank = (...shape: number[]) => storedFloats(new Float32Array(shape.reduce((a, b) => a * b, 1)), shape);
-
-const CHECKPOINTS = {
-  sd1: () => [
-    originalOf('sd1/unet', 'sd2/unet'),
-    originalOf('sd1/vae', 'sd2/vae'),
-    weightsOf('sd1/text_encoder', 'cond_stage_model.transformer.'),
-    [
-      ['model_ema.decay', EMPTY],
-      ['alphas_cumprod', EMPTY],
-    ],
-  ],
-  sd2: () => [
-    ...['unet', 'vae', 'text_encoder'].map((part) => originalOf(`sd2/${part}`)),
-    [['cond_stage_model.model.transformer.resblocks.2.ln_1.weight', EMPTY]],
-  ],
-  sdxl: () => [
-    originalOf('sdxl/unet'),
-    originalOf('sdxl/vae', 'sd2/vae'),
-    weightsOf('sdxl/text_encoder', 'conditioner.embedders.0.transformer.'),
-    originalOf('sdxl/text_encoder_2'),
-  ],
-  flux: () => [
-    prefixed('model.diffusion_model.', originalOf('flux/transformer')),
-    weightsOf('flux/vae', 'vae.'),
-    weightsOf('flux/text_encoder', 'text_encoders.clip_l.transformer.'),
-    weightsOf('flux/text_encoder_2', 'text_encoders.t5xxl.transformer.'),
-  ],
-  klein: () => [
-    prefixed('model.diffusion_model.', originalOf('klein/transformer')),
-    weightsOf('klein/vae', 'vae.'),
-    weightsOf('klein/text_encoder', 'text_encoders.qwen3_4b.transformer.'),
-  ],
-};
 
 function filesIn(folder: string): string[] {
   return readdirSync(folder, { recursive: true, encoding: 'utf8' }).filter((name) =>
