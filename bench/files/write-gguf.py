@@ -1,6 +1,7 @@
 """Writes the GGUF and FP8 files that the benchmarks here read.
 
 write-gguf.py klein FOLDER: FLUX.2-klein-4B's transformer and text encoder in Q4_0, at full size, with random weights.
+write-gguf.py klein-short FOLDER: the same with a fifth of the transformer's blocks, and a thin text encoder.
 write-gguf.py copies WEIGHTS.safetensors FOLDER: a network in each kind that the gguf package can round to, and in FP8.
 """
 
@@ -20,7 +21,7 @@ BLOCK = 32
 WIDTH = 3072
 
 
-def transformer_shapes() -> Shapes:
+def transformer_shapes(doubles: int) -> Shapes:
     rows = {
         "img_in": (WIDTH, 128),
         "txt_in": (WIDTH, 7680),
@@ -32,10 +33,10 @@ def transformer_shapes() -> Shapes:
         "final_layer.adaLN_modulation.1": (2 * WIDTH, WIDTH),
         "final_layer.linear": (128, WIDTH),
     }
-    attentions = [f"single_blocks.{block}" for block in range(20)]
+    attentions = [f"single_blocks.{block}" for block in range(4 * doubles)]
     for block in attentions:
         rows |= {f"{block}.linear1": (9 * WIDTH, WIDTH), f"{block}.linear2": (WIDTH, 4 * WIDTH)}
-    for stream in [f"double_blocks.{block}.{kind}" for block in range(5) for kind in ("img", "txt")]:
+    for stream in [f"double_blocks.{block}.{kind}" for block in range(doubles) for kind in ("img", "txt")]:
         rows |= {f"{stream}_attn.qkv": (3 * WIDTH, WIDTH), f"{stream}_attn.proj": (WIDTH, WIDTH)}
         rows |= {f"{stream}_mlp.0": (6 * WIDTH, WIDTH), f"{stream}_mlp.2": (WIDTH, 3 * WIDTH)}
         attentions.append(f"{stream}_attn")
@@ -43,9 +44,9 @@ def transformer_shapes() -> Shapes:
     return {f"{name}.weight": shape for name, shape in rows.items()} | gains
 
 
-def encoder_shapes() -> Shapes:
+def encoder_shapes(hidden: int) -> Shapes:
     """Qwen3-4B, under llama.cpp's names."""
-    width, hidden = 2560, 9728
+    width = 2560
     block = {
         "attn_norm": (width,),
         "attn_q": (4096, width),
@@ -105,8 +106,9 @@ def write_copies(weights: Path, folder: Path) -> None:
 if __name__ == "__main__":
     output = Path(sys.argv[-1])
     output.mkdir(parents=True, exist_ok=True)
-    if sys.argv[1] == "klein":
-        write(output / "klein-Q4_0.gguf", "flux", random_entries(transformer_shapes()))
-        write(output / "qwen3-Q4_0.gguf", "qwen3", random_entries(encoder_shapes()))
+    if sys.argv[1] in ("klein", "klein-short"):
+        doubles, hidden = (5, 9728) if sys.argv[1] == "klein" else (1, 256)
+        write(output / "klein-Q4_0.gguf", "flux", random_entries(transformer_shapes(doubles)))
+        write(output / "qwen3-Q4_0.gguf", "qwen3", random_entries(encoder_shapes(hidden)))
     else:
         write_copies(Path(sys.argv[2]), output)
