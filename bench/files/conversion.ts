@@ -15,7 +15,7 @@ import { readLayer } from '../../quant/layer/quantized-layer.js';
 import { type LoadedDenoiser, loadDenoiser } from '../../quant/saved-model.js';
 import { dequantize } from '../../tensor/quantized/integer-matrix.js';
 
-const RUN = { count: 100, steps: 20, seed: 7000, threads: 1 };
+const RUN = { count: 20, steps: 10, seed: 7000, threads: 1 };
 
 async function open(denoiser?: string): Promise<LoadedDenoiser> {
   return loadDenoiser((await locateModel({ denoiser }, new Job(RUN))).denoiser);
