@@ -29,7 +29,7 @@ import { rotationOf } from './transforms.js';
 
 const PIECE = 'measured';
 /** How much larger and slower the network may be than its recipe would make it unmeasured. */
-const ALLOWANCE = { bytes: 0.022, seconds: 0.07 };
+const ALLOWANCE = { bytes: 0.022, seconds: 0.05 };
 /** Attention goes to integers if that adds no more than this share to the squared error, which is half a decibel. */
 const ATTENTION_SHARE = 0.12;
 
