@@ -36,7 +36,8 @@ def main(folder: str, pipeline: str, side: str, threads: str, *flags: str) -> No
         vae_path=str(Path(pipeline) / "vae" / "diffusion_pytorch_model.safetensors"),
         n_threads=int(threads),
         diffusion_flash_attn="flash" in flags,
-        verbose="verbose" in flags,
+        # Otherwise it silences our own lines too.
+        verbose=True,
     )
     print(f"loading: {time.perf_counter() - began:.2f} s", flush=True)
     size = {"width": int(side), "height": int(side)}
