@@ -3,7 +3,7 @@ import { UserError } from '../../errors.js';
 import { Similarity } from '../../eval/similarity.js';
 import type { ImageBatch } from '../../formats/images/batch.js';
 import { type Layer, type LayerKernel, releaseWeights } from '../../models/layer.js';
-import { type LayerErrors, measureLayerErrors } from '../../quant/calibration/layer-errors.js';
+import { measureLayerErrors } from '../../quant/calibration/layer-errors.js';
 import { storedSize } from '../../quant/layer/quantized-layer.js';
 import { type Quantization, standInKernels } from '../../quant/quantization.js';
 import { splitPlanner } from '../../quant/recipes/recipe.js';
@@ -16,7 +16,7 @@ import { withDenoiser, withQuantization } from '../loading/variants.js';
 import { memoryLimit } from '../resources.js';
 import { toImages } from '../sampling/sample-images.js';
 import { type Calibration, streaming } from './driver.js';
-import { recordOf, UNSEEN_SEEDS } from './layer-errors.js';
+import { UNSEEN_SEEDS } from './layer-errors.js';
 import { runsModel } from './recipe-options.js';
 import { calibrationShape, halved, sampleSteps, stepCosts } from './trajectories.js';
 
@@ -124,19 +124,45 @@ function holdingNothing(kernel: LayerKernel): LayerKernel {
   };
 }
 
-/** The float model's pictures, and on the way the error of each quantized layer. */
-async function floatPictures(
+/** Each quantized layer's error, from the float model's way to its pictures. */
+async function recordErrors(
   drawing: Drawing,
   layers: readonly Layer[],
   quantization: Quantization,
   { isBrief, steps }: Check,
-): Promise<[ImageBatch, LayerErrors]> {
+): Promise<Record<string, number>> {
   const own = [...standInKernels({ layers }, quantization)];
   const kernels = new Map(own.map(([layer, kernel]) => [layer, isBrief ? holdingNothing(kernel) : kernel]));
   if (isBrief) await drawing.advance(Math.floor((steps - 1) / 2));
   const run = (): Promise<void> => drawing.advance(isBrief ? 1 : Infinity);
   const errors = await measureLayerErrors(layers, quantization.layers, run, kernels);
-  return [await drawing.pictures(), errors];
+  return Object.fromEntries(errors.layers.flatMap(({ name, overall }) => (overall === null ? [] : [[name, overall]])));
+}
+
+async function checkFor(float: NativeModel, asked: Calibration, made: Quantization, job: Job): Promise<Check> {
+  // Planning or training may have settled on other steps than those asked for.
+  const calibration = { ...asked, recipe: { ...asked.recipe, sampling: made.sampling } };
+  const { macs } = await stepCosts(float, calibration, job);
+  return planCheck(float, calibration, macs, Boolean(made.gates ?? made.sampling?.timesteps));
+}
+
+/** Adds the errors that the check would record, and draws no picture. */
+export async function withLayerErrors(
+  float: NativeModel,
+  asked: Calibration,
+  made: Quantization,
+  job: Job,
+): Promise<Quantization> {
+  if (asked.recipe.layerErrors === false) return made;
+  const [check, { layers }] = [await checkFor(float, asked, made, job), float.denoiser.network];
+  const task = `Measuring the layers of ${asked.recipe.name}`;
+  let done = 0;
+  await job.advance(task, 0);
+  const drawing = new Drawing(float, check, job, () => job.advance(task, ++done / (check.steps + 1)));
+  const errors = await streaming(layers, () => recordErrors(drawing, layers, made, check));
+  dropIdleMemory();
+  await job.advance(task, 1);
+  return { ...made, errors };
 }
 
 function quantizedCopy(float: NativeModel, quantization: Quantization): NativeModel {
@@ -171,18 +197,18 @@ export async function checkCloseness(
   made: Quantization,
   job: Job,
 ): Promise<{ quantization: Quantization; closeness?: Closeness }> {
-  // Planning or training may have settled on other steps than those asked for.
-  const calibration = { ...asked, recipe: { ...asked.recipe, sampling: made.sampling } };
-  const { macs } = await stepCosts(float, calibration, job);
-  const check = planCheck(float, calibration, macs, Boolean(made.gates ?? made.sampling?.timesteps));
+  const check = await checkFor(float, asked, made, job);
   const [{ name }, { layers }] = [asked.recipe, float.denoiser.network];
   const task = `Checking ${name}`;
   let done = 0;
   const draw = (model: NativeModel): Drawing =>
     new Drawing(model, check, job, () => job.advance(task, ++done / (2 * check.steps + 1)));
   await job.advance(task, 0);
-  const [exact, measured] = await streaming(layers, () => floatPictures(draw(float), layers, made, check));
-  const errors = recordOf(measured);
+  const drawing = draw(float);
+  const [errors, exact] = await streaming(
+    layers,
+    async () => [await recordErrors(drawing, layers, made, check), await drawing.pictures()] as const,
+  );
   const quantization = { ...made, errors };
   try {
     const model = quantizedCopy(float, made);

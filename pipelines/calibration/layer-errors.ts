@@ -1,4 +1,4 @@
-// Where a recipe's error lies, for `inspect` and for the report.
+// Where a recipe's error lies by layer and timestep, for the report.
 
 import type { Diagnosis } from '../../eval/report/report.js';
 import { weightsIn } from '../../models/layer.js';
@@ -19,11 +19,11 @@ import { trajectorySource } from './trajectories.js';
 /** Far past the seeds that calibration and training count through. */
 export const UNSEEN_SEEDS = 500_000_000;
 
-/** By a model's weights times its input's pixels: the trajectories, and their most steps for a record and for a map. */
+/** By a model's weights times its input's pixels: the trajectories and their most steps. */
 const EFFORTS = [
-  { below: 1e10, trajectories: 4, record: 5, map: 20 },
-  { below: 2e11, trajectories: 1, record: 4, map: 10 },
-  { below: Infinity, trajectories: 1, record: 2, map: 5 },
+  { below: 1e10, trajectories: 4, steps: 20 },
+  { below: 2e11, trajectories: 1, steps: 10 },
+  { below: Infinity, trajectories: 1, steps: 5 },
 ];
 
 function effortFor({ layers, input }: Network): (typeof EFFORTS)[number] {
@@ -36,7 +36,6 @@ async function measure(
   float: NativeModel,
   { recipe: asked, prompts }: Calibration,
   quantization: Quantization,
-  purpose: 'record' | 'map',
   job: Job,
 ): Promise<LayerErrors> {
   const [{ network }, { layers, sampling }] = [float.denoiser, quantization];
@@ -44,7 +43,7 @@ async function measure(
   const recipe = { ...asked, sampling };
   const [effort, task] = [effortFor(network), `Measuring the layers of ${recipe.name}`];
   const seeds = Array.from({ length: effort.trajectories }, (_, at) => recipe.calibration.seed + UNSEEN_SEEDS + at);
-  const request = { first: 0, total: seeds.length, seeds, steps: Math.min(effort[purpose], calibrationSteps(recipe)) };
+  const request = { first: 0, total: seeds.length, seeds, steps: Math.min(effort.steps, calibrationSteps(recipe)) };
   const run = async (): Promise<void> => {
     if (layers.size === 0) return;
     let calls = 0;
@@ -60,22 +59,6 @@ async function measure(
   );
   dropIdleMemory();
   return errors;
-}
-
-/** What a saved model keeps of them. */
-export function recordOf({ layers }: LayerErrors): Record<string, number> {
-  return Object.fromEntries(layers.flatMap(({ name, overall }) => (overall === null ? [] : [[name, overall]])));
-}
-
-/** Adds each layer's error, from a short trajectory of the float model. */
-export async function withLayerErrors(
-  float: NativeModel,
-  calibration: Calibration,
-  quantization: Quantization,
-  job: Job,
-): Promise<Quantization> {
-  if (calibration.recipe.layerErrors === false) return quantization;
-  return { ...quantization, errors: recordOf(await measure(float, calibration, quantization, 'record', job)) };
 }
 
 /** A folder does not keep its calibration's prompts, so it gets the usual ones, and the usual steps unless it has its own. */
@@ -97,7 +80,7 @@ export async function diagnose(
   for (const { name, denoiser, calibration = usualCalibration(model, name) } of rows) {
     const quantization = denoiser && loadDenoiser(denoiser, model.files.base).quantization;
     if (!quantization) continue;
-    const errors = await measure(float, calibration, quantization, 'map', job);
+    const errors = await measure(float, calibration, quantization, job);
     diagnoses.push({ recipe: name, errors, training: quantization.training ?? [] });
   }
   return diagnoses;

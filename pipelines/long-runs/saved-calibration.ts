@@ -6,8 +6,8 @@ import { parseWith, readJson, writeFileAtomic, writeFolderAtomic } from '../../f
 import { ProgressStore } from '../../quant/progress-store.js';
 import { saveQuantized } from '../../quant/saved-model.js';
 import { calibrate } from '../calibration/calibrate.js';
+import { withLayerErrors } from '../calibration/closeness.js';
 import { type Calibration, TIME_PIECE } from '../calibration/driver.js';
-import { withLayerErrors } from '../calibration/layer-errors.js';
 import type { Job } from '../job.js';
 import type { NativeModel } from '../loading/model.js';
 import { withDenoiser } from '../loading/variants.js';

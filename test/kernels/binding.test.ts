@@ -7,7 +7,7 @@ import { recordCalls, trainOnce } from './recorded-calls.js';
 
 test.serial('every array that is too short or of another type is refused', (t) => {
   const calls = recordCalls();
-  t.is(new Set(calls.map(({ name }) => name)).size, Object.keys(native()).length - 3);
+  t.is(new Set(calls.map(({ name }) => name)).size, Object.keys(native()).length - 4);
   for (const { name, args } of calls) {
     for (const [index, array] of args.entries()) {
       if (!ArrayBuffer.isView(array)) continue;

@@ -49,8 +49,8 @@ test('a long list of missing keys is cut short', (t) => {
 });
 
 const REFUSED: [string, object, RegExp][] = [
-  ['dit-xl', { _class_name: 'FluxTransformer2DModel' }, /"_class_name" is "FluxTransformer2DModel"/],
-  ['dit-xl', { norm_type: 'ada_norm_single' }, /"norm_type" is "ada_norm_single"/],
+  ['dit-xl', { _class_name: 'SD3Transformer2DModel' }, /"_class_name" is "SD3Transformer2DModel"/],
+  ['dit-xl', { norm_type: 'ada_norm_continuous' }, /"norm_type" is "ada_norm_continuous"/],
   ['dit-xl', { patch_size: 3 }, /patch_size must divide sample_size/],
   ['dit-xl', { attention_head_dim: 3 }, /must be a multiple of 4/],
   ['dit-xl', { num_layers: 0 }, /"num_layers" is 0/],

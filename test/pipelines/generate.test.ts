@@ -55,7 +55,7 @@ const MISTAKES: [GenerateOptions, RegExp][] = [
   [{ seed: -2 }, /seed must be/],
   [{ threads: 0 }, /thread count/],
   [{ steps: 1001 }, /steps must be/],
-  [{ sampler: 'heun' }, /Unknown sampler "heun"/],
+  [{ sampler: 'leapfrog' }, /Unknown sampler "leapfrog"/],
   [{ recipe: 'w4' }, /unknown recipe "w4"/],
   [{ prompts: 'list.txt' }, /needs `recipe`/],
   [{ recipe: 'w4a8', prompts: 'list.txt' }, /takes no text/],

@@ -81,7 +81,8 @@ test('calls take turns, and those that fail or are aborted leave the rest alone'
   waiting.abort('left the queue');
   t.is(await calls[1].catch((reason) => reason), 'left the queue');
   // The first call never ends, so this timer fires only if the sampling is on another thread.
-  while (readdirSync(folder).length === 0) await new Promise((resolve) => setTimeout(resolve, 10));
+  while (order.length === 0 || readdirSync(folder).length === 0)
+    await new Promise((resolve) => setTimeout(resolve, 10));
   running.abort(fault);
   await settled;
   await t.throwsAsync(calls[0], { is: fault });
