@@ -19,8 +19,6 @@ const HEADER_BYTES = 80;
 /** In multiply-adds of 4-bit weights, as timed with VNNI. */
 const WORK = {
   floatProduct: 3.4,
-  /** Wider weights are as fast there, but take 1.7 times as long on plain AVX2. */
-  wideProduct: 1.15,
   /** For each value that is read or written, for each row, and for each row's grid. */
   value: 100,
   row: 4000,
@@ -32,6 +30,14 @@ const WORK = {
   /** With fewer rows, a product takes as long as reading its weights. */
   fewestRows: 4,
 };
+
+/** With VNNI all widths are equally fast. Plain AVX2 widens its sums the more often, the larger the codes are. */
+function productWork({ weightBits, groupSize }: Precision): number {
+  if (weightBits <= 4) return 1;
+  // A group's multiplier makes a whole byte of any code.
+  if (groupSize > 0 || weightBits === 8) return 1.7;
+  return weightBits === 5 ? 1.1 : 1.3;
+}
 
 export interface LayerForm {
   /** Absent for float. */
@@ -55,7 +61,7 @@ export function costsOf(definition: LayerDefinition, rows: number, form: LayerFo
   const parts = [streamBytes(grid), FLOAT_BYTES * outputs, outputs * groupsPerRow(grid), divisors?.byteLength ?? 0];
   const turning = isPointwise(window) ? WORK.rotation : WORK.rotationUnderWindow;
   const transforming = rotation ? turning : divisors ? WORK.divisors : 0;
-  const product = (precision.weightBits > 4 ? WORK.wideProduct : 1) * products + passing + WORK.grid * rows;
+  const product = productWork(precision) * products + passing + WORK.grid * rows;
   return {
     bytes: parts.reduce((sum, bytes) => sum + (bytes && bytes + entry), entry),
     seconds: (form.unrounded ? 2 * product + passing : product) + transforming * rows * inputs,

@@ -55,7 +55,10 @@ function namedForm({ layer, precision, passes }: LayerPlan): LayerForm {
 function precisionsOf({ precision }: LayerPlan, recipe: Recipe, trajectories: number): Precision[] {
   const fewest = Math.max(2, Math.min(precision.weightBits, recipe.weightBits) - (trajectories > 1 ? 2 : 1));
   const groupSize = precision.groupSize || (recipe.groupSize ?? DEFAULT_GROUP_SIZE);
-  return Array.from({ length: 9 - fewest }, (_, at) => ({ ...precision, weightBits: fewest + at, groupSize }));
+  const widths = Array.from({ length: 9 - fewest }, (_, at) => fewest + at);
+  // Beside 4-bit layers, wider ones keep up on plain AVX2 only without groups.
+  const isGrouped = (bits: number): boolean => bits <= 4 || recipe.weightBits > 4;
+  return widths.map((weightBits) => ({ ...precision, weightBits, groupSize: isGrouped(weightBits) ? groupSize : 0 }));
 }
 
 async function decide(context: QuantizationContext, plans: readonly LayerPlan[]): Promise<Decisions> {
