@@ -148,7 +148,7 @@ export async function withBackend<Result>(
   const { model } = ready;
   if (options.backend !== 'onnx') return use({ ...ready, engine: () => nativeEngine(model, encoded, job) });
   return withScratchFolder(async (folder) => {
-    await writeOnnxDenoiser(folder, model.denoiser, job, formFor(options.provider));
+    await writeOnnxDenoiser(folder, model.denoiser, job, formFor(options.provider), ready.run.shape);
     return withSession(folder, options, job, async (predict) => {
       // A process may end without disposing of its pipeline. Where open files cannot be removed, they go afterwards.
       await rm(folder, { recursive: true }).catch(() => {});

@@ -6,6 +6,7 @@ import { readOnnx, writeOnnx } from '../formats/onnx.js';
 import { ONNX_FILE } from '../formats/weights/source.js';
 import { byteLength } from '../formats/weights/stored-tensor.js';
 import { takesMask } from '../models/conditioning.js';
+import type { ImageShape } from '../models/network.js';
 import { isQuantized } from '../quant/component.js';
 import { checkExportForm, type ExportForm, exportDenoiser } from '../quant/onnx-export.js';
 import type { LoadedDenoiser } from '../quant/saved-model.js';
@@ -63,13 +64,14 @@ export async function writeOnnxDenoiser(
   denoiser: LoadedDenoiser,
   job: Job,
   form?: ExportForm,
+  size?: ImageShape,
 ): Promise<void> {
   await job.advance('Exporting', 0);
   if (denoiser.quantization?.attentionBits) job.warn('ONNX has no 8-bit attention, so attention is exported in float');
-  const model = exportDenoiser(denoiser, form);
+  const model = exportDenoiser(denoiser, form, size);
   if (denoiser.quantization) model.metadata = { ...model.metadata, [RECIPE_KEY]: recipeOf(denoiser) };
-  const size = sumOf([...model.graph.initializers.values()], byteLength);
-  writeOnnx(join(folder, ONNX_FILE), model, { externalData: !!denoiser.quantization && size > MOST_INLINE_BYTES });
+  const bytes = sumOf([...model.graph.initializers.values()], byteLength);
+  writeOnnx(join(folder, ONNX_FILE), model, { externalData: !!denoiser.quantization && bytes > MOST_INLINE_BYTES });
   await job.advance('Exporting', 1);
 }
 

@@ -3,6 +3,7 @@
 import { UserError } from '../errors.js';
 import type { OnnxModel } from '../formats/onnx.js';
 import type { LayerDefinition } from '../models/layer.js';
+import type { ImageShape } from '../models/network.js';
 import { isLoadedOnnx } from '../models/onnx/denoiser.js';
 import { exportEdited } from '../models/onnx/export/edited.js';
 import { floatForm, type LayerSite } from '../models/onnx/export/layer.js';
@@ -112,7 +113,7 @@ function quantizedForm(float: LayerSite, layer: QuantizedLayer, form: ExportForm
 }
 
 /** A float or quantized denoiser as an ONNX model, for `writeOnnx`. */
-export function exportDenoiser(loaded: LoadedDenoiser, form: ExportForm = 'integer'): OnnxModel {
+export function exportDenoiser(loaded: LoadedDenoiser, form: ExportForm = 'integer', size?: ImageShape): OnnxModel {
   if (loaded.quantization?.gates)
     throw new UserError('ONNX cannot express lazy gates, which remember the step before; export a model without them');
   const layers: ReadonlyMap<string, QuantizedLayer> = loaded.quantization?.layers ?? new Map();
@@ -124,5 +125,5 @@ export function exportDenoiser(loaded: LoadedDenoiser, form: ExportForm = 'integ
   };
   return isLoadedOnnx(loaded)
     ? exportEdited(loaded, new Set(layers.keys()), writeLayer)
-    : exportNetwork(loaded.network, writeLayer);
+    : exportNetwork(loaded.network, writeLayer, size);
 }

@@ -64,6 +64,12 @@ export async function openRuntimeDenoiser(
   }).catch(failure(`ONNX Runtime cannot open ${file} with the provider "${provider}"`, providerRemedy(provider)));
 
   const denoise = async (input: DenoiserInput): Promise<Float32Array> => {
+    const fixed = signature.slots.get('sample')?.dims?.slice(2) ?? [];
+    if (fixed.some((side, axis) => typeof side === 'number' && side !== input.sample.length(2 + axis))) {
+      throw new UserError(
+        `${file} is made for one image size, with an input of ${fixed.toReversed().join('x')}; leave out --width and --height`,
+      );
+    }
     // All is copied before the first await, since the input may be borrowed from a scope.
     const calls = splitIntoCalls(signature, input).map(({ feeds, samples }) => {
       const entries = encoders.map(([name, encode]) => [

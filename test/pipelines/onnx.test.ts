@@ -102,3 +102,11 @@ for (const model of ['fashion-dit', 'fashion-unet']) {
     });
   }
 }
+
+withRuntime('the onnx backend exports for the size of its run, and an exported file refuses another', async (t) => {
+  const [model, output] = [tinyPipeline('sd1'), join(tempFolder(t), 'exported')];
+  const run = { prompt: 'a fox', steps: 1, width: 24, height: 40 };
+  assertPsnr(t, await draw({ ...run, model, backend: 'onnx' }), await draw({ ...run, model }), 50);
+  await exportOnnx({ model, output });
+  await t.throwsAsync(draw({ ...run, model: output, backend: 'onnx' }), refusal(/one image size/));
+});

@@ -6,7 +6,7 @@ import { outputShape } from '../../../tensor/spatial/window.js';
 import { Tensor } from '../../../tensor/tensor.js';
 import { listening } from '../../../tensor/trace.js';
 import { type Fusion, intercepting, type Layer, type LayerKernel } from '../../layer.js';
-import type { Network } from '../../network.js';
+import type { ImageShape, Network } from '../../network.js';
 import { makeNode, tidy } from '../canonical.js';
 import { CLASSES_KEY, GUIDED_CHANNELS_KEY, NULL_CLASS_KEY, SIZE_KEY } from '../signature.js';
 import type { LayerForm } from './layer.js';
@@ -16,7 +16,11 @@ import { EXPORT_OPSET, GraphWriter } from './writer.js';
 const OUTPUT = 'out_sample';
 
 /** Adds what our own loader needs to know about the network, and cannot always read from a graph. */
-export function exportedModel(network: Network, graph: OnnxGraph, opset = EXPORT_OPSET): OnnxModel {
+export function exportedModel(
+  network: Pick<Network, 'classes' | 'nullClass' | 'guidedChannels' | 'input'>,
+  graph: OnnxGraph,
+  opset = EXPORT_OPSET,
+): OnnxModel {
   const { classes, nullClass, guidedChannels, input } = network;
   const metadata: Record<string, string> = {
     [CLASSES_KEY]: String(classes),
@@ -38,9 +42,14 @@ function skipProduct(
   return Tensor.zeros(outputShape(applyPrologue(x, before, window.padding).shape, window, outputs));
 }
 
-function trace(network: Network, form: LayerForm, batch: number): { graph: OnnxGraph; fingerprint: string } {
+function trace(
+  network: Network,
+  form: LayerForm,
+  { height, width }: ImageShape,
+  batch: number,
+): { graph: OnnxGraph; fingerprint: string } {
   const {
-    input: { channels, height, width },
+    input: { channels },
     conditioning,
     layers,
   } = network;
@@ -81,12 +90,13 @@ function trace(network: Network, form: LayerForm, batch: number): { graph: OnnxG
   });
 }
 
-/** Records the network's own forward pass, at its trained image size, with `form` writing each layer. */
-export function exportNetwork(network: Network, form: LayerForm): OnnxModel {
+/** Records the network's own forward pass, at one image size, with `form` writing each layer. */
+export function exportNetwork(network: Network, form: LayerForm, size = network.input): OnnxModel {
   // An operator that is not recorded would be frozen as a constant, which differs from one batch to another.
-  const [single, double] = [trace(network, form, 1), trace(network, form, 2)];
+  const [single, double] = [trace(network, form, size, 1), trace(network, form, size, 2)];
   if (single.fingerprint !== double.fingerprint) {
     throw new UserError(`${network.className} cannot be exported to ONNX: its graph depends on the batch`);
   }
-  return exportedModel(network, single.graph);
+  const { classes, nullClass, guidedChannels } = network;
+  return exportedModel({ classes, nullClass, guidedChannels, input: size }, single.graph);
 }
