@@ -99,13 +99,15 @@ async function race(name: string, ours: readonly Contender[], peers: readonly Co
   }
 }
 
-function report(contenders: readonly Contender[], peak: ReturnType<typeof measurePeak>): string {
+function report(part: string, contenders: readonly Contender[], peak: ReturnType<typeof measurePeak>): string {
   const fastest = (pattern: RegExp): number =>
     Math.min(...contenders.filter(({ name }) => pattern.test(name)).map(({ times }) => median(times)));
   const rivals = Object.entries(RIVALS).filter(([, pattern]) => Number.isFinite(fastest(pattern)));
   const macs = contenders[0].last?.macs;
   const rows = contenders.map(({ name, threads: count, times, last, peakBytes }) => {
-    const ceiling = name.endsWith('bf16') ? undefined : name.endsWith('fp32') ? peak?.float : peak?.integer;
+    // A decoder's rearranged convolutions make fewer multiplications than are counted.
+    const ceiling =
+      name.endsWith('bf16') || part === 'vae' ? undefined : name.endsWith('fp32') ? peak?.float : peak?.integer;
     const notes = [count === threads ? '' : `${count} thread`, last?.setup].filter(Boolean).join(', ');
     return [
       notes ? `${name} (${notes})` : name,
@@ -134,5 +136,5 @@ for (const name of names) {
   const { ours, peers } = lineUp(name);
   if (flags.prepare) continue;
   await race(name, ours, peers);
-  console.log(`\n### ${WORKLOADS[name].title}\n\n${report([...ours, ...peers], peak)}`);
+  console.log(`\n### ${WORKLOADS[name].title}\n\n${report(WORKLOADS[name].part, [...ours, ...peers], peak)}`);
 }
