@@ -32,7 +32,12 @@ function layerOf(name, seed, factorOf = (_row, _column) => 1, outputs = WIDTH) {
   return new Layer({ ...definitionOf(WIDTH, outputs, { weight }), name, bias: undefined });
 }
 
-const networkOf = (layers, run, more = {}) => ({ layers, classes: 0, forward: (call) => duringCall(call, () => run(call.sample)), ...more });
+const networkOf = (layers, run, more = {}) => ({
+  layers,
+  classes: 0,
+  forward: (call) => duringCall(call, () => run(call.sample)),
+  ...more,
+});
 const white = (seed) => randomTensor([1, 256, WIDTH], seed % 10007);
 
 async function quantized(network, keys, { inputOf = white, ...settings } = {}) {
