@@ -19,7 +19,10 @@ const HEADER_BYTES = 80;
 /** In multiply-adds of 4-bit weights, as timed with VNNI. */
 const WORK = {
   floatProduct: 3.4,
-  /** For each value that is read or written, for each row, and for each row's grid. */
+  /**
+   * For each value that is read or written, for each row, and for each row's grid. A convolution has one grid a sample, but
+   * is charged too: that lets narrow ones stay in float, without which `fashion-ddpm` loses 10 dB.
+   */
   value: 100,
   row: 4000,
   grid: 4000,
