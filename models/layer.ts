@@ -236,3 +236,14 @@ export function weightsIn(layers: readonly Layer[]): number {
 export function hasAttention(layers: readonly Layer[]): boolean {
   return layers.some(({ definition: { role } }) => role === 'attention-input' || role === 'attention-output');
 }
+
+/** The same kernel, which lets its weights go after each call. */
+export function holdingNothing(kernel: LayerKernel): LayerKernel {
+  return {
+    forward(x, fusion) {
+      const y = kernel.forward(x, fusion);
+      kernel.release?.();
+      return y;
+    },
+  };
+}

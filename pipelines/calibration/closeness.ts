@@ -2,7 +2,7 @@
 import { UserError } from '../../errors.js';
 import { Similarity } from '../../eval/similarity.js';
 import type { ImageBatch } from '../../formats/images/batch.js';
-import { type Layer, type LayerKernel, releaseWeights } from '../../models/layer.js';
+import { holdingNothing, type Layer, releaseWeights } from '../../models/layer.js';
 import { measureLayerErrors } from '../../quant/calibration/layer-errors.js';
 import { storedSize } from '../../quant/layer/quantized-layer.js';
 import { type Quantization, standInKernels } from '../../quant/quantization.js';
@@ -112,16 +112,6 @@ class Drawing {
     dropIdleMemory();
     return images;
   }
-}
-
-function holdingNothing(kernel: LayerKernel): LayerKernel {
-  return {
-    forward(x, fusion) {
-      const y = kernel.forward(x, fusion);
-      kernel.release?.();
-      return y;
-    },
-  };
 }
 
 /** Each quantized layer's error, from the float model's way to its pictures. */

@@ -1,7 +1,7 @@
 // Decides whether a measured decoder or text encoder goes to integers, by running it so on inputs that it has not seen.
 
 import type { Components } from '../../models/family.js';
-import { intercepting, type Layer, withKernels } from '../../models/layer.js';
+import { holdingNothing, withKernels } from '../../models/layer.js';
 import type { Network } from '../../models/network.js';
 import type { RecordedCall } from '../../quant/calibration/replay.js';
 import { squaredNorm } from '../../quant/fitting/output-metric.js';
@@ -46,19 +46,9 @@ export function decoderHolds(exact: Tensor, rounded: Tensor, { weightBits }: Rec
 
 /** Each layer's integers are packed for its call alone, so the whole network's are never in memory. */
 function quantizedOutput(network: Network, quantization: Quantization, call: RecordedCall): Tensor {
-  const kernels = standInKernels(network, quantization);
-  const run = (): Tensor => scope(() => lasting(network.forward({ ...call, history: undefined })));
-  return withKernels(kernels, () =>
-    intercepting(
-      [...kernels.keys()],
-      (_: Layer, kernel, x, fusion) => {
-        const y = kernel.forward(x, fusion);
-        kernel.release?.();
-        return y;
-      },
-      run,
-    ),
-  );
+  const own = [...standInKernels(network, quantization)];
+  const kernels = new Map(own.map(([layer, kernel]) => [layer, holdingNothing(kernel)]));
+  return withKernels(kernels, () => scope(() => lasting(network.forward({ ...call, history: undefined }))));
 }
 
 /** Gives the function that tells whether the float denoiser predicts nearly the same with other text encoders. */
