@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 from networks import fastest_network
-from workloads import Arrays, Workload
+from workloads import Arrays, Network, Workload
 
 # With random weights, only v-prediction keeps the latents at the size that a trained model's have, and so within the
 # ranges of static quantization. It costs the same as noise prediction.
@@ -33,13 +33,19 @@ def write_schedule(picture: Workload) -> Arrays:
 
 
 class Painter:
-    def __init__(self, picture: Workload, peer: str, threads: int) -> None:
-        self.parts = parts_of(picture)
-        setups, self.networks = zip(*(fastest_network(part, peer, threads) for part in self.parts), strict=True)
-        self.setup = setups[1]
+    def __init__(self, picture: Workload, peer: str, threads: int, one_at_a_time: bool = False) -> None:
+        self.parts, self.peer, self.threads, self.one_at_a_time = parts_of(picture), peer, threads, one_at_a_time
+        self.opened: dict[int, tuple[str, Network]] = {}
+
+    def open(self, part: int) -> tuple[str, Network]:
+        if part not in self.opened:
+            if self.one_at_a_time:
+                self.opened.clear()
+            self.opened[part] = fastest_network(self.parts[part], self.peer, self.threads)
+        return self.opened[part]
 
     def run(self, part: int, **arrays: np.ndarray) -> np.ndarray:
-        return self.networks[part](self.parts[part].feeds(arrays))
+        return self.open(part)[1](self.parts[part].feeds(arrays))
 
     def conditioning(self, start: Arrays) -> Arrays:
         encoded = self.run(0, ids=start["ids"])

@@ -15,6 +15,7 @@ from safetensors.numpy import load_file, save_file
 from workloads import IMAGES, INPUTS, UNETS, Arrays, Workload, onnx_network, torch_network
 
 TRAINED = ("faces64", "fashion-dit")
+LARGEST = ("sdxl", "klein")
 CALIBRATED_TIMESTEPS = (999, 500, 49)
 REFERENCE_KEYS = {"latents": "images", "ids": "context"}
 
@@ -34,11 +35,11 @@ def write_reference(workload: Workload) -> None:
         return
     workload.folder.mkdir(parents=True, exist_ok=True)
     if workload.picture_steps:
-        convert(workload, "openvino-fp32")
         stored = load_file(workload.model / "reference.safetensors")
         arrays = {name: stored[name] for name in ("ids", "pooled", "size") if name in stored}
         arrays |= {"sample": noise(1, *stored["sample"].shape[1:])} | write_schedule(workload)
-        arrays["output"] = Painter(workload, "openvino-fp32", 0).draw(arrays)
+        # SDXL's networks do not fit in memory together as float32.
+        arrays["output"] = Painter(workload, "pytorch-fp32", 2, one_at_a_time=True).draw(arrays)
     elif workload.name == "klein":
         import klein
 
@@ -165,16 +166,19 @@ def openvino_fp32(workload: Workload, folder: Path) -> None:
 
 
 def openvino_int8(workload: Workload, folder: Path, plain: bool = False) -> None:
-    """NNCF has a mode for transformers. Stable Diffusion's UNet is half of one, so it is quantized both ways."""
+    """NNCF has a mode for transformers. Stable Diffusion 1.5's UNet is half of one, so it gets both modes."""
     import nncf
     import openvino
 
-    if workload.name in UNETS and not plain:
+    if workload.name == "sd15" and not plain:
         converted(workload, "openvino-int8-plain")
     model = openvino.Core().read_model(converted(workload, "openvino-fp32") / "model.xml")
     inputs = [list(feeds.values()) for feeds in calibration_inputs(workload)]
     # Bias correction takes very long on the large models and changes no timing.
     advanced = nncf.AdvancedQuantizationParameters(disable_bias_correction=workload.name not in TRAINED)
+    if workload.name in LARGEST:
+        # SmoothQuant copies every weight, which 24 GB cannot hold. It would only add work to the model.
+        advanced.smooth_quant_alphas = nncf.AdvancedSmoothQuantParameters(matmul=-1)
     kind = None if plain or workload.name == "faces64" or workload.name.endswith("-vae") else nncf.ModelType.TRANSFORMER
     model = nncf.quantize(
         model, nncf.Dataset(inputs), subset_size=len(inputs), model_type=kind, advanced_parameters=advanced

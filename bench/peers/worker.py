@@ -62,7 +62,7 @@ def many_images_job(workload: Workload, peer: str, threads: int, reference: Arra
 def picture_job(workload: Workload, peer: str, threads: int, reference: Arrays) -> Callable[[], Result]:
     """The first run is never timed, and one step is enough to warm every network up."""
     painter, most_steps = Painter(workload, peer, threads), iter([1])
-    return scored(lambda: painter.draw(reference, next(most_steps, None)), reference, painter.setup)
+    return scored(lambda: painter.draw(reference, next(most_steps, None)), reference, painter.open(1)[0])
 
 
 def network_job(workload: Workload, peer: str, threads: int) -> Callable[[], Result]:
