@@ -123,6 +123,7 @@ export function addSamplingFlags(command: Command, defaultCount: string): Comman
     .option('--schedule <name>', "karras, exponential, beta, lu, normal or sgm_uniform (default: the model's)")
     .addOption(otherSpelling('--sampling-method <name>', 'sampler'))
     .addOption(otherSpelling('--scheduler <name>', 'schedule'))
+    .option('--reuse <share>', 'the share of steps that reuse deep features, such as 0.45 (default: 0)', parseNumber)
     .option('--eta <x>', 'the share of fresh noise in ddim or tcd, from 0 to 1 (default: 0)', parseNumber)
     .option('--spacing <name>', "leading, trailing or linspace (default: the model's)")
     .option('--karras', 'use Karras sigmas')

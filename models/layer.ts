@@ -78,7 +78,7 @@ export interface LayerDefinition {
   readWeight(): Float32Array;
 }
 
-function depthOf({ inputs, window }: LayerDefinition): number {
+export function depthOf({ inputs, window }: LayerDefinition): number {
   return inputs * tapsOf(window);
 }
 

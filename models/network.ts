@@ -3,6 +3,7 @@ import type { Tensor } from '../tensor/tensor.js';
 import type { SkippableModule } from './blocks/skippable.js';
 import type { Conditioning, ConditioningInputs } from './conditioning.js';
 import type { AttentionPrecision, Layer } from './layer.js';
+import type { StepReuse } from './step-reuse.js';
 
 export interface ImageShape {
   readonly channels: number;
@@ -35,6 +36,8 @@ export interface DenoiserInput {
   readonly history?: object;
   /** Present in sampling only, where it is the same for every step of one batch: what `onceForBatch` has computed. */
   readonly settled?: Map<object, Tensor>;
+  /** Present in sampling that carries deep features over from earlier steps. */
+  readonly reuse?: StepReuse;
   /** For layers whose weights are slices: the width to run at, in place of their own. */
   readonly weightBits?: number;
 }

@@ -17,6 +17,7 @@ import type { LongRun } from './long-runs/long-run.js';
 import { timeCalibration } from './long-runs/saved-calibration.js';
 import { editIdentity } from './sampling/edit.js';
 import { type EncodedPrompts, encodePrompts } from './sampling/prompts.js';
+import type { ReuseOptions } from './sampling/reuse.js';
 import type { CountedOptions, MadeFor, Run } from './sampling/run.js';
 import { type Engine, nativeEngine } from './sampling/sample-images.js';
 import { withScratchFolder } from './scratch.js';
@@ -55,10 +56,12 @@ interface Context {
   readonly onPlanned?: (model: Model, run: Run) => void;
 }
 
-export function checkBackend({ backend = 'native', provider }: BackendOptions): void {
+export function checkBackend({ backend = 'native', provider, reuse }: BackendOptions & ReuseOptions): void {
   if (backend !== 'native' && backend !== 'onnx') {
     throw new UserError(oneLine(`Unknown backend "${backend}"; choose native or onnx`));
   }
+  if (reuse && backend === 'onnx')
+    throw new UserError('ONNX Runtime runs a graph whole; --reuse needs --backend native');
   if (provider !== undefined && backend !== 'onnx') throw new UserError('A provider needs --backend onnx');
 }
 

@@ -245,7 +245,8 @@ async function runComparison(
 
   // All rows go through each stage together: a recipe fails before any sampling, and no worker waits for scoring.
   const comparison = new Comparison(model, { options: counted, longRun, job });
-  const entries: Entry[] = [{ name: 'float', run, calibrationSeconds: null }];
+  // The float row runs every step in full, so that the others show what reuse costs too.
+  const entries: Entry[] = [{ name: 'float', run: { ...run, reuse: undefined }, calibrationSeconds: null }];
   for (const calibration of calibrations) entries.push(await comparison.quantize(entries.length, calibration));
   entries.push(...folders);
   const stores: RangeStore[] = [];

@@ -50,6 +50,7 @@ export function parametersText(settings: object): string | undefined {
     'Denoising strength': own.strength,
     'Clip skip': own.clipSkip,
     Class: own.class,
+    Reuse: own.reuse,
     Loras: Array.isArray(own.lora) ? own.lora.map(fileName).join(', ') : undefined,
     Quantization: own.recipe === 'float' ? undefined : own.recipe,
     // PyTorch's CPU generator, which the web UI then uses too.

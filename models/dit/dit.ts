@@ -3,7 +3,7 @@ import { z } from 'zod';
 import { parseWith } from '../../formats/files.js';
 import { lookup } from '../../tensor/embedding.js';
 import { channelsLast } from '../../tensor/layout.js';
-import { chain, scope } from '../../tensor/memory.js';
+import { scope } from '../../tensor/memory.js';
 import type { Norm } from '../../tensor/prologue.js';
 import { squareWindow } from '../../tensor/spatial/window.js';
 import { sameShape, type Tensor } from '../../tensor/tensor.js';
@@ -17,6 +17,7 @@ import { activationOption, blockCount, flag, only, parseConfig, width } from '..
 import type { Layer } from '../layer.js';
 import type { DenoiserInput, ImageShape, Network } from '../network.js';
 import type { Checkpoint, Parameters } from '../parameters.js';
+import { throughBlocks } from '../step-reuse.js';
 
 const TIME_FEATURES = 256;
 const ADAPTIVE_NORM: Norm = { epsilon: 1e-6 };
@@ -181,11 +182,11 @@ export class DiT implements Network {
     this.finalProjection = root.linear('proj_out_2', width, patchValues, { role: 'last' });
   }
 
-  forward({ sample, timesteps, conditioning: { labels } = {} }: DenoiserInput): Tensor {
+  forward({ sample, timesteps, reuse, conditioning: { labels } = {} }: DenoiserInput): Tensor {
     if (!labels) throw new RangeError('a DiT needs class labels');
     const condition = this.embedding.forward(timesteps, labels); // [batch, width]
     const patches = this.patchify.forward(channelsLast(sample)); // [batch, side, side, width]
-    const x = chain(this.positions.addTo(patches), this.blocks, (tokens, block) =>
+    const x = throughBlocks(reuse, this.positions.addTo(patches), this.blocks, (tokens, block) =>
       block.forward(tokens, block.ownEmbedding?.forward(timesteps, labels) ?? condition),
     );
     const [shift, scale] = this.finalModulation.forward(condition, SILU).chunk(2);

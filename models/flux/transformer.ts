@@ -4,7 +4,7 @@ import { UserError } from '../../errors.js';
 import { configName } from '../../formats/weights/source.js';
 import { binary } from '../../tensor/elementwise.js';
 import { channelsLast, concat } from '../../tensor/layout.js';
-import { chain, scope } from '../../tensor/memory.js';
+import { scope } from '../../tensor/memory.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import { geluFeedForward } from '../blocks/feed-forward.js';
 import {
@@ -25,6 +25,7 @@ import { blockCount, flag, only, parseConfig, rotaryWidths, width } from '../con
 import type { Layer } from '../layer.js';
 import type { DenoiserInput, ImageShape, Network } from '../network.js';
 import type { Checkpoint, Parameters } from '../parameters.js';
+import { throughBlocks } from '../step-reuse.js';
 
 /** The pipeline folds latents into patches of this side. */
 export const PATCH = 2;
@@ -154,7 +155,7 @@ export class FluxTransformer implements Network {
     this.head = jointHead(root, inputs, style);
   }
 
-  forward({ sample, timesteps, conditioning: { context, pooled, guidance } = {} }: DenoiserInput): Tensor {
+  forward({ sample, timesteps, reuse, conditioning: { context, pooled, guidance } = {} }: DenoiserInput): Tensor {
     if (!context || !pooled) throw new RangeError('this transformer needs a text context and its pooled vector');
     if (this.guidance && !guidance) throw new RangeError('this transformer needs a guidance scale');
     const settled = onceForBatch(this.pooledOut, () => {
@@ -166,7 +167,7 @@ export class FluxTransformer implements Network {
       const text = onceForBatch(this.textIn, () => this.textIn.forward(context));
       return this.sequence.join(text, this.imageIn.forward(channelsLast(foldPatches(sample, PATCH))));
     });
-    const x = chain(tokens, this.blocks, (earlier, block) => block.forward(earlier, condition));
+    const x = throughBlocks(reuse, tokens, this.blocks, (earlier, block) => block.forward(earlier, condition));
     return unfoldPatches(this.head(x, condition), PATCH);
   }
 }

@@ -2,7 +2,7 @@
 import { z } from 'zod';
 import { configName } from '../../formats/weights/source.js';
 import { channelsLast } from '../../tensor/layout.js';
-import { chain, scope } from '../../tensor/memory.js';
+import { scope } from '../../tensor/memory.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import { besideSwiglu, swigluFeedForward } from '../blocks/feed-forward.js';
 import {
@@ -22,6 +22,7 @@ import { blockCount, flag, only, parseConfig, rotaryWidths, width } from '../con
 import type { Layer } from '../layer.js';
 import type { DenoiserInput, ImageShape, Network } from '../network.js';
 import type { Checkpoint, Parameters } from '../parameters.js';
+import { throughBlocks } from '../step-reuse.js';
 
 /** The pipeline's 1024 pixels, in latents that are folded two by two. */
 const USUAL_SIDE = 64;
@@ -131,7 +132,7 @@ export class Flux2Transformer implements Network {
     this.head = jointHead(root, channels, style);
   }
 
-  forward({ sample, timesteps, conditioning: { context, reference } = {} }: DenoiserInput): Tensor {
+  forward({ sample, timesteps, reuse, conditioning: { context, reference } = {} }: DenoiserInput): Tensor {
     if (!context) throw new RangeError('this transformer needs a text context');
     const { style } = this;
     const condition = this.time.forward(timesteps);
@@ -140,9 +141,11 @@ export class Flux2Transformer implements Network {
       const text = onceForBatch(this.textIn, () => this.textIn.forward(context));
       const embed = (latents: Tensor): Tensor => this.imageIn.forward(channelsLast(latents));
       const tokens = scope(() => style.sequence.join(text, embed(sample), reference && embed(reference)));
-      return chain(tokens, this.doubleBlocks, (x, block) => block.forward(x, [ofText, ofImage]));
+      return throughBlocks(reuse, tokens, this.doubleBlocks, (x, block) => block.forward(x, [ofText, ofImage]));
     });
-    const together = chain(apart, this.singleBlocks, (x, block) => block.forward(x, modulated(x, ofBoth, style)));
+    const together = throughBlocks(reuse, apart, this.singleBlocks, (x, block) =>
+      block.forward(x, modulated(x, ofBoth, style)),
+    );
     return this.head(together, condition);
   }
 }

@@ -44,7 +44,7 @@ function onnxDenoiser(program: Program, graph: Graph, file: string): { network: 
     const parts = splitIntoCalls(signature, given).map(({ feeds, samples }) => {
       const timesteps = feeds[signature.slots.get('timesteps')?.name ?? ''] ?? given.timesteps;
       return duringCall({ timesteps, weightBits: given.weightBits, attention }, () =>
-        graph.run(feeds)[output.name].narrow(0, 0, samples),
+        graph.run(feeds, given.reuse)[output.name].narrow(0, 0, samples),
       );
     });
     const [{ shape }, [, channels, height, width]] = [parts[0], given.sample.shape];

@@ -2,6 +2,7 @@ import { UserError } from '../../errors.js';
 import type { OnnxModel, OnnxValue } from '../../formats/onnx.js';
 import { type Shape, sizeOf, type Tensor } from '../../tensor/tensor.js';
 import type { Layer } from '../layer.js';
+import type { StepReuse } from '../step-reuse.js';
 import { findLayers } from './layers.js';
 import { Plan } from './plan.js';
 import { type Instruction, lowerInstruction, Program } from './program.js';
@@ -15,7 +16,7 @@ export interface Graph {
   readonly outputs: readonly OnnxValue[];
   readonly layers: Layer[];
   /** Integers go in and come out as floats. An output may be a strided view. Call it in a scope. */
-  run(feeds: Record<string, Tensor>): Record<string, Tensor>;
+  run(feeds: Record<string, Tensor>, reuse?: StepReuse): Record<string, Tensor>;
   /** What inputs of these shapes would give. Nothing is run. */
   outputShapes(inputShapes: readonly Shape[]): Shape[];
 }
@@ -66,7 +67,7 @@ export function compileProgram(program: Program, replaced: ReadonlySet<string> =
     outputs,
     layers,
     outputShapes: (shapes) => trace(program, instructions, shapes)[1].map(({ shape }) => shape),
-    run(feeds) {
+    run(feeds, reuse) {
       const missing = inputs.find(({ name }) => !feeds[name]);
       if (missing) throw new UserError(`${origin} needs the input ${describeInput(missing)}`);
       const tensors = inputs.map(({ name }) => feeds[name]);
@@ -76,7 +77,7 @@ export function compileProgram(program: Program, replaced: ReadonlySet<string> =
         const plan = plans.get(key) ?? new Plan(...trace(program, instructions, shapes));
         plans.set(key, plan);
         if (plans.size > KEPT_PLANS) plans.delete([...plans.keys()][0]);
-        return Object.fromEntries(plan.run(tensors).map((tensor, index) => [outputs[index].name, tensor]));
+        return Object.fromEntries(plan.run(tensors, reuse).map((tensor, index) => [outputs[index].name, tensor]));
       } catch (error) {
         // The kernels have the last word on sizes that the graph's own checks let through.
         throw error instanceof RangeError ? new UserError(`${origin} cannot run: ${error.message}`) : error;

@@ -4,7 +4,7 @@ import { z } from 'zod';
 import { configName } from '../../formats/weights/source.js';
 import { binary } from '../../tensor/elementwise.js';
 import { channelsLast, concat, reshape, toArray } from '../../tensor/layout.js';
-import { chain, scope } from '../../tensor/memory.js';
+import { scope } from '../../tensor/memory.js';
 import type { Norm } from '../../tensor/prologue.js';
 import { squareWindow } from '../../tensor/spatial/window.js';
 import type { Tensor } from '../../tensor/tensor.js';
@@ -19,6 +19,7 @@ import { activationOption, blockCount, flag, only, parseConfig, width } from '..
 import type { Layer } from '../layer.js';
 import type { DenoiserInput, ImageShape, Network } from '../network.js';
 import type { Checkpoint, Parameters } from '../parameters.js';
+import { throughBlocks } from '../step-reuse.js';
 
 const WAVES = { features: 256, cosineFirst: true, frequencyShift: 0 };
 const FINAL_NORM: Norm = { epsilon: 1e-6 };
@@ -207,7 +208,7 @@ export class PixArtTransformer implements Network {
   }
 
   /** The `mask` is 1 for a prompt's tokens, which come first. */
-  forward({ sample, timesteps, conditioning = {} }: DenoiserInput): Tensor {
+  forward({ sample, timesteps, reuse, conditioning = {} }: DenoiserInput): Tensor {
     const { context, mask } = conditioning;
     if (!context || !mask) throw new RangeError('this transformer needs a text context and its mask');
     const time = this.time.forward(timesteps, this.embedSize?.(conditioning)); // [batch, width]
@@ -217,7 +218,7 @@ export class PixArtTransformer implements Network {
       lengths: Array.from({ length: mask.length(0) }, (_, row) => toArray(mask.narrow(0, row, 1)).lastIndexOf(1) + 1),
     };
     const patches = this.positions.addTo(this.patchify.forward(channelsLast(sample)));
-    const x = chain(patches, this.blocks, (tokens, block) => block.forward(tokens, conditions));
+    const x = throughBlocks(reuse, patches, this.blocks, (tokens, block) => block.forward(tokens, conditions));
     const [shift, scale] = [0, 1].map((row) => binary('add', time, this.finalTable.narrow(0, row, 1)));
     return unpatchify(this.finalProjection.forward(x, { before: { norm: FINAL_NORM, scale, shift } }), this.patch);
   }

@@ -6,6 +6,7 @@ import type { Tensor } from '../../tensor/tensor.js';
 import { atLevel, type PerLevel } from '../config.js';
 import type { Layer } from '../layer.js';
 import type { Parameters } from '../parameters.js';
+import type { StepReuse } from '../step-reuse.js';
 import {
   type BlockStyle,
   type Conditions,
@@ -97,17 +98,20 @@ export class UNetBody {
     this.convOut = root.conv('conv_out', current, shape.outputs, SAME_3X3, { role: 'last' });
   }
 
-  /** Channels first, in and out. */
-  forward(sample: Tensor, conditions: Conditions): Tensor {
+  /** Channels first, in and out. A step that reuses runs only the outermost skip connection and the blocks that it joins. */
+  forward(sample: Tensor, conditions: Conditions, reuse?: StepReuse): Tensor {
     const input = this.centerInput ? binary('sub', binary('mul', sample, 2), 1) : sample;
+    const { foreseen, keep } = reuse?.take(this) ?? {};
+    const [down, up] = foreseen ? [[], this.up.slice(-1)] : [this.down, this.up];
     const skips = [this.convIn.forward(channelsLast(input))];
-    for (const run of this.down) skips.push(runBlocks(skips[skips.length - 1], run, conditions));
-    const middle = runBlocks(skips[skips.length - 1], this.mid, conditions);
+    for (const run of down) skips.push(runBlocks(skips[skips.length - 1], run, conditions));
+    const middle = foreseen ?? runBlocks(skips[skips.length - 1], this.mid, conditions);
     const releases = skips.reverse().map(detach);
     let x: Tensor;
     try {
-      x = chain(middle, this.up, (previous, run) => {
-        const index = this.up.indexOf(run);
+      x = chain(middle, up, (previous, run) => {
+        const index = up.indexOf(run);
+        if (!foreseen && index === up.length - 1) keep?.(previous);
         const y = runBlocks(concat([previous, skips[index]], -1), run, { ...conditions, nextSkip: skips[index + 1] });
         releases[index]();
         return y;

@@ -156,9 +156,9 @@ export class ConditionalUNet implements Network {
   }
 
   /** With `frames`, the sample has that many images for each timestep and context. */
-  forward({ sample, timesteps, conditioning = {} }: DenoiserInput, frames?: number): Tensor {
+  forward({ sample, timesteps, reuse, conditioning = {} }: DenoiserInput, frames?: number): Tensor {
     const time = this.time.forward(timesteps, this.embedAdded?.(conditioning), conditioning.guidance);
     const joined = conditioning.inpainting ? concat([sample, conditioning.inpainting], 1) : sample;
-    return this.body.forward(joined, { time, context: conditioning.context, frames });
+    return this.body.forward(joined, { time, context: conditioning.context, frames }, reuse);
   }
 }

@@ -91,9 +91,9 @@ export class UNet implements Network {
     this.body = new UNetBody(root, { ...shape, attentionAt });
   }
 
-  forward({ sample, timesteps, conditioning: { labels } = {} }: DenoiserInput): Tensor {
+  forward({ sample, timesteps, reuse, conditioning: { labels } = {} }: DenoiserInput): Tensor {
     if (this.classTable && !labels) throw new RangeError('this UNet needs class labels');
     const time = this.time.forward(timesteps, this.classTable && labels && lookup(this.classTable, labels));
-    return this.body.forward(sample, { time });
+    return this.body.forward(sample, { time }, reuse);
   }
 }

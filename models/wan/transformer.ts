@@ -3,7 +3,7 @@ import { z } from 'zod';
 import { UserError } from '../../errors.js';
 import { binary } from '../../tensor/elementwise.js';
 import { reshape } from '../../tensor/layout.js';
-import { chain, scope } from '../../tensor/memory.js';
+import { scope } from '../../tensor/memory.js';
 import type { Norm } from '../../tensor/prologue.js';
 import { rmsNorm } from '../../tensor/rms-norm.js';
 import { type Shape, sameShape, sizeOf, type Tensor } from '../../tensor/tensor.js';
@@ -14,6 +14,7 @@ import { blockCount, flag, parseConfig, width } from '../config.js';
 import type { Fusion, Layer } from '../layer.js';
 import type { DenoiserInput, ImageShape, Network, VideoTraits } from '../network.js';
 import type { Checkpoint, Parameters } from '../parameters.js';
+import { throughBlocks } from '../step-reuse.js';
 import { LearnedConditioning } from './learned-conditioning.js';
 
 // The defaults of diffusers' WanPipeline, whose 81 frames of 832x480 pixels are given here in latents.
@@ -195,7 +196,7 @@ export class WanTransformer implements Network {
     this.finalProjection = root.linear('proj_out', width, channels * sizeOf(patch), { role: 'last' });
   }
 
-  forward({ sample, timesteps, conditioning: { labels, context } = {} }: DenoiserInput): Tensor {
+  forward({ sample, timesteps, reuse, conditioning: { labels, context } = {} }: DenoiserInput): Tensor {
     const { patch_size: patch, attention_head_dim: headSize, eps: epsilon } = this.config;
     const words = this.learned ? labels && this.learned.contextOf(labels) : context;
     if (!words) throw new RangeError(`this transformer needs ${this.learned ? 'class labels' : 'a text context'}`);
@@ -212,7 +213,7 @@ export class WanTransformer implements Network {
     const patches = scope(() =>
       this.patchify.forward(toPatches(this.learned?.onCanvas(sample) ?? sample, grid, patch)),
     );
-    const x = chain(patches, this.blocks, (tokens, block) => block.forward(tokens, conditions));
+    const x = throughBlocks(reuse, patches, this.blocks, (tokens, block) => block.forward(tokens, conditions));
     const both = binary('add', reshape(time, [time.length(0), 1, -1]), this.finalTable);
     const [shift, scale] = reshape(both, [time.length(0), -1]).chunk(2);
     return fromPatches(this.finalProjection.forward(x, { before: { norm: { epsilon }, scale, shift } }), grid, patch);

@@ -4,7 +4,7 @@ import { configName } from '../../formats/weights/source.js';
 import { binary } from '../../tensor/elementwise.js';
 import { type Sinusoids, sinusoids } from '../../tensor/embedding.js';
 import { concat, reshape, toArray } from '../../tensor/layout.js';
-import { chain, scope } from '../../tensor/memory.js';
+import { scope } from '../../tensor/memory.js';
 import { roundUp } from '../../tensor/prologue.js';
 import { rmsNorm } from '../../tensor/rms-norm.js';
 import type { Shape, Tensor } from '../../tensor/tensor.js';
@@ -17,6 +17,7 @@ import { blockCount, flag, only, parseConfig, rotaryWidths, width } from '../con
 import type { Layer } from '../layer.js';
 import type { DenoiserInput, ImageShape, Network } from '../network.js';
 import type { Checkpoint } from '../parameters.js';
+import { throughBlocks } from '../step-reuse.js';
 import { Block, filledTo, type Sequence } from './block.js';
 
 export const PATCH = 2;
@@ -117,7 +118,7 @@ export class ZImageTransformer implements Network {
     this.finalProjection = final.linear('linear', width, patchWidth, { role: 'last' });
   }
 
-  forward({ sample, timesteps, conditioning: { context, lengths } = {} }: DenoiserInput): Tensor {
+  forward({ sample, timesteps, reuse, conditioning: { context, lengths } = {} }: DenoiserInput): Tensor {
     if (!context || !lengths) throw new RangeError('this transformer needs a text context and its lengths');
     const [batch, channels, height, width] = sample.shape;
     const [rows, columns] = [height / PATCH, width / PATCH];
@@ -128,7 +129,7 @@ export class ZImageTransformer implements Network {
     const sequences = (first: number, count: (own: number) => number): Sequence[] =>
       words.map((own, at) => ({ tokens: count(own), rotary: rotaries[at].narrow(first, count(own)) }));
     const run = (x: Tensor, blocks: readonly Block[], own: readonly Sequence[], condition?: Tensor): Tensor =>
-      chain(x, blocks, (tokens, block) => block.forward(tokens, own, condition));
+      throughBlocks(reuse, x, blocks, (tokens, block) => block.forward(tokens, own, condition));
 
     const condition = this.embedTime(timesteps);
     const both = scope(() => {

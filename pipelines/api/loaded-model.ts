@@ -32,6 +32,7 @@ async function keepLoaded(ready: PreparedRun, loadedWith: PipelineOptions, loadi
     warnings: loading.warnings,
     async generate(given) {
       const { options, job, onPlanned, draw } = beginDrawing({ ...defaults, ...given });
+      checkBackend(options);
       const run = planRun(model, options, madeFor, await readEdit(options, job));
       for (const warning of run.warnings) job.warn(warning);
       onPlanned(model, run);

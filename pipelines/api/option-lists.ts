@@ -51,6 +51,7 @@ const SAMPLING = {
   weightedPrompts: BOOLEAN,
   fps: NUMBER,
   eta: NUMBER,
+  reuse: NUMBER,
   spacing: STRING,
   karras: BOOLEAN,
   schedule: STRING,

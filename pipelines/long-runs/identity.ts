@@ -33,6 +33,7 @@ export const settingsSchema = z.strictObject({
   karras: z.boolean().optional(),
   schedule: z.string().optional(),
   cfgScale: z.number().optional(),
+  reuse: z.number().optional(),
   weightBits: z.number().optional(),
 } satisfies Record<Exclude<keyof CountedOptions, 'batch' | 'fps'>, z.ZodType>);
 

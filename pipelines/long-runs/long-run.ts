@@ -64,9 +64,9 @@ export interface Row {
 
 /** What a worker could not work out from the options: a plan may have pruned the steps, and a default may rest on a name. */
 function settledBy(model: Model, run: Run): Partial<Settings> {
-  const { steps, sampler, ...rest } = settingsOf(model, run);
+  const { steps, sampler, reuse, ...rest } = settingsOf(model, run);
   // DDIM may stand in for the model's own sampler. Naming any other would change how the model's config is read.
-  return { steps, ...guidanceAndSize(rest), ...(sampler === 'ddim' && { sampler }) };
+  return { steps, reuse, ...guidanceAndSize(rest), ...(sampler === 'ddim' && { sampler }) };
 }
 
 /** A run whose images collect in a folder, range by range, whoever samples them. */

@@ -16,6 +16,7 @@ import { resolveClass } from './classes.js';
 import { type Edit, type EditRequest, planEdit, sizeFor, sizeWarnings } from './edit.js';
 import { PROMPTS_AT_ONCE, type Prompt } from './prompts.js';
 import { promptHints, resolveReading } from './reading.js';
+import { type ReuseOptions, resolveReuse, reuseWarnings } from './reuse.js';
 import { type Seed, type SeedRecord, seedsFrom } from './seed.js';
 import { resolveWeightBits, type WidthOptions } from './weight-bits.js';
 
@@ -28,7 +29,7 @@ const BATCH_PIXELS = 2 ** 15;
 /** A model with this many weights keeps the kernels busy with one image. */
 const BATCH_WEIGHTS = 2 ** 28;
 
-export interface SamplingOptions {
+export interface SamplingOptions extends ReuseOptions {
   /** How many images or clips to make. */
   readonly count?: number;
   /** A number or a name. Without it, image `i` has class `i mod classes`. */
@@ -85,7 +86,7 @@ export interface Guidance {
 }
 
 /** How images are sampled, whatever they are of. */
-export interface Procedure extends WidthOptions, Guidance {
+export interface Procedure extends WidthOptions, ReuseOptions, Guidance {
   readonly plan: SamplingPlan;
   /** Of the denoiser's input. */
   readonly shape: ImageShape;
@@ -231,17 +232,20 @@ export function planRun(model: Model, given: CountedOptions, madeFor: MadeFor = 
   const plan = resolvePlan({ ...model, scheduler: schedulerAt(model, shape) }, options, madeFor);
   const ignored = embeddedScale === undefined && cfgScale === 1 && (options.cfgScale ?? 1) > 1;
   const idle = `${model.files.name} is distilled to run without guidance, so --cfg-scale counts only with a negative prompt`;
+  const [edit, reuse] = [pictures && planEdit(model, pictures, plan.steps), resolveReuse(options, !!madeFor.gates)];
   return {
     plan,
+    reuse,
     warnings: [
       ...warningsAbout(model, plan, cfgScale),
+      ...reuseWarnings(plan, plan.steps - (edit?.skipped ?? 0), reuse),
       ...(ignored ? [idle] : []),
       ...promptHints(model, [...prompts, ...negative], reading),
       ...(pictures ? sizeWarnings(model, pictures, given) : []),
     ],
     shape,
     fitted: fittedSize(model, model.defaults.shape, options),
-    edit: pictures && planEdit(model, pictures, plan.steps),
+    edit,
     cfgScale,
     embeddedScale,
     weightBits: resolveWeightBits(options, madeFor.layers),
@@ -264,7 +268,7 @@ export function planRun(model: Model, given: CountedOptions, madeFor: MadeFor = 
 }
 
 /** The settings that every image of a run shares, under the names of their options. */
-export interface RunSettings extends WidthOptions, PromptReading {
+export interface RunSettings extends WidthOptions, ReuseOptions, PromptReading {
   readonly sampler: string;
   readonly steps: number;
   readonly spacing: string;
@@ -284,7 +288,7 @@ export interface RunSettings extends WidthOptions, PromptReading {
 }
 
 export function settingsOf(model: Model, run: Run): RunSettings {
-  const { plan, cfgScale, embeddedScale, shape, unconditional, fps, weightBits } = run;
+  const { plan, cfgScale, embeddedScale, shape, unconditional, fps, weightBits, reuse } = run;
   const { sampler, steps, spacing, curve, eta } = plan;
   const schedule = curve === 'karras' ? undefined : (curve ?? plan.schedule);
   const isRequested = model.defaults.guidesOnRequest && cfgScale !== 1;
@@ -306,5 +310,6 @@ export function settingsOf(model: Model, run: Run): RunSettings {
     ...(run.edit && { strength: run.edit.strength }),
     ...(fps && { fps }),
     ...(weightBits && { weightBits }),
+    ...(reuse && { reuse }),
   };
 }

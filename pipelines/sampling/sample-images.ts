@@ -8,6 +8,7 @@ import {
 } from '../../models/conditioning.js';
 import { evaluateIn } from '../../models/evaluate.js';
 import { axesOf, type DenoiserInput, type ImageShape } from '../../models/network.js';
+import { StepReuse } from '../../models/step-reuse.js';
 import { decoderLayers } from '../../models/vae/vae.js';
 import type { RecordedCall } from '../../quant/calibration/replay.js';
 import { withGuidance } from '../../samplers/guidance.js';
@@ -28,6 +29,7 @@ import {
   type Prompt,
   promptKey,
 } from './prompts.js';
+import { reusingSteps } from './reuse.js';
 import type { Condition, Procedure, Run, SampleSpec } from './run.js';
 
 const WARM_UP_MILLISECONDS = 500;
@@ -114,12 +116,15 @@ export async function* denoise(
   };
   const fixed = { conditioning, history: {}, weightBits };
   const settled = new Map<object, Tensor>();
+  const reuses = reusingSteps(steps, procedure.reuse);
+  const reuse = reuses.includes(true) ? new StepReuse() : undefined;
   const calls: RecordedCall[] = [];
   let done = 0;
   const call: Denoiser = async (x, timestep) => {
     const timesteps = Tensor.of(rows.map(() => timestep));
     const input = { sample: Tensor.of(x, [rows.length, ...axes]), timesteps, ...fixed };
-    const output = await predict({ ...input, settled }, `Step ${done + 1} of ${steps}`);
+    reuse?.beginCall(timestep, reuses[done]);
+    const output = await predict({ ...input, settled, reuse }, `Step ${done + 1} of ${steps}`);
     calls.push({
       ...input,
       output: Tensor.of(output, [rows.length, ...axes.with(0, (shape.channels * output.length) / x.length)]),
