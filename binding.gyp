@@ -28,6 +28,7 @@
         "kernels/native/code_packing.cc",
         "kernels/native/dispatch.cc",
         "kernels/native/doubles.cc",
+        "kernels/native/log2_planes.cc",
         "kernels/native/quantile.cc",
         "kernels/native/workers.cc"
       ],

@@ -112,6 +112,8 @@ const OPTIONS = {
   ],
   snap: ['batch', 'pixels', 'channels', 'points', 'centred', 'decode'],
   quantile: ['batch', 'pixels', 'channels', 'groupSize', 'share'],
+  normedSums: ['batch', 'tokens', 'channels', 'epsilon'],
+  log2Planes: ['count', 'planes', 'largestExponent', 'scale', 'shift'],
   roundFp4: ['batch', 'pixels', 'channels', 'rule', 'reach'],
   gather: ['rows', 'channels', 'width', 'terms'],
   attention: [...ATTENTION, 'rounded', 'biasSampleStride', 'biasHeadStride', 'biasQueryStride'],
@@ -192,6 +194,9 @@ export interface Kernels {
   ): void;
   snap(options: Options<'snap'>, input: Floats, codebook: Floats, out: Floats, centres: Floats, spreads: Floats): void;
   quantile(options: Options<'quantile'>, input: Floats, out: Floats): void;
+  normedSums(options: Options<'normedSums'>, input: Floats, out: Floats): void;
+  /** Gives the number of planes that it filled, before the plane of ones. */
+  log2Planes(options: Options<'log2Planes'>, input: Floats, out: Floats): number;
   roundFp4(
     options: Options<'roundFp4'>,
     input: Floats,

@@ -12,7 +12,7 @@ export interface ProfileRow {
 
 type Described = [operator: string, macs: number];
 type Describers = { [Name in keyof Kernels]?: (options: Parameters<Kernels[Name]>[0]) => Described };
-type AnyKernel = (options: never, ...arrays: never[]) => void;
+type AnyKernel = (options: never, ...arrays: never[]) => unknown;
 
 function describeProduct(type: string, job: Options<'weightGradient'>): Described {
   const outH = Math.floor((job.height - (job.kernelH - 1) * job.dilationH - 1) / job.strideH) + 1;
@@ -62,6 +62,8 @@ const DESCRIBERS: Describers = {
   stageGradient: (job) => [`stage-gradient ${job.batch * job.pixels}x${job.channels}`, 0],
   roundValues: () => ['rounding', 0],
   roundFp4: () => ['fp4 rounding', 0],
+  normedSums: () => ['gate', 0],
+  log2Planes: () => ['log2 rounding', 0],
   gather: () => ['gather', 0],
   adam: () => ['adam', 0],
 };
@@ -74,11 +76,12 @@ export function startProfile(): () => ProfileRow[] {
   for (const [name, describe] of Object.entries(DESCRIBERS)) {
     kernels[name] = (options, ...arrays) => {
       const began = performance.now();
-      originals[name](options, ...arrays);
+      const result = originals[name](options, ...arrays);
       const seconds = (performance.now() - began) / 1000;
       const [operator, macs] = describe(options);
       const row = rows.get(operator) ?? { operator, calls: 0, seconds: 0, macs: 0 };
       rows.set(operator, { operator, calls: row.calls + 1, seconds: row.seconds + seconds, macs: row.macs + macs });
+      return result;
     };
   }
   return () => {

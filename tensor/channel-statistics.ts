@@ -41,3 +41,11 @@ export function magnitudeQuantiles(x: Tensor, groupSize: number, share: number):
   native().quantile({ ...sizes, groupSize, share }, dense(x).data, out.data);
   return out;
 }
+
+/** [batch, channels]: the sum of each sample's tokens, each after a layer norm without gain. */
+export function normedSums(x: Tensor, epsilon: number): Tensor {
+  const { batch, pixels: tokens, channels } = sizesOf(x);
+  const out = Tensor.empty([batch, channels]);
+  native().normedSums({ batch, tokens, channels, epsilon }, dense(x).data, out.data);
+  return out;
+}

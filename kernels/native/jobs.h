@@ -161,6 +161,13 @@ struct Gather {
   float* out;
 };
 
+struct NormedSums {
+  Size batch, tokens, channels;
+  float epsilon;
+  const float* input;
+  float* out;  // [batch][channels]
+};
+
 // Added to the scores, [batch][heads][queries][keys]. A stride of 0 repeats, and null data means "absent".
 struct ScoreBias {
   const float* data;
@@ -252,6 +259,7 @@ struct KernelTable {
   void (*gather)(const Gather&, Workers&);
   void (*integerAttention)(const Attention&, Workers&);
   void (*winograd)(const Winograd&, Workers&);
+  void (*normedSums)(const NormedSums&, Workers&);
 };
 
 // Internal linkage here and under vector/: a copy compiled for AVX-512 must never stand in for the baseline's.

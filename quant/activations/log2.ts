@@ -1,6 +1,7 @@
 // A signed logarithmic grid: value = shift ± scale * 2^-k.
 import { z } from 'zod';
-import { reshape, toArray } from '../../tensor/layout.js';
+import { native } from '../../kernels/runtime.js';
+import { dense, reshape, toArray } from '../../tensor/layout.js';
 import { integerProduct } from '../../tensor/product.js';
 import { applyPrologue, type Codes, quantizeActivations } from '../../tensor/prologue.js';
 import { packIntegers } from '../../tensor/quantized/integer-matrix.js';
@@ -17,7 +18,7 @@ export interface Log2Grid {
   readonly shift: number;
 }
 
-/** A byte holds ±2^0 to ±2^6, so each run of seven exponents is a plane with a product of its own. */
+/** As in kernels/native/log2_planes.h. */
 const PLANE_EXPONENTS = 7;
 const LARGEST_POWER = 2 ** (PLANE_EXPONENTS - 1);
 /** Later planes lie below 2^-56 of the scale, which no float32 sum can show. */
@@ -36,37 +37,19 @@ export function decodeLog2(value: number, grid: Log2Grid, bits: number): number 
   return grid.shift + (value < grid.shift ? -grid.scale : grid.scale) * 2 ** -exponentOf(value, grid, bits);
 }
 
-/** The planes, one above the other, and then a row of ones for the shift. */
-function planesOf(
-  values: Float32Array,
-  rows: number,
-  grid: Log2Grid,
-  bits: number,
-): { terms: Tensor; scales: number[] } {
-  const exponents = Uint8Array.from(values, (value) => exponentOf(value, grid, bits));
-  const deepest = exponents.reduce((most, exponent) => Math.max(most, exponent), 0);
-  const planes = Math.min(MOST_PLANES, Math.floor(deepest / PLANE_EXPONENTS) + 1);
-  const terms = Tensor.zeros([(planes + 1) * rows, values.length / rows]);
-  for (let index = 0; index < values.length; index++) {
-    const plane = Math.floor(exponents[index] / PLANE_EXPONENTS);
-    const power = LARGEST_POWER >> (exponents[index] % PLANE_EXPONENTS);
-    if (plane < planes) terms.data[plane * values.length + index] = values[index] < grid.shift ? -power : power;
-    // The last term carries a NaN or an infinity on to the output.
-    terms.data[planes * values.length + index] = 1 + values[index] * 0;
-  }
-  const scales = Array.from(
-    { length: planes },
-    (_, plane) => (grid.scale / LARGEST_POWER) * 2 ** (-PLANE_EXPONENTS * plane),
-  );
-  return { terms, scales: [...scales, grid.shift] };
-}
-
+/** The planes, one above the other, and then a plane of ones for the shift. */
 function encodePlanes(x: Tensor, grid: Log2Grid, bits: number): Codes {
   const rows = x.size / x.length(-1);
-  const { terms, scales } = planesOf(toArray(x), rows, grid, bits);
+  const room = Tensor.empty([(MOST_PLANES + 1) * rows, x.length(-1)]);
+  const options = { count: x.size, planes: MOST_PLANES, largestExponent: 2 ** (bits - 1) - 1, ...grid };
+  const planes = native().log2Planes(options, dense(x).data, room.data);
+  const terms = room.narrow(0, 0, (planes + 1) * rows);
   const [steps, zeros] = [1, LARGEST_POWER].map((value) => new Float32Array(terms.length(0)).fill(value));
   const codes = quantizeActivations(terms, {}, POINTWISE, 8, { steps, zeros });
-  for (let row = 0; row < terms.length(0); row++) codes.scales[row] *= scales[Math.floor(row / rows)];
+  for (let row = 0; row < terms.length(0); row++) {
+    const plane = Math.floor(row / rows);
+    codes.scales[row] *= plane < planes ? (grid.scale / LARGEST_POWER) * 2 ** (-PLANE_EXPONENTS * plane) : grid.shift;
+  }
   return codes;
 }
 

@@ -2,7 +2,7 @@ import { addLowerGram, zeros } from '../../eval/matrix.js';
 import { native } from '../../kernels/runtime.js';
 import { Adam } from '../../tensor/adam.js';
 import { attention } from '../../tensor/attention.js';
-import { magnitudeQuantiles, snapChannels } from '../../tensor/channel-statistics.js';
+import { magnitudeQuantiles, normedSums, snapChannels } from '../../tensor/channel-statistics.js';
 import { binary } from '../../tensor/elementwise.js';
 import { gather } from '../../tensor/gather.js';
 import { gradientsOf } from '../../tensor/gradients/tape.js';
@@ -35,7 +35,7 @@ export function recordCalls() {
   for (const name of Object.keys(addon).filter((key) => !/configure|instructionSets|alignMemory|trimHeap/.test(key))) {
     addon[name] = (...args) => {
       calls.push({ name, args: args.map((arg) => arg?.slice?.() ?? arg) });
-      originals[name](...args);
+      return originals[name](...args);
     };
   }
   const [x, weights, vector] = [randomTensor([2, 4, 4, 8], 1), randomTensor([16, 72], 2), randomTensor([2, 8], 3)];
@@ -69,6 +69,8 @@ export function recordCalls() {
   });
   snapChannels(x, { centred: true, codebook: vector });
   magnitudeQuantiles(x, 4, 0.9);
+  normedSums(x, 1e-6);
+  addon.log2Planes({ count: 16, planes: 2, largestExponent: 7, scale: 1, shift: 0 }, vector.data, new Float32Array(48));
   roundFp4(x, 'squared', { blockScales: new Float32Array(32) });
   gather(x, { sources: Int32Array.of(7, 0, 3), factors: Float32Array.of(1, 0.5, 0.5), targets: Int32Array.of(1) });
   trainOnce();

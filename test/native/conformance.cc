@@ -8,6 +8,7 @@
 
 #include "../../kernels/native/code_packing.h"
 #include "../../kernels/native/dispatch.h"
+#include "../../kernels/native/log2_planes.h"
 #include "../../kernels/native/quantile.h"
 #include "../../kernels/native/training_jobs.h"
 #include "../../kernels/native/workers.h"
@@ -221,7 +222,10 @@ class Trial {
                   workers_);
     Floats quantiles(batch * divideUp(channels, groupSize));
     quantile({batch, pixels, channels, groupSize, pick(0, 8) / 8.0, input.data(), quantiles.data()}, workers_);
-    return joined({out, centres, spreads, quantiles});
+    Floats sums(centres.size()), planes(9 * input.size());
+    kernels_.normedSums({batch, pixels, channels, 1e-6f, input.data(), sums.data()}, workers_);
+    log2Planes({batch * pixels * channels, pick(1, 8), 127, 2, 0.1, input.data(), planes.data()});
+    return joined({out, centres, spreads, quantiles, sums, planes});
   }
 
   Floats fp4AndGather() {

@@ -16,7 +16,7 @@ build() {
   for isa in scalar "$@"; do
     echo "$compiler ${isa#"${isa%% *}"} -c kernels/native/isa/${isa%% *}.cc -o $work/$name/${isa%% *}.o"
   done | xargs -P "$(nproc)" -I{} sh -c {}
-  $compiler test/native/conformance.cc kernels/native/{code_packing,dispatch,quantile,workers}.cc "$work/$name"/*.o -o "$work/$name/run"
+  $compiler test/native/conformance.cc kernels/native/{code_packing,dispatch,log2_planes,quantile,workers}.cc "$work/$name"/*.o -o "$work/$name/run"
 }
 
 # expect PATTERN COMMAND...: the run passes, covers the named instruction sets, and agrees with the earlier runs.

@@ -112,6 +112,8 @@ constexpr Export kExports[] = {
     {"reflect", guarded<withoutResult<reflect>>},
     {"gather", guarded<withoutResult<gather>>},
     {"quantile", guarded<withoutResult<quantile>>},
+    {"normedSums", guarded<withoutResult<normedSums>>},
+    {"log2Planes", guarded<log2Planes>},
     {"weightGradient", guarded<withoutResult<weightGradient>>},
     {"stageGradient", guarded<withoutResult<stageGradient>>},
     {"attentionGradient", guarded<withoutResult<attentionGradient>>},

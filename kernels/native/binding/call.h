@@ -95,6 +95,8 @@ void snap(Call& call);
 void roundFp4(Call& call);
 void gather(Call& call);
 void quantile(Call& call);
+void normedSums(Call& call);
+napi_value log2Planes(Call& call);
 void attention(Call& call);
 void map(Call& call);
 void reduce(Call& call);

@@ -1,6 +1,7 @@
 #include <algorithm>
 #include <vector>
 
+#include "../log2_planes.h"
 #include "../quantile.h"
 #include "call.h"
 
@@ -124,6 +125,31 @@ void quantile(Call& call) {
   job.input = call.array<float>("input", times({job.batch, job.pixels, job.channels}));
   job.out = call.array<float>("out", job.batch * divideUp(job.channels, job.groupSize));
   quantile(job, call.runtime().workers);
+}
+
+void normedSums(Call& call) {
+  NormedSums job{};
+  job.batch = call.size("batch");
+  job.tokens = call.size("tokens");
+  job.channels = call.size("channels");
+  job.epsilon = static_cast<float>(call.number("epsilon"));
+  job.input = call.array<float>("input", times({job.batch, job.tokens, job.channels}));
+  job.out = call.array<float>("out", job.batch * job.channels);
+  call.runtime().kernels->normedSums(job, call.runtime().workers);
+}
+
+napi_value log2Planes(Call& call) {
+  Log2Planes job{};
+  job.count = call.size("count");
+  job.planes = call.integer("planes", 1, 64);
+  job.largestExponent = static_cast<int>(call.integer("largestExponent", 0, 127));
+  job.scale = call.number("scale");
+  job.shift = call.number("shift");
+  job.input = call.array<float>("input", job.count);
+  job.out = call.array<float>("out", times({job.planes + 1, job.count}));
+  napi_value result = nullptr;
+  napi_create_uint32(call.env(), static_cast<uint32_t>(log2Planes(job)), &result);
+  return result;
 }
 
 Attention readAttention(Call& call) {

@@ -227,16 +227,51 @@ INNER_LOOP void mixValues(const RoundedHead& head, Size firstPanel, Span keys, c
   }
 }
 
+// A head's rows are short and far apart, so the hardware does not foresee them. This asks for them a few at a time.
+class RowFetcher {
+ public:
+  RowFetcher(const float* first, Size stride, Size rows, Size size, Size turns)
+      : next_(reinterpret_cast<uintptr_t>(first)),
+        stride_(stride * sizeof(float)),
+        bytes_(size * sizeof(float)),
+        left_(rows),
+        rowsPerTurn_(divideUp(rows, turns)) {}
+
+  INLINE void takeTurn() {
+    for (const Size end = larger(0, left_ - rowsPerTurn_); left_ > end; --left_, next_ += stride_) {
+      for (uintptr_t line = next_ & -64; line < next_ + bytes_; line += 64)
+        PREFETCH(reinterpret_cast<const void*>(line));
+    }
+  }
+
+ private:
+  uintptr_t next_;
+  const uintptr_t stride_, bytes_;
+  Size left_;
+  const Size rowsPerTurn_;
+};
+
 // Up to 64 queries of one head.
 class RoundedQueryBlock {
  public:
   RoundedQueryBlock(const Attention& job, const Head& head, const RoundedHead& rounded, Span queries)
       : job_(job), head_(head), rounded_(rounded), queries_(queries), panels_(divideUp(queries.count, kLanes)) {}
 
-  void attend() {
+  // `next` is the head that this thread is likely to take after this one.
+  void attend(const Head& next) {
     roundQueries();
     std::memset(rounded_.outputs, 0, (rounded_.size + kTileRows) * kBlockColumns * sizeof(float));
     const Size keys = job_.causal ? smaller(job_.keys, queries_.first + queries_.count) : job_.keys;
+    const Size size = job_.headSize, turns = panels_ * divideUp(keys, kKeysPerPeak),
+               end = queries_.first + queries_.count;
+    const Size firstKey = job_.keys * queries_.first / job_.queries,
+               keyCount = job_.keys * end / job_.queries - firstKey;
+    const Size width = job_.heads * size, queriesLeft = end < job_.queries ? job_.queries - end : job_.queries;
+    RowFetcher fetchers[] = {{head_.out + queries_.first * width, width, queries_.count, size, turns},
+                             {end < job_.queries ? head_.q + end * job_.q.stride : next.q, job_.q.stride,
+                              smaller(kBlockColumns, queriesLeft), size, turns},
+                             {next.k + firstKey * job_.k.stride, job_.k.stride, keyCount, size, turns},
+                             {next.v + firstKey * job_.v.stride, job_.v.stride, keyCount, size, turns}};
     // Whole runs of keys, so that no result depends on how the queries are cut into blocks.
     for (Size first = 0; first < keys; first += kKeysPerPeak) {
       const Span real{first, smaller(kKeysPerPeak, job_.keys - first)},
@@ -244,7 +279,10 @@ class RoundedQueryBlock {
       forPanels(
           [&](auto panels, Size at) { scoreCodes<decltype(panels)::value>(rounded_, at, padded, starts_, peaks_); });
       if (adjustsScores(job_)) adjust(real, padded);
-      for (Size panel = 0; panel < panels_; ++panel) exponentiate(panel, padded.count);
+      for (Size panel = 0; panel < panels_; ++panel) {
+        for (RowFetcher& fetcher : fetchers) fetcher.takeTurn();
+        exponentiate(panel, padded.count);
+      }
       forPanels(
           [&](auto panels, Size at) { mixValues<decltype(panels)::value>(rounded_, at, padded, decays_, gains_); });
     }
@@ -344,7 +382,7 @@ inline void integerAttention(const Attention& job, Workers& workers) {
     RoundedHead rounded(job, workers.scratch(thread));
     if (*rounded.loaded != index) rounded.fill(head);
     *rounded.loaded = index;
-    RoundedQueryBlock(job, head, rounded, queries).attend();
+    RoundedQueryBlock(job, head, rounded, queries).attend(Head::at(job, (index + 1) % (job.batch * job.heads)));
   });
 }
 

@@ -11,6 +11,7 @@
 #include "gather.h"
 #include "integer_attention.h"
 #include "integer_product.h"
+#include "normed_sums.h"
 #include "rounding.h"
 #include "stage.h"
 #include "stage_gradient.h"
@@ -43,7 +44,8 @@ constexpr KernelTable kernelTable(const char* name) {
           roundFp4,
           gather,
           integerAttention,
-          winograd};
+          winograd,
+          normedSums};
 }
 
 }  // namespace

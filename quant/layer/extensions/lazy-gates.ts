@@ -9,6 +9,7 @@ import type { BranchForward, SkippableModule } from '../../../models/blocks/skip
 import { currentCall, timestepsFor } from '../../../models/call.js';
 import type { Fusion } from '../../../models/layer.js';
 import type { Network } from '../../../models/network.js';
+import { normedSums } from '../../../tensor/channel-statistics.js';
 import { binary, copyInto } from '../../../tensor/elementwise.js';
 import { concat, reshape } from '../../../tensor/layout.js';
 import { detach, scope } from '../../../tensor/memory.js';
@@ -36,6 +37,14 @@ export interface Gates {
 export function tokenSums(input: Tensor): Tensor {
   const [batch, width] = [input.length(0), input.length(-1)];
   return reshape(reduce('sum', reshape(input, [batch, -1, width]), [1]), [batch, width]);
+}
+
+/** The same after a prologue. All that follows a layer norm is linear, so it is applied once, to the tokens' mean. */
+export function sumsAfter(x: Tensor, { norm, ...rest }: Prologue): Tensor {
+  if (!norm || norm.groups || norm.gain || norm.bias || rest.activation)
+    return tokenSums(applyPrologue(x, { norm, ...rest }));
+  const tokens = x.size / x.length(0) / x.length(-1);
+  return binary('mul', applyPrologue(binary('div', normedSums(x, norm.epsilon), tokens), rest), tokens);
 }
 
 /** [batch, 1]. A sample skips where this is above 0. */
@@ -104,7 +113,7 @@ function gated(branch: SkippableModule, timesteps: readonly number[], weights: T
     if (!maySkip[step] && !maySkip[step + 1]) return branch.compute(x, fusion);
     const { before = {}, after = {} } = fusion;
     let cached = caches.get(history);
-    const sums = cached && maySkip[step] && scope(() => tokenSums(applyPrologue(x, before)));
+    const sums = cached && maySkip[step] && scope(() => sumsAfter(x, before));
     const logits = sums && gateLogits(sums, weights.narrow(0, step, 1)).data;
     const samples = [...Array(x.length(0)).keys()].filter((sample) => !logits || !(logits[sample] > 0));
     if (!cached || samples.length === x.length(0)) {

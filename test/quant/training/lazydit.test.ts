@@ -5,7 +5,7 @@ import { exportOnnx, generate, quantize } from '../../../index.js';
 import { mapConditioning } from '../../../models/conditioning.js';
 import { evaluate } from '../../../models/evaluate.js';
 import { intercepting } from '../../../models/layer.js';
-import { applyGates, gateLogits, tokenSums } from '../../../quant/layer/extensions/lazy-gates.js';
+import { applyGates, gateLogits, sumsAfter, tokenSums } from '../../../quant/layer/extensions/lazy-gates.js';
 import { blended } from '../../../quant/methods/lazydit.js';
 import { loadDenoiser } from '../../../quant/saved-model.js';
 import { binary, unary } from '../../../tensor/elementwise.js';
@@ -64,6 +64,18 @@ test('a gate’s score, blend and gradient are those of the formulas', (t) => {
     gradientsOf([weights], () => total(binary('sub', Tensor.of([1]), score()))).gradients[0].data,
     [-0.504517, -0.126129],
   );
+});
+
+test('the kernel’s sums of a gate’s input are those of the modulated tokens', (t) => {
+  for (const [seed, shape] of [
+    [1, 1, 3],
+    [2, 7, 16],
+    [3, 50, 37],
+  ].entries()) {
+    const [x, rows] = [randomTensor(shape, seed), [shape[0], shape[2]]];
+    const before = { norm: { epsilon: 1e-6 }, scale: randomTensor(rows, 7), shift: randomTensor(rows, 8) };
+    near(t, sumsAfter(x, before).data, tokenSums(applyPrologue(x, before)).data, 1e-4);
+  }
 });
 
 test('with every gate forced, each module runs once a sample, and its output is gated afresh at each step', (t) => {
