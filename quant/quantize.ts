@@ -6,6 +6,7 @@ import { quantizeLayers } from './calibration/layer-passes.js';
 import { QuantizationContext, type QuantizeSettings } from './context.js';
 import { type Base, differenceOf } from './layer/extensions/delta-base.js';
 import { measuredPlan } from './measurement/measured-plan.js';
+import { withoutIdlePasses } from './optional-passes.js';
 import type { Quantization } from './quantization.js';
 import { type LayerPlan, planRecipe, storesDifferences } from './recipes/apply-recipe.js';
 import type { Recipe } from './recipes/schema.js';
@@ -40,6 +41,7 @@ export async function quantizeNetwork(
     ...(base && { base }),
     sampling: recipe.sampling,
   };
+  quantization = await streamed(() => withoutIdlePasses(context, quantization));
   for (const [index, pass] of plan.network.entries()) {
     const training = await beginTraining(context, pass, index, quantization);
     quantization = await pass.method.learn(training, pass.options);

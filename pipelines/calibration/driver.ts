@@ -43,6 +43,16 @@ export async function streaming<Result>(layers: readonly Layer[], body: () => Pr
   }
 }
 
+/** A method may train in several turns, and has gained if any of them did. */
+function warnOfIdleTraining({ recipe, training = [] }: Quantization, job: Job): void {
+  for (const name of new Set(training.map(({ method }) => method))) {
+    if (training.some(({ method, bestIteration }) => method === name && bestIteration > 0)) continue;
+    job.warn(
+      `${name} never did better than its start on other seeds, so ${recipe.name} keeps the model from before that training; try more --iterations`,
+    );
+  }
+}
+
 /** Takes up whatever an earlier run left in the cache. The result may still read from there. */
 export async function runRecipe(
   { network, ...inputs }: Quantizable,
@@ -60,5 +70,6 @@ export async function runRecipe(
     onProgress: ({ stage, fraction }) => job.report(tasks[stage] ?? task, fraction),
   });
   dropIdleMemory();
+  warnOfIdleTraining(quantization, job);
   return quantization;
 }

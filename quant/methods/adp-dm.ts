@@ -13,6 +13,7 @@ import { leastBy } from '../../tensor/values.js';
 import type { ActivationSite, GridTable } from '../activations/quantizer.js';
 import { nearestEntry, staticQuantizer } from '../activations/static.js';
 import { siteOf } from '../layer/layer-state.js';
+import { gridsForm, trainedOnPictures } from '../training/distillation.js';
 import { validationExamples } from '../training/examples.js';
 import { train } from '../training/loop.js';
 import { mean, meanSquaredError } from '../training/losses.js';
@@ -23,9 +24,12 @@ import { LearnedGrids, type TrainableActivations } from '../training/trainable/a
 import { ACTIVE_ITERATIONS, ActiveLatents } from '../training/trainable/active-latents.js';
 
 const NEEDS_GRIDS = 'learns static grids, so timestep-groups must come before it';
+const HARD_ITERATIONS = 60;
 const LAST_PACE = 1e-5 / 5e-3;
 
 const options = z.strictObject({
+  /** `soft` is the paper's search, in which a layer mixes all its grids. With `hard`, each timestep keeps its own. */
+  assignment: z.enum(['hard', 'soft']).default('hard'),
   /** λ, the weight of the assignments' entropy beside a sample's summed squared error. */
   entropyWeight: z.number().min(0).default(0.8),
   /** η: the larger, the less a timestep is favoured for having few latents. */
@@ -87,10 +91,16 @@ export function mixtureForm(site: ActivationSite, table: GridTable, rate: number
 
 export const adpDm: NetworkMethod<z.output<typeof options>> = {
   kind: 'network',
+  needs: 'timestep-groups',
   options,
   whyUnsupported: (subject) =>
     needsLayers(subject) ?? (subject.earlier.includes('timestep-groups') ? undefined : NEEDS_GRIDS),
-  async learn(training, { entropyWeight, eta, rate, logitRate, active, renoise }) {
+  async learn(training, { assignment, entropyWeight, eta, rate, logitRate, active, renoise }) {
+    if (assignment === 'hard') {
+      const own = new Student(training, (definition, parts) => ({ inputs: gridsForm(definition, parts, rate) }));
+      if (own.parameters.length === 0) training.refuse(NEEDS_GRIDS);
+      return trainedOnPictures(training, own, undefined, { iterations: HARD_ITERATIONS });
+    }
     const forms: MixtureForm[] = [];
     const student = new Student(training, (definition, parts) => {
       const { table } = parts.activations;

@@ -23,9 +23,14 @@ const options = z.strictObject({
 export const distill: NetworkMethod<z.output<typeof options>> = {
   kind: 'network',
   options,
-  whyUnsupported: (subject, { rate }) => needsLayers(subject) ?? needsPlainGrid(subject, () => rate > 0),
-  learn(training, { rate, floatRate, rank, loss, lastStep }) {
-    const rates = { rate, scaleRate: floatRate / 10 };
+  afterRecipe: { target: 'pictures', rate: 0.003, floatRate: 0.0015 },
+  whyUnsupported(subject, { rate, loss, target }) {
+    if (loss === 'block-wise' && target === 'pictures')
+      return 'cannot train block-wise on pictures; choose one of the two';
+    return needsLayers(subject) ?? needsPlainGrid(subject, () => rate > 0);
+  },
+  learn(training, { rate, floatRate, rank, loss, ...distillation }) {
+    const rates = { rate, scaleRate: floatRate / 10, fromCodes: distillation.target === 'pictures' };
     const student = new Student(training, (definition, parts) => {
       const form = rank ? adapterForm : latentForm;
       return {
@@ -38,11 +43,7 @@ export const distill: NetworkMethod<z.output<typeof options>> = {
       const floats = blockOutputs(training.network, input);
       return blockwiseError(training.network, student.kernels, input, { floats, targets: floats });
     };
-    return distilled(
-      training,
-      student,
-      { lastStep },
-      { validations: VALIDATIONS, ...(loss === 'block-wise' && { loss: byBlocks }) },
-    );
+    const bySteps = { validations: VALIDATIONS, ...(loss === 'block-wise' && { loss: byBlocks }) };
+    return distilled(training, student, distillation, distillation.target === 'steps' ? bySteps : {});
   },
 };

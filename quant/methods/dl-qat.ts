@@ -59,6 +59,7 @@ export function decomposedForm(
 
 export const dlQat: NetworkMethod<Options> = {
   kind: 'network',
+  needs: 'affine',
   options,
   whyUnsupported: (subject) => needsAffine(subject, { zeroPoints: false }),
   learn(training, settings) {

@@ -6,6 +6,7 @@ import { sumOf } from '../../tensor/values.js';
 import { siteOf } from '../layer/layer-state.js';
 import { type QuantizedLayer, readLayer } from '../layer/quantized-layer.js';
 import type { TrainingContext } from '../training/context.js';
+import { targetSchema, trainedOnPictures } from '../training/distillation.js';
 import { teacherExamples } from '../training/examples.js';
 import { train } from '../training/loop.js';
 import type { NetworkMethod } from '../training/method.js';
@@ -24,7 +25,14 @@ export const adapterOptions = z.strictObject({
   scaleAware: z.boolean().default(true),
   /** Without it, the static grids stay grouped as they came. */
   perStep: z.boolean().default(true),
+  /** Of biases and channel divisors, relative to their size. They are all that a layer with a dynamic grid can learn of its input. */
+  floatRate: z.number().min(0).default(0),
+  /** Whether the loss is each step's error, as in the paper, or the finished picture's. */
+  target: targetSchema.default('steps'),
 });
+
+/** A calibrated recipe has chosen its codes with care, so the adapters move slowly. */
+export const ADAPTERS_AFTER_RECIPE = { target: 'pictures', rate: 0.003, gridRate: 0.003, floatRate: 0.0015 };
 
 function overallStep({ chosen, quantization }: TrainingContext): number {
   const steps = chosen.map(({ name, definition }) =>
@@ -41,12 +49,14 @@ function isAdapted({ role }: LayerDefinition): boolean {
 /** A layer with a dynamic activation grid keeps that. */
 export function adaptedStudent(
   training: TrainingContext,
-  { rank, rate, gridRate, scaleAware, perStep }: z.output<typeof adapterOptions>,
+  { rank, rate, gridRate, scaleAware, perStep, floatRate, target }: z.output<typeof adapterOptions>,
 ): Student {
-  const adapter = { rank, rate, scaleRate: rate / 100, step: scaleAware ? undefined : overallStep(training) };
+  const step = scaleAware ? undefined : overallStep(training);
+  const adapter = { rank, rate, scaleRate: rate / 100, step, fromCodes: target === 'pictures' };
   return new Student(training, (definition, parts) => {
     const { table } = parts.activations;
     return {
+      floatRate,
       weights: isAdapted(definition) ? adapterForm(definition, parts, adapter) : undefined,
       inputs:
         table &&
@@ -58,9 +68,12 @@ export function adaptedStudent(
 export const efficientdm: NetworkMethod<z.output<typeof adapterOptions>> = {
   kind: 'network',
   options: adapterOptions,
+  afterRecipe: ADAPTERS_AFTER_RECIPE,
   whyUnsupported: (subject) => needsLayers(subject) ?? needsPlainGrid(subject, isAdapted),
   async learn(training, settings) {
-    const [student, examples] = [adaptedStudent(training, settings), await teacherExamples(training)];
+    const student = adaptedStudent(training, settings);
+    if (settings.target === 'pictures') return trainedOnPictures(training, student);
+    const examples = await teacherExamples(training);
     const record = await train(training, {
       parameters: student.parameters,
       iterations: 2000,

@@ -141,6 +141,7 @@ function needsSlices({ chosen, roundingOf }: NetworkInfo): string | undefined {
 
 export const mobiquant: NetworkMethod<Options> = {
   kind: 'network',
+  needs: 'slices',
   options,
   whyUnsupported: (subject) => needsLayers(subject) ?? needsSlices(subject),
   async learn(training, settings) {

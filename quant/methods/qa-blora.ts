@@ -36,6 +36,7 @@ export function tileAdapterForm(layer: AffineLayer, rate: number): TrainableWeig
 
 export const qaBlora: NetworkMethod<z.output<typeof options>> = {
   kind: 'network',
+  needs: 'affine',
   options,
   whyUnsupported: (subject) => needsAffine(subject, { zeroPoints: false }),
   learn(training, settings) {

@@ -103,6 +103,7 @@ function reversedSpec(
 
 export const qartsr: NetworkMethod<QartsrOptions> = {
   kind: 'network',
+  afterRecipe: { retrain: false },
   options,
   whyUnsupported(subject, { retrain, reversed, extended, rank, floatRate, stepRate }) {
     if (retrain) return 'retrains only one-step upscalers; set its option "retrain" to false';

@@ -109,6 +109,7 @@ function needsPlainRounding({ chosen, roundingOf }: NetworkInfo): string | undef
 
 export const qllm: NetworkMethod<Options> = {
   kind: 'network',
+  needs: 'affine',
   options,
   whyUnsupported: (subject) => needsLayers(subject) ?? needsPlainRounding(subject) ?? needsUntrained(subject),
   async learn(training, settings) {

@@ -93,6 +93,7 @@ export class FadingBranch implements TrainableWeights {
 
 export const qvgen: NetworkMethod<z.output<typeof options>> = {
   kind: 'network',
+  needs: 'affine',
   options,
   whyUnsupported: (subject) => needsAffine(subject, {}),
   learn(training, settings) {

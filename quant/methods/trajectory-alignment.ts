@@ -7,16 +7,17 @@ import { combine } from '../../samplers/combine.js';
 import { binary } from '../../tensor/elementwise.js';
 import { Tensor } from '../../tensor/tensor.js';
 import type { Quantization } from '../quantization.js';
-import { alignedExamples } from '../training/aligned-examples.js';
+import { alignedExamples, alignedImages } from '../training/aligned-examples.js';
 import { blockOutputs, blockwiseError } from '../training/blocks.js';
 import type { TrainingContext } from '../training/context.js';
+import { trainedOnPictures } from '../training/distillation.js';
 import { type Examples, plainExamples, teacherExamples } from '../training/examples.js';
 import { train } from '../training/loop.js';
 import { cosineDistance, meanSquaredError } from '../training/losses.js';
 import type { NetworkMethod } from '../training/method.js';
 import { type Loss, needsLayers, Student } from '../training/student.js';
 import { needsPlainGrid, type RoundingForm, roundingForm } from '../training/trainable/weights.js';
-import { adaptedStudent, adapterOptions } from './efficientdm.js';
+import { ADAPTERS_AFTER_RECIPE, adaptedStudent, adapterOptions } from './efficientdm.js';
 
 /** Learned rounding is free for this share of its time, and then pressed ever harder to choose. */
 const FREE_SHARE = 0.2;
@@ -92,14 +93,22 @@ async function learnRounding(
 export const trajectoryAlignment: NetworkMethod<Options> = {
   kind: 'network',
   options,
+  afterRecipe: { ...ADAPTERS_AFTER_RECIPE, weight: 0.1 },
   bindsSampling: true,
-  whyUnsupported(subject) {
+  whyUnsupported(subject, { target, form, student }) {
     const { plan } = subject;
+    if (target === 'pictures' && (form === 'rounding' || student === 'middle'))
+      return 'trains on pictures only with adapters, and at the start of each step';
     if (!plan || canAlign(plan)) return needsLayers(subject) ?? needsPlainGrid(subject);
     return `cannot align ${plan.sampler} with this scheduler config; give --sampler ddim or a dpm one, without thresholding`;
   },
   async learn(training, settings) {
-    const { chosen, quantization } = training;
+    const { chosen, quantization, plan } = training;
+    if (settings.target === 'pictures') {
+      // The pictures come from first-order steps, and a solver of higher order makes the correction itself.
+      const pictures = settings.weight > 0 && plan.order === 1 ? alignedImages(settings.weight) : undefined;
+      return trainedOnPictures(training, adaptedStudent(training, settings), pictures);
+    }
     const isPlain = settings.weight === 0 && settings.student === 'start';
     const examples = await teacherExamples(training, isPlain ? plainExamples : alignedExamples(settings));
     const isFine = chosen.every(({ name }) => (quantization.layers.get(name)?.settings.weightBits ?? 0) >= 7);

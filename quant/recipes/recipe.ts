@@ -8,6 +8,7 @@ import { bitsSchema, weightBitsSchema } from '../layer/quantized-layer.js';
 import type { RoundingPass } from '../method.js';
 import type { Method } from '../methods/registry.js';
 import { METHODS } from '../methods/registry.js';
+import { followedBy } from './followed-by.js';
 import { selects } from './layer-patterns.js';
 import {
   COMPONENT_KEYS,
@@ -19,7 +20,7 @@ import {
   type Sampling,
 } from './schema.js';
 
-const NAME = /^(?:([\w-]+):)?w(\d+|1\.58)a(\d+)$/i;
+const NAME = /^(?:([\w-]+):)?w(\d+|1\.58)a(\d+)((?:\+[\w-]+)*)$/i;
 
 const UPSCALER_NAME = /^(dfsq:)?w[2-8]a[2-8]$/i;
 const QARTSR_NAME = /^qartsr:w[\d.]+a\d+$/i;
@@ -88,6 +89,15 @@ export function parseRecipe(json: unknown, origin: string, fallbackName = 'custo
     return method.kind === 'network' || method.kind === 'planner' || method.onDifferences;
   });
   if (misfit) throw new UserError(`${origin}: ${misfit.method} is for denoisers, not for a decoder or a text encoder`);
+  const optional = recipe.passes.filter((pass) => pass.optional);
+  if (optional.some((pass) => !['transform', 'activations'].includes(methodOf(pass).kind)))
+    throw new UserError(`${origin}: only a pass that transforms or rounds a layer's input can be optional`);
+  if (
+    optional.length > 0 &&
+    (recipe.measure ||
+      recipe.passes.some((pass) => 'onDifferences' in methodOf(pass) && methodOf(pass).kind === 'weights'))
+  )
+    throw new UserError(`${origin}: an optional pass cannot go with "measure", or with differences from a base`);
   for (const pass of [...recipe.passes, ...ofComponents]) {
     pass.options = parseWith(methodOf(pass).options, pass.options, `${origin}, options of ${pass.method}`) as Record<
       string,
@@ -122,7 +132,7 @@ function measuring(plain: Partial<RecipeInput>): Partial<RecipeInput> {
   return { ...plain, ...measured, decoder: component, textEncoder: component };
 }
 
-/** The bits of a plain recipe with its layers' roles in place of a measurement. Training and planning start from it. */
+/** The bits of a plain recipe with its layers' roles in place of a measurement. `distill:w4a4` and planning start from it. */
 export function unmeasuredRecipe(weightBits: number, activationBits: number): Recipe {
   const name = `w${weightBits}a${activationBits}`;
   return parseRecipe(
@@ -144,7 +154,8 @@ function methodNames(): string[] {
   return [...new Set([...METHODS.keys(), ...files.filter((name) => !NAME.test(name))])];
 }
 
-function namedRecipe(name: string, method: string | undefined, weightBits: number, activationBits: number): Recipe {
+function namedRecipe([name, method, weights, activations, suffixes]: RegExpExecArray): Recipe {
+  const [weightBits, activationBits, trainers] = [Number(weights), Number(activations), suffixes.split('+').slice(1)];
   const inFloat = method !== undefined && weightBits === FLOAT_BITS && activationBits === FLOAT_BITS;
   const widths = method ? weightBitsSchema : bitsSchema;
   if (!inFloat && !(widths.safeParse(weightBits).success && bitsSchema.safeParse(activationBits).success)) {
@@ -156,7 +167,12 @@ function namedRecipe(name: string, method: string | undefined, weightBits: numbe
   const base = method ? methodRecipe(method, plain) : measuring(plain);
   if (!base)
     throw new UserError(`recipe ${name}: there is no method "${method}"; the methods are ${methodNames().join(', ')}`);
-  return parseRecipe({ ...base, name, weightBits, activationBits }, `recipe ${name}`);
+  const first = { passes: [], ...base, name, weightBits, activationBits };
+  const whole = trainers.reduce<RecipeInput>(
+    (recipe, trainer) => followedBy(recipe, trainer, bundledRecipe(trainer)),
+    first,
+  );
+  return parseRecipe(whole, `recipe ${name}`);
 }
 
 export function isRecipeName(text: string): boolean {
@@ -166,7 +182,7 @@ export function isRecipeName(text: string): boolean {
 function readRecipe(recipe: string | RecipeInput): Recipe {
   if (typeof recipe !== 'string') return parseRecipe(recipe, 'recipe');
   const match = NAME.exec(recipe.toLowerCase());
-  if (match) return namedRecipe(match[0], match[1], Number(match[2]), Number(match[3]));
+  if (match) return namedRecipe(match);
   if (!existsSync(recipe)) {
     throw new UserError(
       `unknown recipe "${recipe}": give bits (w4a8), a method and bits (rtn:w8a8), or a JSON file that exists`,
@@ -209,7 +225,7 @@ function forUpscaler(recipe: Recipe, source: string | RecipeInput, kind: ModelKi
   return recipe;
 }
 
-/** Takes a name such as `w4a8` or `rtn:w8a8`, the path of a JSON file, or the recipe itself. */
+/** Takes a name such as `w4a8`, `rtn:w8a8` or `w4a4+efficientdm`, the path of a JSON file, or the recipe itself. */
 export function resolveRecipe(source: string | RecipeInput, kind: ModelKind = 'denoiser'): Recipe {
   const recipe = readRecipe(source);
   return kind === 'denoiser' ? recipe : forUpscaler(recipe, source, kind);

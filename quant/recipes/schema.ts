@@ -64,6 +64,8 @@ const networkKeys = (methods: readonly string[]) => ({
     z.strictObject({
       method: z.enum(methods),
       options: z.record(z.string(), z.unknown()).default({}),
+      /** Such passes are dropped together, unless they bring a denoiser's pictures closer to float. */
+      optional: z.boolean().optional(),
       ...selection,
     }),
   ),

@@ -5,10 +5,12 @@ import { combine } from '../../samplers/combine.js';
 import type { Denoiser } from '../../samplers/denoiser.js';
 import { withGuidance } from '../../samplers/guidance.js';
 import { binaryInto } from '../../tensor/elementwise.js';
-import { toArray } from '../../tensor/layout.js';
+import { lasting, toArray } from '../../tensor/layout.js';
+import { scope } from '../../tensor/memory.js';
 import { Tensor } from '../../tensor/tensor.js';
 import type { TrainingContext } from './context.js';
 import { type Collector, type Example, inputOf, teacherOutput } from './examples.js';
+import { startOf, unroll } from './image-validation.js';
 
 export interface Pairing {
   /** Where the student is asked. The teacher is asked at the other point. */
@@ -71,6 +73,24 @@ async function pairsFrom(
 export function alignedExamples(pairing: Pairing): Collector {
   return async (calls, training) => {
     for await (const first of calls) return pairsFrom(first, training, pairing);
+    return [];
+  };
+}
+
+/** Each seed's noise, and the picture that DDIM makes of the aligned outputs along its trajectory. */
+export function alignedImages(weight: number): Collector {
+  return async (calls, training) => {
+    for await (const first of calls) {
+      const steps = await pairsFrom(first, training, { student: 'start', weight });
+      const start = startOf(first, training);
+      const copies = start.partner ? 2 : 1;
+      let asked = 0;
+      const answer = ({ sample }: DenoiserInput): Tensor => {
+        const [step, copy] = [Math.floor(asked / copies), asked++ % copies];
+        return steps[step].target.narrow(0, copy * sample.length(0), sample.length(0));
+      };
+      return [{ ...start, target: scope(() => lasting(unroll(training, answer, start))) }];
+    }
     return [];
   };
 }

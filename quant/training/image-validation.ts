@@ -1,4 +1,4 @@
-// Validates on finished images. Sampling averages a model's noise away and adds up its bias, and the error of single
+// Finished images, to validate and to train on. Sampling averages a model's noise away and adds up its bias, and the error of single
 // steps cannot tell the two apart.
 import type { DenoiserInput } from '../../models/network.js';
 import { toImage, toNoise } from '../../samplers/prediction.js';
@@ -23,7 +23,7 @@ function weighted([a, b]: ArrayLike<number> & Iterable<number>, x: Tensor, y: Te
 }
 
 /** DDIM along the plan's timesteps. `partner` is the start without its condition. */
-function unroll(
+export function unroll(
   { plan, cfgScale }: Guided,
   forward: (input: DenoiserInput) => Tensor,
   { input, partner }: Start,
@@ -45,13 +45,19 @@ function unroll(
   });
 }
 
+/** A trajectory's first call, which under guidance holds each sample twice. */
+export function startOf(call: DenoiserInput, { cfgScale }: Guided): Start {
+  if (cfgScale === 1) return { input: inputOf(call) };
+  const rows = samplesOf([{ input: inputOf(call), target: call.sample }]);
+  const half = (index: number): DenoiserInput =>
+    gather(rows.slice((index * rows.length) / 2, ((index + 1) * rows.length) / 2)).input;
+  return { input: half(0), partner: half(1) };
+}
+
 /** Each seed's noise, and the image that the teacher makes of it. */
 export const finishedImages: Collector = async (calls, training) => {
   for await (const call of calls) {
-    const rows = samplesOf([{ input: inputOf(call), target: call.sample }]);
-    const half = (index: number): DenoiserInput =>
-      gather(rows.slice((index * rows.length) / 2, ((index + 1) * rows.length) / 2)).input;
-    const start = training.cfgScale === 1 ? { input: inputOf(call) } : { input: half(0), partner: half(1) };
+    const start = startOf(call, training);
     return [
       { ...start, target: scope(() => lasting(unroll(training, (input) => training.network.forward(input), start))) },
     ];
@@ -64,8 +70,9 @@ export async function imageValidation(
   training: TrainingContext,
   student: Student,
   batches = VALIDATION_BATCHES,
+  collect = finishedImages,
 ): Promise<() => Promise<number>> {
-  const examples = await validationExamples(training, finishedImages, batches);
+  const examples = await validationExamples(training, collect, batches);
   return () =>
     student.validate(examples, (forward, example) =>
       geometricMean(sampleErrors(unroll(training, forward, example), example.target)),

@@ -14,6 +14,10 @@ export interface NetworkInfo extends Pick<TrainingContext, 'network' | 'chosen' 
 export interface NetworkMethod<Options = unknown> {
   readonly kind: 'network';
   readonly options: z.ZodType<Options>;
+  /** Its options where it is named after a recipe, as in `w4a4+efficientdm`. The defaults are its paper's form. */
+  readonly afterRecipe?: Record<string, unknown>;
+  /** A pass that must come before it. */
+  readonly needs?: string;
   /** Whether what it learns holds only for the sampler and the steps that it was trained with. */
   readonly bindsSampling?: boolean;
   /** Whether it can train layers that hold only their differences from a base. */

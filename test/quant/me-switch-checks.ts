@@ -134,7 +134,11 @@ function tuned(t, model, seed) {
   return folder;
 }
 
-const RECIPE = quick(['me-switch', 'difference-steps'], { weightBits: 2, activationBits: 8 });
+const RECIPE = quick(['me-switch', 'difference-steps'], {
+  weightBits: 2,
+  activationBits: 8,
+  training: { iterations: 12, batch: 2 },
+});
 
 for (const [family, include] of [
   ['DiT', ['*.0.attn1.*', '*.0.ff.*']],
@@ -151,6 +155,8 @@ for (const [family, include] of [
       return besideBase(layer, simulatedKernel(layer.definition, simulation), base);
     });
     t.true(relativeError(outputOf(model.network), float) < 0.1);
+    const [{ curve }] = model.quantization.training;
+    t.true(curve.at(-1).validation < 0.97 * curve[0].validation);
   });
 }
 

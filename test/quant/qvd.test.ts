@@ -12,6 +12,7 @@ import { convolve } from '../../tensor/spatial/convolve.js';
 import { Tensor } from '../../tensor/tensor.js';
 import { randomTensor, relativeError } from '../numbers.js';
 import { callAt, definitionOf, outputWith, quantizeOne, squaredDistance } from './one-layer.js';
+import { MODELS, quick, trained } from './training/support.js';
 
 const STATIC = { method: 'timestep-groups', options: { groups: 1 } };
 const floats = (...values) => Float32Array.from(values);
@@ -86,7 +87,24 @@ test('HiDi-TQ keeps the tiny values that tell steps apart, where a uniform grid 
     const change = (of) => of(calls[0]).map((value, at) => value - of(calls[1])[at]);
     return squaredDistance(change(output), change(exact));
   };
-  t.true((await changeMissed([{ method: 'hidi-tq' }])) < 0.2 * (await changeMissed([STATIC])));
+  t.true((await changeMissed([STATIC, { method: 'hidi-tq' }])) < 0.2 * (await changeMissed([STATIC])));
+});
+
+test('HiDi-TQ takes a layer only where its features crowd around one value, and gains from 6 bits up', async (t) => {
+  const definition = definitionOf(256, 8, { role: 'modulation' });
+  const spread = [900, 600, 300, 0].map((timestep) => callAt(randomTensor([2, 256], timestep), timestep));
+  const crowded = [900, 600, 300, 0].map((timestep) => {
+    const feature = randomTensor([2, 256], timestep, 0.05);
+    feature.data[5] = feature.data[261] = 40;
+    return callAt(feature, timestep);
+  });
+  for (const activationBits of [4, 6, 8]) {
+    const run = (calls, ...more) =>
+      quantizeOne(definition, calls, [STATIC, ...more], { weightBits: 8, activationBits });
+    t.is((await run(spread, { method: 'hidi-tq' })).stored.settings.activations.kind, 'static');
+    const [uniform, shifted] = [await run(crowded), await run(crowded, { method: 'hidi-tq' })];
+    t.true(shifted.errorOn(crowded) <= uniform.errorOn(crowded) * (activationBits > 4 ? 0.32 : 1));
+  }
 });
 
 test("HiDi-TQ's search finds a shift that the values crowd around, and leaves other layers alone", async (t) => {
@@ -100,7 +118,9 @@ test("HiDi-TQ's search finds a shift that the values crowd around, and leaves ot
     ),
   );
   const run = (role, search) =>
-    quantizeOne(definitionOf(32, 8, { role }), calls, [{ method: 'hidi-tq', options: { search } }], { weightBits: 8 });
+    quantizeOne(definitionOf(32, 8, { role }), calls, [{ method: 'hidi-tq', options: { search, score: 'paper' } }], {
+      weightBits: 8,
+    });
   const [plain, searched] = [await run('modulation', false), await run('modulation', true)];
   t.is(plain.stored.settings.activations.shift, 0);
   t.true(Math.abs(searched.stored.settings.activations.shift - 3) < 0.3);
@@ -157,4 +177,16 @@ test('SCRI keeps the factors of an earlier pass unless it has better ones', asyn
     { method: 'scri', options: { activations: 'dynamic', thresholds: 2 } },
   ];
   t.true((await errorOf([smoothing, scri])) <= (await errorOf([smoothing])));
+});
+
+test.serial('an optional pass stays where it brings the pictures closer, and goes where it does not', async (t) => {
+  const kindsWith = async (activationBits, ...passes) => {
+    const recipe = quick([...passes, 'rtn'], { weightBits: 8, activationBits, include: ['transformer_blocks.0.*'] });
+    const { layers } = (await trained(MODELS.DiT, recipe)).quantization;
+    return new Set([...layers.values()].map(({ settings }) => settings.activations?.kind));
+  };
+  const coarse = { method: 'timestep-groups', options: { groups: 1, clip: false } };
+  t.deepEqual(await kindsWith(3, { ...coarse, optional: true }), new Set([undefined]));
+  t.deepEqual(await kindsWith(3, { method: 'unrounded', optional: true }), new Set(['unrounded']));
+  await t.throwsAsync(kindsWith(3, { method: 'gptq', optional: true }), { message: /can be optional/ });
 });

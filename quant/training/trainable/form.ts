@@ -14,4 +14,6 @@ export interface WeightRates {
   readonly rate: number;
   /** As a share of each row's scale. */
   readonly scaleRate: number;
+  /** Starts each weight at its code, so that only a steady gradient changes that. Otherwise it starts from the float weight. */
+  readonly fromCodes?: boolean;
 }

@@ -62,12 +62,13 @@ export function needsPlainGrid(
   return undefined;
 }
 
-function latentWeights(definition: LayerDefinition, parts: LayerParts): Float32Array {
+function latentWeights(definition: LayerDefinition, parts: LayerParts, fromCodes = false): Float32Array {
   const { encoded } = parts.integers;
   if (encoded)
     throw new UserError(
       `${definition.name} is in the format ${encoded.format.kind}, and this training needs the plain grid`,
     );
+  if (fromCodes) return dequantize(parts.integers);
   const exact = weightToRound({ ...parts, definition, grid: parts.integers.grid });
   const [rounded, steps] = [dequantize(parts.integers), stepsOf(parts.integers)];
   for (let at = 0; at < exact.length; at++) rounded[at] = leaning(exact[at], rounded[at], Math.abs(steps[at]));
@@ -112,10 +113,10 @@ function straightThroughForm(
 export function latentForm(
   definition: LayerDefinition,
   parts: LayerParts,
-  { rate, scaleRate }: WeightRates,
+  { rate, scaleRate, fromCodes }: WeightRates,
 ): TrainableWeights {
   const latent = {
-    values: weightMatrix(definition, latentWeights(definition, parts)),
+    values: weightMatrix(definition, latentWeights(definition, parts, fromCodes)),
     rate: rate * meanStep(parts.integers),
   };
   return straightThroughForm(parts.integers, () => latent.values, [latent], scaleRate);
@@ -151,7 +152,7 @@ export function adapterForm(
   settings: AdapterSettings,
 ): TrainableWeights {
   const { rank, rate, scaleRate, step = meanStep(parts.integers) } = settings;
-  const frozen = weightMatrix(definition, latentWeights(definition, parts));
+  const frozen = weightMatrix(definition, latentWeights(definition, parts, settings.fromCodes));
   const { parameters, latent } = lowRankUpdate(frozen, rank, rate, step);
   return straightThroughForm(parts.integers, latent, parameters, scaleRate);
 }
