@@ -1,3 +1,4 @@
+import { join } from 'node:path';
 import { setImmediate } from 'node:timers/promises';
 import type { Network } from '../models/network.js';
 import type { SamplingPlan } from '../samplers/plan.js';
@@ -71,6 +72,15 @@ export class QuantizationContext {
       return this.taken;
     }
     throw new Error('there is nothing to calibrate on');
+  }
+
+  /** For a trial run of the layers' passes, which keeps its pieces apart. */
+  aside(name: string, recipe = this.recipe): QuantizationContext {
+    const { progressFolder: folder } = this.settings;
+    return new QuantizationContext(this.network, recipe, {
+      ...this.settings,
+      progressFolder: folder && join(folder, name),
+    });
   }
 
   report(progress: QuantizeProgress): Promise<void> {

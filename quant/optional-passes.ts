@@ -1,8 +1,7 @@
 // A pass that lowers each layer's error may still harm the picture, since later steps remove some errors and add others
 // up. A recipe's optional passes are therefore kept only if the finished pictures show a gain.
-import { join } from 'node:path';
 import { quantizeLayers } from './calibration/layer-passes.js';
-import { QuantizationContext } from './context.js';
+import type { QuantizationContext } from './context.js';
 import type { Quantization } from './quantization.js';
 import { planRecipe } from './recipes/apply-recipe.js';
 import { beginTraining } from './training/context.js';
@@ -23,8 +22,7 @@ export async function withoutIdlePasses(context: QuantizationContext, made: Quan
   const { network, recipe, settings } = context;
   const passes = recipe.passes.filter(({ optional }) => !optional);
   if (passes.length === recipe.passes.length || !settings.sampling) return made;
-  const progressFolder = settings.progressFolder && join(settings.progressFolder, 'baseline');
-  const own = new QuantizationContext(network, { ...recipe, passes }, { ...settings, progressFolder });
+  const own = context.aside('baseline', { ...recipe, passes });
   const layers = await quantizeLayers(own, planRecipe(own.recipe, network, settings.sampling.plan).layers);
   const baseline = { ...made, layers };
   return (await pictureError(context, made)) < CLEAR_GAIN * (await pictureError(context, baseline)) ? made : baseline;

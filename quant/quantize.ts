@@ -5,6 +5,7 @@ import { dropIdleMemory } from '../tensor/memory.js';
 import { quantizeLayers } from './calibration/layer-passes.js';
 import { QuantizationContext, type QuantizeSettings } from './context.js';
 import { type Base, differenceOf } from './layer/extensions/delta-base.js';
+import { withMeanBits } from './measurement/mean-bits.js';
 import { measuredPlan } from './measurement/measured-plan.js';
 import { withoutIdlePasses } from './optional-passes.js';
 import type { Quantization } from './quantization.js';
@@ -30,7 +31,8 @@ export async function quantizeNetwork(
   const context = new QuantizationContext(network, recipe, settings);
   const streamed = <Result>(body: () => Promise<Result>): Promise<Result> =>
     withFloatLimit(network.layers, context.limits.weights, body);
-  const plan = await streamed(() => measuredPlan(context, planRecipe(recipe, network, settings.sampling?.plan)));
+  const written = planRecipe(recipe, network, settings.sampling?.plan);
+  const plan = await streamed(async () => withMeanBits(context, await measuredPlan(context, written)));
   const base = baseFor(recipe, settings.base);
   const layers = plan.layers.map(
     (each): LayerPlan => ({ ...each, difference: base && differenceOf(each.layer.definition, base) }),

@@ -3,8 +3,6 @@ import { type RecipeInput, resolveRecipe } from '../../quant/recipes/recipe.js';
 import { varied } from './recipes.js';
 import { type Line, LOW_BIT_TRAINING, lowBitTable, type Table, tableOf } from './table.js';
 
-const LONG_RUN = 2400;
-
 const untrained = (name: string): Line => [`\`${name}\``, { recipe: name }];
 
 function trained(name: string, variant?: string, recipe: string | RecipeInput = name): Line {
@@ -38,10 +36,7 @@ export const LEARNED_TABLES: Record<string, Table> = {
   'best-two-bits': tableOf({ model: 'fashion-dit', drawing: { count: 5000 } }, [
     ['float'],
     untrained('gptq:w2a8'),
-    [
-      `\`paretoq-distill:w2a8\`, ${LONG_RUN} iterations`,
-      { recipe: 'paretoq-distill:w2a8', making: { iterations: LONG_RUN } },
-    ],
+    untrained('paretoq-long:w2a8'),
   ]),
   'learned-low-bit': lowBitTable([
     ['float'],

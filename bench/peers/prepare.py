@@ -159,7 +159,12 @@ def onnxruntime_int4(workload: Workload, folder: Path) -> None:
 def openvino_fp32(workload: Workload, folder: Path) -> None:
     import openvino
 
-    model = openvino.convert_model(float_onnx(workload) if workload.name == "faces64" else exported(workload))
+    if workload.name == "klein":
+        import klein
+
+        model = klein.for_openvino(workload.model)
+    else:
+        model = openvino.convert_model(float_onnx(workload) if workload.name == "faces64" else exported(workload))
     if workload.name != "fashion-dit":
         model.reshape({index: list(values.shape) for index, values in enumerate(example(workload).values())})
     openvino.save_model(model, folder / "model.xml", compress_to_fp16=False)
@@ -198,12 +203,13 @@ def sdcpp(workload: Workload, folder: Path) -> None:
     for part in ("unet", "vae"):
         (folder / part).symlink_to((workload.model / part).resolve())
     for encoder in workload.model.glob("text_encoder*"):
-        (folder / encoder.name).mkdir()
+        target = folder / encoder.name.replace("text_encoder_2", "clip_g")
+        target.mkdir()
         weights = safetensors.torch.load_file(encoder / "model.safetensors")
         renamed = {
             name if name.startswith("text_") else f"text_model.{name}": values for name, values in weights.items()
         }
-        safetensors.torch.save_file(renamed, folder / encoder.name / "model.safetensors")
+        safetensors.torch.save_file(renamed, target / "model.safetensors")
 
 
 CONVERTERS = {

@@ -20,7 +20,11 @@ from workloads import IMAGES, Arrays, Workload
 
 BATCH_SIZES = (10, 25, 50, 100, 250)
 TRIAL_IMAGES = 500
-KLEIN_FILES = {"diffusion_model_path": "klein-Q4_0.gguf", "llm_path": "qwen3-Q4_0.gguf", "vae_path": "vae.safetensors"}
+SDCPP_FILES = {
+    "klein": {"diffusion_model_path": "klein-Q4_0.gguf", "llm_path": "qwen3-Q4_0.gguf", "vae_path": "vae.safetensors"},
+    # From a folder alone, it takes SDXL for Stable Diffusion 1.
+    "sdxl": {"model_path": "", "clip_g_path": "clip_g/model.safetensors"},
+}
 REPLIES = 3  # The libraries print to stdout, so replies have a descriptor of their own.
 
 Result = dict[str, float | str]
@@ -81,7 +85,7 @@ def sdcpp_job(workload: Workload, weights: str, threads: int) -> Callable[[], Re
 
     # Its direct convolution was no faster than this, its default, and its flash attention much slower.
     options = {"wtype": weights, "n_threads": threads}
-    files = KLEIN_FILES if workload.name == "klein" else {"model_path": ""}
+    files = SDCPP_FILES.get(workload.model.name, {"model_path": ""})
     options |= {option: str(workload.folder / "sdcpp" / name) for option, name in files.items()}
     model = StableDiffusion(verbose=False, vae_decode_only=True, **options)
     if workload.picture_steps:

@@ -71,7 +71,7 @@ export function unseenRequest({ calibration }: Recipe, count: number, steps: num
   return { first: UNSEEN_AMONG - count, total: UNSEEN_AMONG, seeds, steps };
 }
 
-async function callsOf(context: QuantizationContext, request: TrajectoryRequest): Promise<DenoiserInput[]> {
+export async function callsOf(context: QuantizationContext, request: TrajectoryRequest): Promise<DenoiserInput[]> {
   const calls: DenoiserInput[] = [];
   const { trajectories, smallTrajectories = trajectories } = context.settings;
   for await (const call of smallTrajectories(request)) {

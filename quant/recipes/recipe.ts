@@ -23,6 +23,8 @@ import {
 const NAME = /^(?:([\w-]+):)?w(\d+|1\.58)a(\d+)((?:\+[\w-]+)*)$/i;
 
 const UPSCALER_NAME = /^(dfsq:)?w[2-8]a[2-8]$/i;
+/** Such as `dfsq:w4.5a4.5`, whose bits are means. */
+const MEAN_NAME = /^(?=.*\.)((?:dfsq:)?)w([2-7](?:\.\d+)?)a([2-7](?:\.\d+)?)$/i;
 const QARTSR_NAME = /^qartsr:w[\d.]+a\d+$/i;
 /** With fewer bits, one grid for all the channels of a picture destroys it. */
 const FEWEST_PLAIN_ACTIVATION_BITS = 6;
@@ -176,7 +178,7 @@ function namedRecipe([name, method, weights, activations, suffixes]: RegExpExecA
 }
 
 export function isRecipeName(text: string): boolean {
-  return NAME.test(text);
+  return NAME.test(text) || MEAN_NAME.test(text);
 }
 
 function readRecipe(recipe: string | RecipeInput): Recipe {
@@ -225,8 +227,19 @@ function forUpscaler(recipe: Recipe, source: string | RecipeInput, kind: ModelKi
   return recipe;
 }
 
+function meanRecipe([name, method, ...means]: RegExpExecArray): Recipe {
+  const [weights, activations] = means.map(Number);
+  const usual = resolveRecipe(`${method}w${Math.floor(weights)}a${Math.floor(activations)}`, 'upscaler');
+  return { ...usual, name: name.toLowerCase(), meanBits: { weights, activations } };
+}
+
 /** Takes a name such as `w4a8`, `rtn:w8a8` or `w4a4+efficientdm`, the path of a JSON file, or the recipe itself. */
 export function resolveRecipe(source: string | RecipeInput, kind: ModelKind = 'denoiser'): Recipe {
-  const recipe = readRecipe(source);
+  const means = typeof source === 'string' && MEAN_NAME.exec(source);
+  const recipe = means ? meanRecipe(means) : readRecipe(source);
+  if (recipe.meanBits && kind !== 'upscaler')
+    throw new UserError(
+      `recipe ${recipe.name}: mean bits are for upscalers; a plain recipe, such as w4a4, measures a diffusion model`,
+    );
   return kind === 'denoiser' ? recipe : forUpscaler(recipe, source, kind);
 }

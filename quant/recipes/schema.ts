@@ -71,6 +71,7 @@ const networkKeys = (methods: readonly string[]) => ({
   ),
 });
 
+const meanSchema = z.number().min(2).max(8);
 const trajectoriesSchema = z.int().min(1).max(65536).optional();
 
 const componentSchema = (methods: readonly string[]) =>
@@ -100,6 +101,8 @@ export const recipeSchemaFor = (methods: readonly string[]) =>
           seed: z.int().min(0).default(1_000_000_000),
         })
         .prefault({}),
+      /** For an upscaler: the most that the quantized layers' bits may average, over their weights and their inputs' values. */
+      meanBits: z.strictObject({ weights: meanSchema, activations: meanSchema }).optional(),
       sampling: samplingSchema.optional(),
       training: z
         .strictObject({

@@ -24,6 +24,8 @@ export const targetSchema = z.enum(['steps', 'pictures']);
 export const distillationOptions = z.strictObject({
   /** Whether the loss is each step's error, or the finished picture's, which weighs each step by what it does to that. */
   target: targetSchema.default('steps'),
+  /** In place of the method's usual count, for a recipe whose methods need different ones. `--iterations` overrides it. */
+  iterations: z.int().min(1).max(100_000_000).optional(),
   /** The share of the samples that come from the last step. */
   lastStep: z.number().min(0).max(0.9).default(0.35),
 });
@@ -67,9 +69,10 @@ export async function trainedOnPictures(
 export async function distilled(
   training: TrainingContext,
   student: Student,
-  { target, lastStep }: z.output<typeof distillationOptions>,
-  changes: Partial<TrainingSpec> = {},
+  { target, iterations, lastStep }: z.output<typeof distillationOptions>,
+  own: Partial<TrainingSpec> = {},
 ): Promise<Quantization> {
+  const changes = { ...own, ...(iterations && { iterations }) };
   if (target === 'pictures') return trainedOnPictures(training, student, undefined, changes);
   // Validating in full would take a third of a short run.
   const short = (training.context.recipe.training?.iterations ?? Infinity) <= SHORT_RUN && !changes.validations;
