@@ -1,15 +1,14 @@
-// Writes the tables of docs/methods.md. Usage: npm run bench:methods -- [TABLE…] [--jobs N] [--only PATTERN] [--untimed]
-// Quality comes first, several trials at once. The timing after it needs a quiet machine, and --untimed leaves it out.
-// --untimed and --only just print. The plot is redrawn with any table that it shows.
-// --cached runs nothing: it writes each table whose rows have all been run, without times, and the plot.
+// Measures the methods, and writes each table to bench/results/. A row that is not run keeps its figures there.
+// Usage: npm run bench:methods -- [TABLE…] [--jobs N] [--only PATTERN] [--untimed]
+// Quality comes first, several trials at once, and is the same on every machine. The tables that have times need a
+// quiet one afterwards; --untimed runs only their trials.
 import { execFile } from 'node:child_process';
-import { existsSync, readFileSync } from 'node:fs';
+import { existsSync } from 'node:fs';
 import { availableParallelism } from 'node:os';
 import { parseArgs, promisify } from 'node:util';
 import pLimit from 'p-limit';
 import { formatBytes } from '../../eval/report/comparison.js';
 import { readJson, writeFileAtomic } from '../../formats/files.js';
-import { openImages } from '../../formats/images/source.js';
 import { generate } from '../../index.js';
 import { packagePath } from '../../paths.js';
 import { Contender } from '../contender.js';
@@ -17,13 +16,13 @@ import { installPeers, PYTHON } from '../setup.js';
 import { duration, markdownTable, median } from '../timing.js';
 import { closenessOf } from './closeness.js';
 import { plotTables } from './plot.js';
+import { aligned, labelsOf, type Result, writeResults } from './results.js';
 import type { Table } from './table.js';
 import { TABLES } from './tables.js';
 import { type Drawn, type Made, pathsOf, type Trial } from './trial.js';
 
-const PAGE = packagePath('docs', 'methods.md');
 const PLOT = packagePath('docs', 'quality-by-bits.svg');
-const TIMING = { threads: 2, rounds: 3, images: 32, largeImages: 1, besidePeer: 256 };
+const TIMING = { threads: 2, rounds: 3, images: 256 };
 
 const { values: flags, positionals } = parseArgs({
   allowPositionals: true,
@@ -31,7 +30,6 @@ const { values: flags, positionals } = parseArgs({
     jobs: { type: 'string', default: String(availableParallelism()) },
     only: { type: 'string', default: '' },
     untimed: { type: 'boolean', default: false },
-    cached: { type: 'boolean', default: false },
   },
 });
 
@@ -60,12 +58,12 @@ interface Times {
 }
 
 /** A table's rows take turns, a batch each. The first round only warms up. */
-async function timeAll({ rows, reference, againstDiffusers }: Table): Promise<Times> {
+async function timeAll({ rows, againstDiffusers }: Table): Promise<Times> {
   const trials = rows.map(({ trial }) => trial);
   const script = [
     packagePath('bench', 'peers', 'sampling.py'),
-    packagePath('assets', reference.model),
-    String(reference.drawing.steps),
+    packagePath('assets', trials[0].model),
+    String(trials[0].drawing.steps),
   ];
   if (againstDiffusers) installPeers();
   const peer = againstDiffusers ? new Contender('diffusers', TIMING.threads, [PYTHON, ...script]) : undefined;
@@ -74,11 +72,7 @@ async function timeAll({ rows, reference, againstDiffusers }: Table): Promise<Ti
     for (let round = 0; round <= TIMING.rounds; round++) {
       await peer?.takeTurn(round === 0 ? 1 : 0, round === 0 ? 0 : 1);
       for (const [index, trial] of trials.entries()) {
-        const count = peer
-          ? TIMING.besidePeer
-          : trial.drawing.count < TIMING.images
-            ? TIMING.largeImages
-            : TIMING.images;
+        const count = Math.min(trial.drawing.count, TIMING.images);
         const { seconds } = await generate({
           model: pathsOf(trial).model,
           ...trial.drawing,
@@ -94,90 +88,46 @@ async function timeAll({ rows, reference, againstDiffusers }: Table): Promise<Ti
   return { own: times.map(median), peer: peer && median(peer.times) };
 }
 
-async function render({ headings, reference, rows, plotted }: Table, times?: Times): Promise<string> {
-  const lines: string[][] = [];
-  const each = (await openImages(pathsOf(reference).images)).holdsClips ? 'A clip' : 'An image';
-  for (const [index, { cells, trial }] of rows.entries()) {
-    const paths = pathsOf(trial);
+async function resultsOf(table: Table, times?: Times): Promise<Result[]> {
+  const { reference, rows, plotted } = table;
+  const results: Result[] = times?.peer ? [{ Recipe: 'diffusers, float', 'Time for one': duration(times.peer) }] : [];
+  for (const [index, row] of rows.entries()) {
+    const paths = pathsOf(row.trial);
     const [made, { fid, sfid }] = [readJson(paths.made) as Made, readJson(paths.drawn) as Drawn];
-    const closeness = paths.images === pathsOf(reference).images ? undefined : await closenessOf(trial, reference);
-    lines.push([
-      ...cells,
-      fid?.toFixed(2) ?? '',
-      sfid?.toFixed(2) ?? '',
-      closeness?.psnr.toFixed(1) ?? '',
-      closeness?.temporalPsnr?.toFixed(1) ?? '',
-      plotted ? made.bitsPerWeight.toFixed(2) : '',
-      formatBytes(made.bytes),
-      times ? duration(times.own[index]) : '',
-      times?.peer ? `${(times.peer / times.own[index]).toFixed(1)}×` : '',
-      trial.recipe ? `${made.seconds.toFixed(0)} s` : '',
-    ]);
+    const closeness = paths.images === pathsOf(reference).images ? undefined : await closenessOf(row.trial, reference);
+    results.push({
+      ...labelsOf(table, row),
+      FID: fid?.toFixed(2) ?? '',
+      sFID: sfid?.toFixed(2) ?? '',
+      PSNR: closeness?.psnr.toFixed(1) ?? '',
+      'Temporal PSNR': closeness?.temporalPsnr?.toFixed(1) ?? '',
+      'Bits a weight': plotted ? made.bitsPerWeight.toFixed(2) : '',
+      Size: formatBytes(made.bytes),
+      'Time for one': times ? duration(times.own[index]) : '',
+    });
   }
-  const header = [
-    ...headings,
-    'FID',
-    'sFID',
-    'PSNR',
-    'Temporal PSNR',
-    'Bits a weight',
-    'Size',
-    each,
-    'Speed',
-    'Making',
-  ];
-  if (times?.peer)
-    lines.unshift(
-      header.map(
-        (heading, column) =>
-          ({ [each]: duration(times.peer as number), Speed: '1.0×' })[heading] ??
-          (column ? '' : 'diffusers, float, 50 DDIM steps'),
-      ),
-    );
-  const filled = (_: string, column: number): boolean => lines.some((line) => line[column] !== '');
-  return markdownTable(
-    header.filter(filled),
-    lines.map((line) => line.filter(filled)),
-  );
-}
-
-function writeTable(name: string, text: string): void {
-  const page = readFileSync(PAGE, 'utf8');
-  const [start, end] = [`<!-- table ${name} -->`, `<!-- end of ${name} -->`];
-  if (!page.includes(start) || !page.includes(end)) throw new Error(`${PAGE} has no markers for ${name}`);
-  writeFileAtomic(PAGE, `${page.slice(0, page.indexOf(start))}${start}\n\n${text}\n\n${page.slice(page.indexOf(end))}`);
-}
-
-async function writePlot(): Promise<void> {
-  const plot = await plotTables(Object.values(TABLES));
-  if (plot === undefined) console.error('No row of the plot has been run');
-  else writeFileAtomic(PLOT, plot);
+  return results;
 }
 
 function trialsOf({ reference, rows }: Table): Trial[] {
   return [reference, ...rows.map(({ trial }) => trial)];
 }
 
-function isCached(name: string): boolean {
-  const missing = trialsOf(TABLES[name]).filter((trial) => !existsSync(pathsOf(trial).drawn));
-  if (missing.length > 0) console.error(`The table ${name} is left as it is, since it has rows that have not been run`);
-  return missing.length === 0;
-}
-
-const asked = positionals.length > 0 ? positionals : Object.keys(TABLES);
-const unknown = asked.find((name) => !(name in TABLES));
+const names = positionals.length > 0 ? positionals : Object.keys(TABLES);
+const unknown = names.find((name) => !(name in TABLES));
 if (unknown) throw new Error(`no table "${unknown}"; choose from ${Object.keys(TABLES).join(', ')}`);
-const names = flags.cached ? asked.filter(isCached) : asked;
-const tables = names.map((name) => ({
-  ...TABLES[name],
-  rows: TABLES[name].rows.filter(({ cells }) => new RegExp(flags.only).test(cells.join(' '))),
-}));
-const writes = !flags.only && !flags.untimed;
-for (const table of tables) table.prepare?.();
-await runAll(tables.flatMap(trialsOf));
-for (const [index, table] of tables.entries()) {
-  const text = await render(table, flags.untimed || flags.cached ? undefined : await timeAll(table));
-  console.log(`\n### ${names[index]}\n\n${text}`);
-  if (writes) writeTable(names[index], text);
+for (const name of names) {
+  const whole = TABLES[name];
+  // Times compare only within one run.
+  const rows = whole.rows.filter(({ cells }) => whole.timed || new RegExp(flags.only).test(cells.join(' ')));
+  if (rows.length === 0) continue;
+  const table = { ...whole, rows };
+  table.prepare?.();
+  await runAll(trialsOf(table));
+  if (table.timed && flags.untimed) continue;
+  const results = await resultsOf(table, table.timed ? await timeAll(table) : undefined);
+  const shown = aligned(results);
+  console.log(`\n### ${name}\n\n${markdownTable(Object.keys(shown[0]), shown.map(Object.values))}`);
+  writeResults(name, whole, results);
 }
-if (writes && (flags.cached || tables.some(({ plotted }) => plotted))) await writePlot();
+if (names.some((name) => TABLES[name].plotted)) writeFileAtomic(PLOT, plotTables(TABLES));

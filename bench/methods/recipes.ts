@@ -15,6 +15,12 @@ export function varied(name: string, method: string, options: Pass['options']): 
   };
 }
 
+/** QVD as its paper has it: every pass stays, and every modulation layer gets a log2 grid. */
+export function paperQvd(name: string, options: Pass['options'] = {}): RecipeInput {
+  const recipe = varied(name, 'hidi-tq', { score: 'paper', ...options });
+  return { ...recipe, passes: recipe.passes.map(({ optional, ...pass }) => pass) };
+}
+
 function named(name: string): RecipeInput {
   return resolveRecipe(name);
 }
@@ -30,9 +36,10 @@ export function untrained(bits: string): Entry[] {
     ['static, clipped (baseline)', groups({ groups: 1 })],
     ['8 equal groups', groups({ even: true })],
     ['`timestep-groups`', groups({})],
-    ['plain log2', varied(`hidi-tq:${bits}`, 'hidi-tq', { search: false })],
-    ['`hidi-tq`', named(`hidi-tq:${bits}`)],
+    ['plain log2', paperQvd(`hidi-tq:${bits}`, { search: false })],
+    ['`hidi-tq`, as in its paper', paperQvd(`hidi-tq:${bits}`)],
     ['`scri`', named(`scri:${bits}`)],
+    ['`qvd`, as in its paper', paperQvd(`qvd:${bits}`)],
     ['`qvd`', named(`qvd:${bits}`)],
     ['smoothing alone', varied(`svdquant:${bits}`, 'svdquant', { rank: 0 })],
     ['low rank alone', varied(`svdquant:${bits}`, 'svdquant', { parts: 1 })],
@@ -49,9 +56,10 @@ export function untrained(bits: string): Entry[] {
 export function forFaces(): Entry[] {
   const entry = (name: string): Entry => [`\`${name}\``, named(name)];
   const entries: Entry[] = [
-    ...['rtn:w4a8', 'timestep-groups:w4a8', 'qvd:w4a8'].map(entry),
+    ...['rtn:w4a8', 'timestep-groups:w4a8'].map(entry),
+    ['`qvd:w4a8`, as in its paper', paperQvd('qvd:w4a8')],
     ['`svdquant:w4a8`, in 3 parts', varied('svdquant:w4a8', 'svdquant', { parts: 3 })],
-    ...['w4a8', 'rtn:w4a4', 'w4a4'].map(entry),
+    entry('rtn:w4a4'),
   ];
   return entries.map(([label, recipe]) => [label, { ...recipe, calibration: { trajectories: 4 } }]);
 }

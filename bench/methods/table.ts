@@ -10,7 +10,9 @@ export interface Table {
   /** What PSNR is measured against. */
   readonly reference: Trial;
   readonly rows: readonly Row[];
-  /** Whether diffusers is timed too, on the reference's steps, and each row's speed given against it. */
+  /** Whether its rows are timed, in turns. */
+  readonly timed?: boolean;
+  /** Whether diffusers is timed too, on the first row's steps. */
   readonly againstDiffusers?: boolean;
   /** Whether it gives bits per weight, and its rows join the plot of quality against them. */
   readonly plotted?: boolean;

@@ -1,4 +1,4 @@
-// The tables of docs/methods.md, by the names of their markers there.
+// The tables, by the names of their files in bench/results/.
 import { FACES_FOLDER } from '../workloads.js';
 import { BLOCK_TABLES } from './block-tables.js';
 import { LEARNED_TABLES } from './learned-tables.js';
@@ -34,6 +34,7 @@ function best(): Table {
     ['`w4a8`', { recipe: 'w4a8' }],
     trained('distill:w4a8', 1000),
     ['`w4a4`', { recipe: 'w4a4' }],
+    ['`w4a4+efficientdm`', { recipe: 'w4a4+efficientdm' }],
     trained('svdquant-distill:w4a4', 8000),
   ]);
 }
@@ -42,9 +43,15 @@ function learned(model: string, count: number, iterations: number, ablations: bo
   const trained = (label: string, recipe: Trial['recipe']): Line => [label, { recipe, making: { iterations } }];
   const adapters = (options: Record<string, boolean>): Trial['recipe'] =>
     varied('efficientdm:w4a4', 'efficientdm', options);
+  const adpDm = varied('adp-dm:w6a6', 'adp-dm', { assignment: 'soft' });
   const parts: Line[] = [
     ['`adp-dm:w6a6`', { recipe: 'adp-dm:w6a6' }],
-    ['`adp-dm:w6a6`, timesteps in turn', { recipe: varied('adp-dm:w6a6', 'adp-dm', { active: false }) }],
+    ['`adp-dm:w6a6`, untrained', { recipe: { ...adpDm, passes: adpDm.passes.slice(0, -1) } }],
+    ['`adp-dm:w6a6`, soft', { recipe: adpDm }],
+    [
+      '`adp-dm:w6a6`, soft, timesteps in turn',
+      { recipe: varied('adp-dm:w6a6', 'adp-dm', { assignment: 'soft', active: false }) },
+    ],
     trained('`efficientdm:w4a8`', 'efficientdm:w4a8'),
     trained('W4A4, adapters alone', adapters({ scaleAware: false, perStep: false })),
     trained('W4A4, and scale-aware', adapters({ perStep: false })),
@@ -54,6 +61,13 @@ function learned(model: string, count: number, iterations: number, ablations: bo
     trained('`efficientdm:w4a4`', 'efficientdm:w4a4'),
     trained('`distill:w4a4`', 'distill:w4a4'),
   ]);
+}
+
+function afterPlain(model: string, count: number, iterations?: number): Table {
+  const following = ['w4a4+efficientdm', 'w4a4+trajectory-alignment'].map(
+    (recipe): Line => [`\`${recipe}\``, { recipe, making: iterations ? { iterations } : undefined }],
+  );
+  return tableOf({ model, drawing: { count } }, [['`w4a4`', { recipe: 'w4a4' }], ...following]);
 }
 
 const DIT = { model: 'fashion-dit', drawing: { count: 2000 } };
@@ -85,25 +99,36 @@ function alignment(): Table {
 }
 
 function gates(): Table {
-  const gated = (lazyRatio: number): Line => [`20 steps, ${100 * lazyRatio}% skipped`, { making: { lazyRatio } }];
-  const shorter = (steps: number): Line => [`${steps} steps`, { drawing: { steps } }];
-  return tableOf(
-    { ...DIT, recipe: 'w8a8' },
-    [['20 steps'], gated(0.25), shorter(16), gated(0.5), shorter(12), shorter(10)],
-    MANY_STEPS,
-  );
+  const lines: Line[] = [
+    ['20 steps'],
+    ['20 steps, gates skip 50%', { making: { lazyRatio: 0.5 } }],
+    ['20 steps, reuse 0.45', { drawing: { reuse: 0.45 } }],
+    ...[14, 12].map((steps): Line => [`${steps} steps`, { drawing: { steps } }]),
+  ];
+  return {
+    ...tableOf({ model: 'fashion-dit', drawing: { count: 1000 }, recipe: 'w8a8' }, lines, MANY_STEPS),
+    timed: true,
+  };
+}
+
+function reuse(model: string, count: number, fewer: number, sampler: string): Table {
+  const lines: Line[] = [
+    ['20 steps'],
+    ['20 steps, reuse 0.45', { drawing: { reuse: 0.45 } }],
+    [`${fewer} steps`, { drawing: { steps: fewer } }],
+    [`20 steps of ${sampler}, reuse 0.45`, { drawing: { sampler, reuse: 0.45 } }],
+    [`${fewer} steps of ${sampler}`, { drawing: { sampler, steps: fewer } }],
+  ];
+  return {
+    ...tableOf({ model, drawing: { count, steps: 20 } }, lines, { model, drawing: { count, steps: 100 } }),
+    timed: true,
+  };
 }
 
 function whole(): Table {
-  const fast = { steps: 12, sampler: 'dpm++2m' };
-  const lines: Line[] = [
-    ['our float kernels'],
-    ['and `w8a8`', { recipe: 'w8a8' }],
-    ['and 12 steps', { recipe: 'w8a8', drawing: { steps: fast.steps } }],
-    ['and `dpm++2m`', { recipe: 'w8a8', drawing: fast }],
-    ['and gates that skip 25%', { recipe: 'w8a8', making: { ...fast, lazyRatio: 0.25 }, drawing: fast }],
-  ];
-  return { ...tableOf({ ...DIT, drawing: { ...DIT.drawing, steps: 50 } }, lines), againstDiffusers: true };
+  const lines: Line[] = [['float'], ['`w8a8`', { recipe: 'w8a8' }], ['`w4a8`', { recipe: 'w4a8' }]];
+  const table = tableOf({ model: 'fashion-dit', drawing: { count: 256, steps: 20 } }, lines);
+  return { ...table, timed: true, againstDiffusers: true };
 }
 
 export const TABLES: Record<string, Table> = {
@@ -113,8 +138,12 @@ export const TABLES: Record<string, Table> = {
   best: best(),
   'learned-dit': learned('fashion-dit', 1000, 500, true),
   'learned-unet': learned('fashion-unet', 250, 200, false),
+  'after-plain-dit': afterPlain('fashion-dit', 1000),
+  'after-plain-unet': afterPlain('fashion-unet', 250, 30),
   alignment: alignment(),
   gates: gates(),
+  'reuse-video': reuse('fashion-video', 16, 13, 'unipc'),
+  'reuse-faces': reuse(FACES_FOLDER, 2, 13, 'dpm++2m'),
   whole: whole(),
   ...BLOCK_TABLES,
   ...LEARNED_TABLES,

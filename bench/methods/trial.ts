@@ -23,6 +23,7 @@ export interface Trial {
     readonly count: number;
     readonly steps?: number;
     readonly sampler?: string;
+    readonly reuse?: number;
     readonly weightBits?: number;
     readonly base?: string;
   };

@@ -1,5 +1,5 @@
 import { type RecipeInput, resolveRecipe } from '../../quant/recipes/recipe.js';
-import { varied } from './recipes.js';
+import { paperQvd, varied } from './recipes.js';
 import { LOW_BIT_TRAINING, type Row, type Table } from './table.js';
 import type { Trial } from './trial.js';
 
@@ -20,7 +20,10 @@ function method(bits: string, name: string, changes: Partial<RecipeInput> = {}):
 function qvdAblation(bits: string): Row[] {
   return [
     row(bits, 'uniform (baseline)', varied(`timestep-groups:${bits}`, 'timestep-groups', { groups: 1 })),
-    ...['hidi-tq', 'scri', 'qvd'].map((name) => method(bits, name)),
+    row(bits, '`hidi-tq`, as in its paper', paperQvd(`hidi-tq:${bits}`)),
+    method(bits, 'scri'),
+    row(bits, '`qvd`, as in its paper', paperQvd(`qvd:${bits}`)),
+    method(bits, 'qvd'),
   ];
 }
 

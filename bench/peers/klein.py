@@ -48,25 +48,6 @@ def reference(model: Path) -> dict[str, torch.Tensor]:
     return inputs | {"output": klein(**inputs)}
 
 
-def for_openvino(model: Path) -> object:
-    """As Optimum converts it: traced on a small picture, with weights that stay in bfloat16."""
-    import openvino
-    from openvino.frontend.pytorch import patch_model
-
-    klein = Klein(model)
-    for module in klein.modules():
-        if isinstance(module, Widening):
-            module.__class__ = torch.nn.Linear
-    getattr(patch_model, "__make_16bit_traceable")(klein)
-    config = klein.inner.config
-    small = (
-        torch.randn(1, config.in_channels, 4, 6),
-        torch.tensor([750]),
-        torch.randn(1, 8, config.joint_attention_dim),
-    )
-    return openvino.convert_model(klein, example_input=small)
-
-
 def write_for_sdcpp(model: Path, folder: Path) -> None:
     """stable-diffusion.cpp takes klein's parts as single files. Other random values do not change its time."""
     subprocess.run([sys.executable, Path(__file__).parent.parent / "files/write-gguf.py", "klein", folder], check=True)

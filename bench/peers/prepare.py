@@ -159,12 +159,7 @@ def onnxruntime_int4(workload: Workload, folder: Path) -> None:
 def openvino_fp32(workload: Workload, folder: Path) -> None:
     import openvino
 
-    if workload.name == "klein":
-        import klein
-
-        model = klein.for_openvino(workload.model)
-    else:
-        model = openvino.convert_model(float_onnx(workload) if workload.name == "faces64" else exported(workload))
+    model = openvino.convert_model(float_onnx(workload) if workload.name == "faces64" else exported(workload))
     if workload.name != "fashion-dit":
         model.reshape({index: list(values.shape) for index, values in enumerate(example(workload).values())})
     openvino.save_model(model, folder / "model.xml", compress_to_fp16=False)
