@@ -3,7 +3,7 @@ import { type Command, InvalidArgumentError, Option } from 'commander';
 
 export const MODEL_HELP =
   'fashion-dit, fashion-unet, fashion-video, fashion-sr, a folder, a Hub id, or a .safetensors, .ckpt, .gguf or .onnx file';
-export const RECIPE_HELP = 'bits (w4a8), a method and bits (rtn:w8a8), or a JSON file';
+export const RECIPE_HELP = 'bits (w4a8), a method and bits (fast:w8a8, w4a4+efficientdm), or a JSON file';
 export const IMAGES_HELP = 'a folder of images, an .npz of images, or an IDX file';
 
 export function parseNumber(text: string): number {
@@ -89,20 +89,17 @@ export function addModelFlags(command: Command, { required, plain }: { required:
       .option('--embedding <file[:word]>', "a textual inversion (default word: its own, or its file's name)", collect)
       .option('--base <model>', 'for me-switch: the model that this one was fine-tuned from');
   return command
-    .optionsGroup('Quantizing:')
     .option('--prompts <file>', 'prompts to calibrate a text model on, one a line (default: a built-in list)')
     .option('--iterations <n>', "for a recipe that trains (default: the method's)", parseNumber)
     .option('--time-budget <seconds>', 'the longest that a method trains', parseNumber)
     .option('--lazy-ratio <share>', 'train gates that skip this share of a DiT, up to 0.5', parseNumber)
     .option('--max-size <size>', "for diffpro: the denoiser's size on disk, such as 1.2MB", parseBytes)
     .option('--max-latency <seconds>', 'for diffpro: the time for each image, at this batch and threads', parseNumber)
-    .option('--min-psnr <dB>', "for diffpro: the mean PSNR against the float model's images", parseNumber)
-    .optionsGroup('Options:');
+    .option('--min-psnr <dB>', "for diffpro: the mean PSNR against the float model's images", parseNumber);
 }
 
 export function addSamplingFlags(command: Command, defaultCount: string): Command {
   return command
-    .optionsGroup('Sampling:')
     .option('-n, --count <n>', `how many images or clips (default: ${defaultCount})`, parseNumber)
     .option('--class <class>', 'a number or a name (default: each class in turn)')
     .option('-p, --prompt <text>', 'what to draw; repeat it to take turns', collect)
@@ -134,8 +131,7 @@ export function addSamplingFlags(command: Command, defaultCount: string): Comman
       parseNumber,
     )
     .option('--seed <n>', 'image i has seed n + i; below 2^64, or -1 for a random one (default: 0)', parseSeed)
-    .option('-b, --batch <n>', "images sampled together (default: by the model's size)", parseNumber)
-    .optionsGroup('Options:');
+    .option('-b, --batch <n>', "images sampled together (default: by the model's size)", parseNumber);
 }
 
 export function addCommonFlags(command: Command): Command {

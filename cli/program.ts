@@ -5,6 +5,7 @@ import { addCompare } from './compare.js';
 import { addExport } from './export.js';
 import { addFid } from './fid.js';
 import { addGenerate } from './generate.js';
+import { addHelp } from './help.js';
 import { addInspect } from './inspect.js';
 import { addQuantize } from './quantize.js';
 import { withoutPassword } from './session.js';
@@ -30,5 +31,6 @@ export function buildProgram(): Command {
     addWorker,
   ])
     add(program);
+  for (const command of program.commands) addHelp(command);
   return program;
 }

@@ -41,6 +41,6 @@ export function aligned(results: readonly Result[]): Result[] {
 /** A row that is not among the `measured` keeps its earlier figures. */
 export function writeResults(name: string, table: Table, measured: readonly Result[]): void {
   const known = [...measured, ...readResults(name)];
-  const rows = table.rows.flatMap((row) => resultOf(known, table, row) ?? []);
+  const rows = table.rows.map((row) => resultOf(known, table, row)).filter((result) => result !== undefined);
   writeFileAtomic(pathOf(name), formatCsv(aligned([...measured.filter((each) => !rows.includes(each)), ...rows])));
 }

@@ -179,6 +179,11 @@ def openvino_int8(workload: Workload, folder: Path, plain: bool = False) -> None
     if workload.name in LARGEST:
         # SmoothQuant copies every weight, which 24 GB cannot hold. It would only add work to the model.
         advanced.smooth_quant_alphas = nncf.AdvancedSmoothQuantParameters(matmul=-1)
+    if workload.name == "klein":
+        # NNCF has no setting for calibrating in bfloat16, and float32 does not fit.
+        from nncf.openvino.engine import OVNativeEngine
+
+        OVNativeEngine.__init__.__defaults__ = (False,)
     kind = None if plain or workload.name == "faces64" or workload.name.endswith("-vae") else nncf.ModelType.TRANSFORMER
     model = nncf.quantize(
         model, nncf.Dataset(inputs), subset_size=len(inputs), model_type=kind, advanced_parameters=advanced
