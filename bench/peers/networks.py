@@ -16,6 +16,8 @@ def openvino_network(path: Path, precision: str, threads: int) -> Network:
     import openvino
 
     settings = {"INFERENCE_NUM_THREADS": threads, "PERFORMANCE_HINT": "LATENCY"}
+    # For a model whose weights alone are quantized. Larger groups than the default are faster.
+    settings["DYNAMIC_QUANTIZATION_GROUP_SIZE"] = 128
     if precision != "default":
         settings["INFERENCE_PRECISION_HINT"] = precision
     request = openvino.compile_model(path, "CPU", settings).create_infer_request()

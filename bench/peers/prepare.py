@@ -15,7 +15,6 @@ from safetensors.numpy import load_file, save_file
 from workloads import IMAGES, INPUTS, UNETS, Arrays, Workload, onnx_network, torch_network
 
 TRAINED = ("faces64", "fashion-dit")
-LARGEST = ("sdxl", "klein")
 CALIBRATED_TIMESTEPS = (999, 500, 49)
 REFERENCE_KEYS = {"latents": "images", "ids": "context"}
 
@@ -173,17 +172,17 @@ def openvino_int8(workload: Workload, folder: Path, plain: bool = False) -> None
     if workload.name == "sd15" and not plain:
         converted(workload, "openvino-int8-plain")
     model = openvino.Core().read_model(converted(workload, "openvino-fp32") / "model.xml")
+    if workload.name == "klein":
+        # Calibrating it does not fit in 24 GB. With 8-bit weights alone, the runtime quantizes the activations itself.
+        model = nncf.compress_weights(model, mode=nncf.CompressWeightsMode.INT8_ASYM)
+        openvino.save_model(model, folder / "model.xml", compress_to_fp16=False)
+        return
     inputs = [list(feeds.values()) for feeds in calibration_inputs(workload)]
     # Bias correction takes very long on the large models and changes no timing.
     advanced = nncf.AdvancedQuantizationParameters(disable_bias_correction=workload.name not in TRAINED)
-    if workload.name in LARGEST:
+    if workload.name == "sdxl":
         # SmoothQuant copies every weight, which 24 GB cannot hold. It would only add work to the model.
         advanced.smooth_quant_alphas = nncf.AdvancedSmoothQuantParameters(matmul=-1)
-    if workload.name == "klein":
-        # NNCF has no setting for calibrating in bfloat16, and float32 does not fit.
-        from nncf.openvino.engine import OVNativeEngine
-
-        OVNativeEngine.__init__.__defaults__ = (False,)
     kind = None if plain or workload.name == "faces64" or workload.name.endswith("-vae") else nncf.ModelType.TRANSFORMER
     model = nncf.quantize(
         model, nncf.Dataset(inputs), subset_size=len(inputs), model_type=kind, advanced_parameters=advanced

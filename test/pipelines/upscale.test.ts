@@ -6,6 +6,8 @@ import { decodePicture, encodePng } from '../../formats/images/picture.js';
 import { generate, inspect, quantize, upscale } from '../../index.js';
 import { packagePath } from '../../paths.js';
 import { deadLeaves } from '../../pipelines/upscaling/dead-leaves.js';
+import { allocateBits } from '../../quant/measurement/mean-bits.js';
+import { resolveRecipe } from '../../quant/recipes/recipe.js';
 import { diffquant } from '../cli/support.js';
 import { refusal, tempFolder } from '../formats/support.js';
 import { Sketch } from '../models/onnx/sketch.js';
@@ -204,4 +206,22 @@ test('a fit to flat pictures, which fails on others, is dropped, and one to the 
   const psnrOf = async (more) => (await run(t, { ...options, reference, ...more })).psnr;
   t.true((await psnrOf({ calibration })) >= (await psnrOf({ recipe: { ...QUICK_DFSQ, passes: [{ method: 'rtn' }] } })));
   t.deepEqual(drawn.warnings, []);
+});
+
+test('bits go where they save the most error, within their mean', (t) => {
+  const layer = (size, error) => ({ bits: 4, size, error });
+  t.deepEqual(allocateBits([layer(1, 1), layer(1, 1)], 5), [5, 5]);
+  t.deepEqual(allocateBits([layer(1, 256), layer(1, 1)], 5), [7, 3]);
+  t.deepEqual(allocateBits([layer(1, 1), layer(7, 1)], 4.5), [8, 4]);
+});
+
+test.serial('a recipe of mean bits keeps to them, and is only for upscalers', async (t) => {
+  const recipe = { ...resolveRecipe('dfsq:w4.5a4.5', 'upscaler'), calibration: { trajectories: 2 } };
+  const { output } = await quantize({ model: EDSR, recipe, output: join(tempFolder(t), 'model'), threads: 1 });
+  const layers = (await inspect({ model: output })).layers.filter(({ quantized }) => quantized);
+  const total = (of) => layers.reduce((sum, layer) => sum + layer.shape.reduce((a, b) => a * b) * of(layer), 0);
+  const mean = total(({ weightBits }) => weightBits) / total(() => 1);
+  t.true(mean > 4 && mean <= 4.5, `${mean}`);
+  t.true(layers.some(({ activationBits }) => activationBits > 4));
+  t.throws(() => resolveRecipe('w4.5a4.5'), { message: /mean bits are for upscalers/ });
 });

@@ -12,10 +12,10 @@ const PUBLIC = process.env.DIFFQUANT_PUBLIC ?? packagePath('..', 'shared', 'publ
 /** Of fashion-ddpm at `w4a8` without a measurement. */
 const UNMEASURED_BYTES = 1_411_406;
 
-test.serial('fashion-ddpm stays 47 dB from float at w8a8, and 40 at w4a8 for 3% more bytes', async (t) => {
+test.serial('fashion-ddpm stays 49.5 dB from float at w8a8, and 41 at w4a8 for 3% more bytes', async (t) => {
   const [model, run] = [join(PUBLIC, 'fashion-ddpm'), { count: 40, steps: 20 }];
   const float = await draw({ ...run, model });
-  for (const [name, least] of Object.entries({ w8a8: 47, w4a8: 40 })) {
+  for (const [name, least] of Object.entries({ w8a8: 49.5, w4a8: 41 })) {
     const recipe = { ...resolveRecipe(name), layerErrors: false };
     const { output, bytes } = await quantize({ model, recipe, output: join(tempFolder(t), name), threads: 1 });
     const { psnr } = new Similarity().add(float, await draw({ ...run, model: output })).means();

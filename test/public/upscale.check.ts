@@ -42,6 +42,10 @@ test.serial('dfsq:w4a4 beats rtn:w4a4 and per-channel min-max', async (t) => {
   t.true((await psnrOf(t, 'dfsq:w4a4')) > Math.max(await psnrOf(t, 'rtn:w4a4'), PER_CHANNEL_MIN_MAX));
 });
 
+test.serial('at a mean of 4.5 bits, dfsq loses under 0.5 dB', async (t) => {
+  t.true((await set5(t, rlfn(4))).psnr - (await psnrOf(t, 'dfsq:w4.5a4.5')) < 0.5);
+});
+
 test.serial('tiles cost no quality, and no column or row of their difference stands out', async (t) => {
   const one = { images: join(PUBLIC, 'set5/LR_x2/baby.png') };
   const [whole, tiled] = [await set5(t, rlfn(2), 2, one), await set5(t, rlfn(2), 2, { ...one, tile: 128 })];

@@ -1,7 +1,8 @@
 // Runs the manual's examples in an empty folder, with small stand-ins for the files and models that they name.
-import { cpSync, mkdirSync, readdirSync, writeFileSync } from 'node:fs';
-import { join } from 'node:path';
+import { cpSync, existsSync, mkdirSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
 import test from 'ava';
+import { exampleOf } from '../../cli/help.js';
 import { buildProgram } from '../../cli/program.js';
 import { generate } from '../../index.js';
 import { packagePath } from '../../paths.js';
@@ -43,7 +44,7 @@ const NEEDS_OUTSIDE = /sbatch|redis:|hf download|VIRTUAL_imagenet|\.gguf|checkpo
 
 /** The same command, with less work and the bundled extractor. */
 function shortened(line: string): string {
-  const recipes = [...line.matchAll(/--recipe (\S+:\S+)/g)].map(([, name]) => resolveRecipe(name));
+  const recipes = [...line.matchAll(/--recipe (\S+[:+]\S+)/g)].map(([, name]) => resolveRecipe(name));
   const has = (kind: string): boolean =>
     recipes.some(({ passes }) => passes.some((pass) => methodOf(pass).kind === kind));
   const additions = [
@@ -51,9 +52,9 @@ function shortened(line: string): string {
     (has('network') || /--lazy-ratio/.test(line)) && '--iterations 2',
     /^diffquant (generate|compare|quantize)/.test(line) && !/--steps|-m (edsr|fashion-sr)/.test(line) && '--steps 2',
     /Wan-AI|SD15/.test(line) && '--width 16 --height 16',
-    /^diffquant (fid|stats)/.test(line) && !/--features/.test(line) && '--features fashion',
+    /^diffquant (fid|stats)|--reference real/.test(line) && !/--features/.test(line) && '--features fashion',
   ];
-  const shorter = line.replace(/-n \d{3,}/, '-n 8').replace(/--max-latency \S+/, '--max-latency 10');
+  const shorter = line.replace(/-n \d{3,}/, '-n 8');
   return [shorter, ...additions.filter(Boolean)].join(' ');
 }
 
@@ -102,3 +103,32 @@ for (const page of PAGES) {
     test(`${page}, recipe ${at + 1}`, (t) => t.notThrows(() => parseRecipe(JSON.parse(block), page)));
   }
 }
+
+test.serial("each command's help has an example that runs", async (t) => {
+  const cwd = await newFolder(t);
+  for (const command of buildProgram().commands) {
+    t.true((await run([...DIFFQUANT, command.name(), '--help'])).stdout.includes(exampleOf(command)));
+    if (NEEDS_OUTSIDE.test(exampleOf(command))) continue;
+    const env = { PATH: `${join(cwd, 'bin')}:${process.env.PATH}` };
+    const { status, stderr } = await run(['sh', '-c', shortened(exampleOf(command))], { cwd, env });
+    t.is(status, 0, `${exampleOf(command)}\n${stderr}`);
+  }
+});
+
+test('every link between the pages leads to a file and a heading', (t) => {
+  const anchorOf = (heading: string): string =>
+    heading
+      .toLowerCase()
+      .replace(/[^\w -]/g, '')
+      .replaceAll(' ', '-');
+  const broken = PAGES.flatMap((page) =>
+    [...readFileSync(packagePath(page), 'utf8').matchAll(/\]\((?!https?:)([^)#]*)#?([^)]*)\)/g)].flatMap(
+      ([link, file, anchor]) => {
+        const target = file ? join(dirname(packagePath(page)), file) : packagePath(page);
+        const headings = (): string[] => readFileSync(target, 'utf8').match(/(?<=^#+ ).*/gm) ?? [];
+        return existsSync(target) && (!anchor || headings().map(anchorOf).includes(anchor)) ? [] : `${page}: ${link}`;
+      },
+    ),
+  );
+  t.deepEqual(broken, []);
+});

@@ -17,6 +17,7 @@ import { delimiter, join } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import test from 'ava';
 import { packagePath } from '../../paths.js';
+import { CHECKPOINTS, saveTensors } from '../pipelines/original-files.js';
 import { codeBlocks, run, succeed } from './support.js';
 
 const { devDependencies } = JSON.parse(readFileSync(packagePath('package.json'), 'utf8'));
@@ -97,9 +98,22 @@ async function checkCompare(t, cwd: string, env: NodeJS.ProcessEnv): Promise<voi
   t.notRegex(stderr, /Compiling/);
 }
 
-test.serial('npm 10 installs the tarball without a compiler, and it works', async (t) => {
+/** From a single file and a LoRA to a picture. The file is tiny, so its configs are given, as the guide says for offline use. */
+async function followFilesGuide(t, cwd: string, env: NodeJS.ProcessEnv): Promise<void> {
+  const fixtures = packagePath('test', 'fixtures');
+  cpSync(saveTensors(t, 'checkpoint.safetensors', ...CHECKPOINTS.sd1()), join(cwd, 'checkpoint.safetensors'));
+  cpSync(join(fixtures, 'add-ons', 'kohya.safetensors'), join(cwd, 'style.safetensors'));
+  const [quantizing, drawing] = codeBlocks('docs/your-files.md', 'sh')[0].trim().split('\n');
+  for (const line of [`${quantizing} --config '${join(fixtures, 'pipelines', 'sd1')}'`, drawing])
+    await succeed(['sh', '-c', `npx --no ${line}`], { cwd, env: { ...env, DIFFQUANT_CACHE: join(cwd, 'cache') } });
+  t.regex(readFileSync(join(cwd, 'fox.png'), 'latin1'), /^.PNG.*a red fox.*fast:w8a8/s);
+}
+
+test.serial('npm 10 installs the tarball without a compiler, and it works as the guide says', async (t) => {
   const env = shellWith(10, NO_COMPILER);
-  await checkCompare(t, await install([TARBALLS.matching], env), env);
+  const cwd = await install([TARBALLS.matching], env);
+  await checkCompare(t, cwd, env);
+  await followFilesGuide(t, cwd, env);
 });
 
 test.serial('so does npm 12, and the examples of the API compile strictly and run', async (t) => {
@@ -107,7 +121,7 @@ test.serial('so does npm 12, and the examples of the API compile strictly and ru
   const env = shellWith(12, NO_COMPILER);
   const cwd = await install([TARBALLS.matching, ...tools], env);
   await checkCompare(t, cwd, env);
-  const examples = codeBlocks('docs/api.md', 'ts');
+  const examples = ['README.md', 'docs/api.md'].flatMap((page) => codeBlocks(page, 'ts'));
   t.true(examples.length > 0);
   for (const example of examples) {
     writeFileSync(join(cwd, 'example.mts'), example.replace(/count: \d{3,}/g, 'count: 10'));

@@ -7,8 +7,8 @@ import { compare } from '../../index.js';
 import { bundled, copyFolder, draw } from '../pipelines/support.js';
 
 for (const [model, floors] of [
-  ['fashion-dit', { w8a8: 54, w4a8: 42, w4a4: 34 }],
-  ['fashion-unet', { w8a8: 50, w4a8: 45, w4a4: 18 }],
+  ['fashion-dit', { w8a8: 55, w4a8: 42.5, w4a4: 37 }],
+  ['fashion-unet', { w8a8: 54.5, w4a8: 45, w4a4: 28 }],
 ] as const) {
   test.serial(
     `over 100 seeds, ${model} stays ${Object.values(floors).join(', ')} dB from float, and w4a8 beats gptq`,

@@ -28,7 +28,7 @@ const CASES = {
   'efficientdm, on pictures': resolveRecipe('rtn:w3a8+efficientdm'),
   lazydit: withOptions('rtn:w8a8+lazydit', { ratio: 0.5, turns: 1 }),
   lora: resolveRecipe('lora:w2a8'),
-  mobiquant: resolveRecipe('mobiquant:w2a8'),
+  mobiquant: withOptions('mobiquant:w2a8', { clipRate: 0.3, budgetWeight: 0 }),
   'q-blora': resolveRecipe('q-blora:w2a8'),
   'qa-blora': resolveRecipe('qa-blora:w2a8'),
   qartsr: resolveRecipe('qartsr:w3a8'),
