@@ -50,5 +50,7 @@ export function blockwiseError(
     return floats[errors.push(outsideScopes(() => copy(reshape(error, [1])))) - 1];
   };
   withKernels(student, () => compare(atBlockEnds(network, input, compare)));
-  return geometricMean(concat(errors, 0));
+  // A block that is all in float has no error, and would shrink the mean and its gradient to nothing.
+  const erring = errors.filter(({ data }) => data[0] !== 0);
+  return geometricMean(concat(erring.length > 0 ? erring : errors, 0));
 }

@@ -28,7 +28,7 @@ const CASES = {
   'efficientdm, on pictures': resolveRecipe('rtn:w3a8+efficientdm'),
   lazydit: withOptions('rtn:w8a8+lazydit', { ratio: 0.5, turns: 1 }),
   lora: resolveRecipe('lora:w2a8'),
-  mobiquant: withOptions('mobiquant:w2a8', { clipRate: 0.3, budgetWeight: 0 }),
+  mobiquant: resolveRecipe('mobiquant:w2a8'),
   'q-blora': resolveRecipe('q-blora:w2a8'),
   'qa-blora': resolveRecipe('qa-blora:w2a8'),
   qartsr: resolveRecipe('qartsr:w3a8'),
@@ -54,8 +54,7 @@ for (const [name, recipe] of Object.entries(CASES)) {
       sampling: { sampler: 'ddim', steps: 2 },
       training: { iterations: 48, batch: 4 },
     };
-    // Random weights have no tails for MoBiQuant to clip.
-    const { training } = (await trained(name === 'mobiquant' ? 'fashion-dit' : MODELS.DiT, short)).quantization;
+    const { training } = (await trained(MODELS.DiT, short)).quantization;
     const ratios = training.map(({ curve }) => curve.at(-1).validation / curve[0].validation);
     t.true(ratios.reduce((product, ratio) => product * ratio) < 0.95, `it is ${ratios} of its start`);
   });
