@@ -37,6 +37,8 @@ import { type Calibration, type Quantizable, runRecipe } from './driver.js';
 
 const USUAL_PROMPTS = 64;
 const MEASURED_PROMPTS = 4;
+/** Where every prompt is padded to hundreds of tokens, a measurement takes fewer, since its tape grows with them. */
+const MEASURED_TOKENS = 1024;
 const VERDICT = 'verdict';
 
 /** What a model's components meet in use. It is asked for only by passes that look at activations. */
@@ -122,7 +124,8 @@ async function textsFor(
   const tokenizer = await family.tokenizers?.[folder](files.components);
   if (!tokenizer) throw new Error(`the family ${family.name} declares no tokenizer for ${folder}`);
   const kept = prompts.slice(0, recipe.calibration.trajectories ?? (recipe.measure ? MEASURED_PROMPTS : USUAL_PROMPTS));
-  return ['', ...kept].map((prompt) => tokenizer.encode(prompt).ids);
+  const texts = ['', ...kept].map((prompt) => tokenizer.encode(prompt).ids);
+  return recipe.measure ? texts.slice(0, Math.max(2, MEASURED_TOKENS / texts[0].length)) : texts;
 }
 
 function asSource(float: Chosen, quantization: Quantization, encodes?: boolean): QuantizedComponent {
