@@ -25,6 +25,7 @@ test.serial('every array that is too short or of another type is refused', (t) =
 
 // Any number is a valid epsilon, scale or setting of Adam, and a product reads only the options of its own kind.
 const UNCHECKED = {
+  log2Planes: /^(scale|shift)$/,
   floatProduct: /^(scalesPerRow|largest|nibbles|groupSize|phase)/,
   weightGradient: /^(scalesPerRow|largest|nibbles|groupSize|phase|activation|(out|shift|gate|residual|partial)Stride)/,
   winograd: /^(scalesPerRow|largest|nibbles|groupSize|phase|epsilon|pixelStride|kernel|stride|dilation)/,

@@ -63,7 +63,7 @@ const MISTAKES: [GenerateOptions, RegExp][] = [
   [{ model: 'assets/fashion-dti' }, /No model "assets\/fashion-dti"/],
   [{ model: 'nowhere/model.onnx' }, /No model/],
   [{ model: 'nobody/nothing' }, /unset HF_HUB_OFFLINE/],
-  [{ model: 'assets/recipes' }, /not a model: .* found .*w4a4.json/],
+  [{ model: 'assets/recipes' }, /not a model: .* found .*fast.json/],
   [{ provider: 'cpu' }, /needs `backend` onnx/],
   [{ revision: 'main' }, /applies only to a Hub id/],
 ];

@@ -95,7 +95,7 @@ const SMALL = { calibration: { trajectories: 1, steps: 2 }, training: { batch: 1
 const QVD = [
   { method: 'scri', options: { thresholds: 2 } },
   { method: 'timestep-groups', options: { groups: 1 } },
-  { method: 'hidi-tq', options: { search: false } },
+  { method: 'hidi-tq', options: { score: 'paper', search: false } },
   { method: 'rtn' },
 ];
 
