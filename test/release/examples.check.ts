@@ -40,7 +40,7 @@ const STAND_INS = {
 const SAMPLE_SETS = ['samples', 'real', 'more-images', 'samples.npz', 'shard-0.npz', 'shard-1.npz'];
 
 /** These need a cluster, a server or a large download, so only their flags are checked. Other tests run their parts. */
-const NEEDS_OUTSIDE = /sbatch|redis:|hf download|VIRTUAL_imagenet|\.gguf|checkpoint\.safetensors/;
+const NEEDS_OUTSIDE = /sbatch|redis:|hf download|VIRTUAL_imagenet|\.gguf|checkpoint\.safetensors|-m styled/;
 
 /** The same command, with less work and the bundled extractor. */
 function shortened(line: string): string {
