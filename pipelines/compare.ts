@@ -41,7 +41,7 @@ import { type Engine, nativeEngine, warmUp } from './sampling/sample-images.js';
 import { type SeedRecord, seedRecord, withSettledSeed } from './sampling/seed.js';
 import type { FeatureOptions } from './scoring/features.js';
 import { findFidReference, findPerceiver, readFidReference, warnAboutCount } from './scoring/fid-reference.js';
-import { type Measures, measureImages } from './scoring/measure-images.js';
+import { type FloatRow, type Measures, measureImages } from './scoring/measure-images.js';
 import { withScratchFolder } from './scratch.js';
 import { VERSION } from './version.js';
 
@@ -100,6 +100,7 @@ interface Entry {
 class Comparison {
   readonly rows: ComparisonRow[] = [];
   readonly pictures: ImageBatch[] = [];
+  private floats?: FloatRow;
 
   constructor(
     private readonly model: NativeModel,
@@ -127,11 +128,13 @@ class Comparison {
     return (await longRun.complete({ index, name, run, denoiser, engine })).store;
   }
 
-  async measure(entry: Entry, images: RangeStore, floats: RangeStore, measures: Measures): Promise<void> {
+  /** The float model's row must come first. */
+  async measure(entry: Entry, store: RangeStore, measures: Measures): Promise<void> {
     const { name, run, denoiser, calibrationSeconds } = entry;
-    const against = { floats: denoiser === undefined ? undefined : floats, ...measures };
+    const against = { floats: this.floats, ...measures };
     const work = { task: `Scoring ${name}`, job: this.shared.job };
-    const { pictures, count, ...figures } = await measureImages(images, run.count, against, work);
+    const { pictures, perceived, count, ...figures } = await measureImages(store, run.count, against, work);
+    this.floats ??= { store, perceived };
     const { sampler, steps } = run.plan;
     const bytes = bytesOnDisk(denoiser ?? this.model.files.denoiser);
     this.rows.push({
@@ -258,7 +261,7 @@ async function runComparison(
   const summary = { model: model.files.name, ...settings, extractor, ...forFvd, results: rows };
   if (longRun.isShard) return { ...summary, ...longRun.finish(), warnings: job.warnings };
   for (const [row, entry] of entries.entries())
-    await comparison.measure(entry, stores[row], stores[0], { fidReference, perceiver });
+    await comparison.measure(entry, stores[row], { fidReference, perceiver });
   if (fidReference) warnAboutCount(run.count * (frames ?? 1), frames ? 'frames' : 'images', job);
 
   if (csv !== undefined) {

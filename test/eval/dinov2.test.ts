@@ -35,16 +35,27 @@ test('a network that is not DINOv2 is refused by the key that says so', async (t
   }
 });
 
-test('compare gives the cosine distance from the float pictures, without a reference', async (t) => {
-  const [features, run] = [folderOf(t, modelOf('dinov2')), { count: 1, steps: 2 }];
-  const { results } = await compare({ ...run, recipes: ['rtn:w3a8'], features });
+test('compare gives the cosine distance from the float pictures, with or without a reference', async (t) => {
+  const [features, run] = [folderOf(t, modelOf('dinov2')), { count: 2, steps: 2 }];
   const extractor = openDinov2('tiny', folderSource(features));
-  const featuresOf = async (recipe?: string) =>
-    (await extractFeatures(extractor, (await generate({ ...run, recipe })).images)).pool;
-  const [a, b] = [await featuresOf(), await featuresOf('rtn:w3a8')];
+  const unitFeatures = async (seed, recipe?) => {
+    const { pool } = await extractFeatures(
+      extractor,
+      (await generate({ ...run, count: 1, seed, class: 3, recipe })).images,
+    );
+    return Array.from(pool, (value) => value / Math.hypot(...pool));
+  };
   // Between unit vectors, it is half the squared distance.
-  const gap = Math.hypot(...Array.from(a, (value, at) => value / Math.hypot(...a) - b[at] / Math.hypot(...b)));
-  t.is(results[0].perceptualDistance, null);
-  t.true(gap > 0);
-  assertNear(t, results[1].perceptualDistance, gap ** 2 / 2, 1e-6);
+  const distanceAt = async (seed) => {
+    const [a, b] = [await unitFeatures(seed), await unitFeatures(seed, 'rtn:w3a8')];
+    return Math.hypot(...a.map((value, at) => value - b[at])) ** 2 / 2;
+  };
+  const distances = [await distanceAt(0), await distanceAt(1)];
+  t.true(distances[0] > 0 && distances[0] !== distances[1]);
+  const options = { ...run, class: 3, recipes: ['rtn:w3a8'], features };
+  const alone = await compare({ ...options, count: 1 });
+  t.is(alone.results[0].perceptualDistance, null);
+  assertNear(t, alone.results[1].perceptualDistance, distances[0], 1e-6);
+  const { results } = await compare({ ...options, reference: GREY });
+  assertNear(t, results[1].perceptualDistance, (distances[0] + distances[1]) / 2, 1e-6);
 });
