@@ -40,7 +40,11 @@ async function keepLoaded(ready: PreparedRun, loadedWith: PipelineOptions, loadi
       const shape = JSON.stringify([run.shape, run.batch]);
       if (shape !== lastShape) dropIdleMemory();
       lastShape = shape;
-      const prepared = { ...ready, run, engine: async () => ({ ...engine, encoded: await encode(run.prompts, job) }) };
+      const prepared = {
+        ...ready,
+        run,
+        engine: async () => ({ ...engine, encode, encoded: await encode(run.prompts, job) }),
+      };
       if (!given.png) return draw(prepared);
       const pngs: Buffer[] = [];
       const result = await draw(prepared, async (images, records) => {

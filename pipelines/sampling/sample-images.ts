@@ -44,6 +44,8 @@ export interface Engine {
   readonly model: Model;
   readonly predict: Predict;
   readonly encoded: EncodedPrompts;
+  /** Present if a text encoder stays loaded. Otherwise one is opened whenever `encoded` lacks a prompt. */
+  readonly encode?: (prompts: readonly Prompt[], job: Job) => Promise<EncodedPrompts>;
   /** Whether it serves one run only, so that it need not stay warm for another. */
   readonly isSingleUse?: boolean;
 }
@@ -245,7 +247,8 @@ async function* batchesOf(
       const subjects = subjectsFrom(run, at, end);
       if (lacking(subjects, knowing).length > 0) {
         const coming = lacking(subjectsFrom({ ...run, batch: Math.max(run.batch, PROMPTS_AT_ONCE) }, at, end), engine);
-        const more = await encodePrompts(engine.model, coming, job, await openPromptEncoder(engine.model));
+        const more = await (engine.encode?.(coming, job) ??
+          encodePrompts(engine.model, coming, job, await openPromptEncoder(engine.model)));
         knowing = { ...engine, encoded: new Map([...engine.encoded, ...more]) };
       }
       yield [subjects, knowing];

@@ -27,6 +27,8 @@ test("each call gives generate's result, without loading anything again", async 
     { prompt: 'a cat', seed: 2n ** 63n },
     { prompt: ['a dog', ''], negativePrompt: 'blur', count: 2 },
     { prompt: 'a cat', steps: undefined },
+    // More prompts than are encoded at once.
+    { prompt: Array.from({ length: 66 }, (_, at) => 'a '.repeat(at)), count: 66, batch: 22 },
   ];
   const expected = [];
   for (const call of calls) expected.push(await generate({ model, ...call, ...options }));
