@@ -22,7 +22,7 @@ import { TABLES } from './tables.js';
 import { type Drawn, type Made, pathsOf, type Trial } from './trial.js';
 
 const PLOT = packagePath('docs', 'quality-by-bits.svg');
-const TIMING = { threads: 2, rounds: 3, images: 256 };
+const TIMING = { threads: 2, rounds: 9, images: 256 };
 
 const { values: flags, positionals } = parseArgs({
   allowPositionals: true,
