@@ -6,7 +6,11 @@ import { counted } from './table.js';
 
 export function addLongRunFlags(command: Command): Command {
   return command
-    .option('--state <folder>', 'keep the work in progress here, for the same command to resume (default: in the cache, until the run succeeds)', once)
+    .option(
+      '--state <folder>',
+      'keep the work in progress here, for the same command to resume (default: in the cache, until the run succeeds)',
+      once,
+    )
     .option('--shard <i/n>', 'sample only this share; the same command without it merges the shards', once)
     .option('--queue <url>', 'let "diffquant worker" processes sample, through redis://host:port');
 }
