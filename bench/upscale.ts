@@ -7,18 +7,17 @@ import ort from 'onnxruntime-node';
 import { quantize } from '../index.js';
 import { configure } from '../kernels/runtime.js';
 import { evaluate } from '../models/evaluate.js';
-import { packagePath } from '../paths.js';
 import { withScratchFolder } from '../pipelines/scratch.js';
 import { deadLeaves } from '../pipelines/upscaling/dead-leaves.js';
 import { loadDenoiser } from '../quant/saved-model.js';
 import { channelsFirst, dense } from '../tensor/layout.js';
 import { Tensor } from '../tensor/tensor.js';
 import { describeMachine, duration, markdownTable, median, relativeError, spread } from './timing.js';
+import { PUBLIC } from './workloads.js';
 
 const RUNS = 2;
 /** ONNX Runtime's threads spin for a while after a run. */
 const SETTLE_MILLISECONDS = 60;
-const PUBLIC = process.env.DIFFQUANT_PUBLIC ?? packagePath('..', 'shared', 'public');
 
 interface Contender {
   readonly name: string;

@@ -4,7 +4,8 @@ import { packagePath } from '../paths.js';
 
 /** Holds the peers' environment, the full-size models and every converted copy: about 40 GB in all. */
 export const BENCH_FOLDER = process.env.DIFFQUANT_BENCH ?? join(homedir(), '.cache', 'diffquant-bench');
-export const FACES_FOLDER = join(process.env.DIFFQUANT_PUBLIC ?? packagePath('..', 'shared', 'public'), 'faces64');
+export const PUBLIC = process.env.DIFFQUANT_PUBLIC ?? packagePath('..', 'shared', 'public');
+export const FACES_FOLDER = join(PUBLIC, 'faces64');
 
 export const IMAGES = 1000;
 export const STEPS = 20;

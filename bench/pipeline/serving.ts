@@ -3,12 +3,12 @@
 import { join } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { packagePath } from '../../paths.js';
+import { PUBLIC } from '../workloads.js';
 
 const { loadPipeline }: typeof import('../../index.js') = await import(
   pathToFileURL(packagePath('dist', 'index.js')).href
 );
 
-const PUBLIC = process.env.DIFFQUANT_PUBLIC ?? packagePath('..', 'shared', 'public');
 const [model = join(PUBLIC, 'faces64'), recipe] = process.argv.slice(2);
 const TIMED_STEPS = 10;
 const CALLS = 200;

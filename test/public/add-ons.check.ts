@@ -7,7 +7,8 @@ import { elementCount } from '../../formats/weights/stored-tensor.js';
 import { Job } from '../../pipelines/job.js';
 import { locateAddOns, withAddOns } from '../../pipelines/loading/add-ons.js';
 import { tempFolder } from '../formats/support.js';
-import { emptyModel, listed, PUBLIC } from './key-lists.js';
+import { PUBLIC } from './folder.js';
+import { emptyModel, listed } from './key-lists.js';
 
 /** A sparse file of zeros. */
 function written(t, shapes: [string, number[]][]): string {

@@ -8,8 +8,9 @@ import { diffquant, type Outcome } from '../cli/support.js';
 import { tempFolder } from '../formats/support.js';
 import { copyFolder } from '../pipelines/support.js';
 import { largestDifference } from '../samplers/harness.js';
+import { PUBLIC } from './folder.js';
 
-const CASES = join(process.env.DIFFQUANT_PUBLIC ?? packagePath('..', 'shared', 'public'), '..', 'cases');
+const CASES = join(PUBLIC, '..', 'cases');
 const USUAL_FLAGS = { '--prompt': 'a red fox', '--steps': '5', '--seed': '1' };
 
 const input = (name: string, ...path: string[]): string => join(CASES, name, 'input', ...path);

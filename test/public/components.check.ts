@@ -13,7 +13,6 @@ import { encode } from '../../models/text/encoder.js';
 import { loadTextEncoder } from '../../models/text/load.js';
 import { loadVae } from '../../models/vae/load.js';
 import { tinyVaeSource } from '../../models/vae/tiny-files.js';
-import { packagePath } from '../../paths.js';
 import { quantizableDecoder, quantizableTextEncoder } from '../../pipelines/calibration/components.js';
 import { type Quantizable, runRecipe } from '../../pipelines/calibration/driver.js';
 import { Job } from '../../pipelines/job.js';
@@ -26,8 +25,8 @@ import { Tensor } from '../../tensor/tensor.js';
 import { sumOf } from '../../tensor/values.js';
 import { selectPipeline } from '../formats/hub-support.js';
 import { assertMatches, recorded } from '../models/support.js';
+import { PUBLIC } from './folder.js';
 
-const PUBLIC = process.env.DIFFQUANT_PUBLIC ?? packagePath('..', 'shared', 'public');
 /** The reference holds one channel in this many. */
 const CHANNEL_STRIDE = 8;
 

@@ -5,15 +5,15 @@ import test from 'ava';
 import { extractFeatures } from '../../eval/statistics.js';
 import { decodePicture } from '../../formats/images/picture.js';
 import { fid, stats } from '../../index.js';
-import { packagePath } from '../../paths.js';
 import { Job } from '../../pipelines/job.js';
 import { locateDinov2 } from '../../pipelines/scoring/dinov2.js';
 import { Tensor } from '../../tensor/tensor.js';
 import { assertNear } from '../eval/support.js';
 import { tempFolder } from '../formats/support.js';
 import { largestError, recorded } from '../models/support.js';
+import { PUBLIC } from './folder.js';
 
-const FOLDER = join(process.env.DIFFQUANT_PUBLIC ?? packagePath('..', 'shared', 'public'), 'set5', 'HR');
+const FOLDER = join(PUBLIC, 'set5', 'HR');
 const [MODEL, TILE] = ['facebook/dinov2-small', 64];
 const { whole, distance } = recorded('dinov2-small');
 

@@ -3,8 +3,7 @@ import test from 'ava';
 import { compare } from '../../index.js';
 import { packagePath } from '../../paths.js';
 import '../pipelines/support.js';
-
-const PUBLIC = process.env.DIFFQUANT_PUBLIC ?? packagePath('..', 'shared', 'public');
+import { PUBLIC } from './folder.js';
 
 test('faces64 at w4a8 stays 25 dB from its float faces', async (t) => {
   t.timeout(20 * 60 * 1000);

@@ -8,7 +8,6 @@ import { weightsIn } from '../../models/layer.js';
 import { loadNetwork } from '../../models/load.js';
 import { pixart } from '../../models/pixart/family.js';
 import { sdxl } from '../../models/sdxl/family.js';
-import { packagePath } from '../../paths.js';
 import { Job } from '../../pipelines/job.js';
 import { componentsOf, openComponent } from '../../pipelines/loading/components.js';
 import { openModel } from '../../pipelines/loading/model.js';
@@ -18,8 +17,8 @@ import { Generator } from '../../tensor/random.js';
 import { sizeOf, Tensor } from '../../tensor/tensor.js';
 import { tempFolder } from '../formats/support.js';
 import { assertMatches, fixture, folderOf, modelOf, recorded } from '../models/support.js';
+import { PUBLIC } from './folder.js';
 
-const PUBLIC = process.env.DIFFQUANT_PUBLIC ?? packagePath('..', 'shared', 'public');
 const IDS = readJson(fixture('real-token-ids.json'));
 
 /** The second tokenizer shares the first's vocabulary. */

@@ -23,8 +23,8 @@ import { Generator } from '../../tensor/random.js';
 import { type Shape, sizeOf, Tensor } from '../../tensor/tensor.js';
 import { tempFolder } from '../formats/support.js';
 import { largestError, seededWeight } from '../models/support.js';
+import { PUBLIC } from './folder.js';
 
-const PUBLIC = process.env.DIFFQUANT_PUBLIC ?? packagePath('..', 'shared', 'public');
 const FOLDERS = { klein: 'flux2-klein-4b', flux: 'flux', 'z-image': 'z-image' };
 const FAMILIES = { klein: flux2Klein, flux, 'z-image': zImage };
 /** The copy of klein's config was edited; this is how it is published. */

@@ -5,10 +5,8 @@ import { openImages } from '../../formats/images/source.js';
 import { readOnnx, writeOnnx } from '../../formats/onnx.js';
 import { readPytorch } from '../../formats/weights/pytorch.js';
 import { elementCount, type StoredTensor, toFloat32 } from '../../formats/weights/stored-tensor.js';
-import { packagePath } from '../../paths.js';
 import { tempFolder } from '../formats/support.js';
-
-const PUBLIC = process.env.DIFFQUANT_PUBLIC ?? packagePath('..', 'shared', 'public');
+import { PUBLIC } from './folder.js';
 
 function sameBytes(a: StoredTensor, b: StoredTensor | undefined): boolean {
   return b !== undefined && Buffer.compare(a.bytes(), b.bytes()) === 0;

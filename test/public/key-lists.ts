@@ -4,11 +4,9 @@ import { join } from 'node:path';
 import { readJson } from '../../formats/files.js';
 import { elementCount, type StoredTensor } from '../../formats/weights/stored-tensor.js';
 import { findDenoiserIn } from '../../models/single-file/contents.js';
-import { packagePath } from '../../paths.js';
 import { Job } from '../../pipelines/job.js';
 import { filledFrom, publishedPipeline } from '../../pipelines/loading/single-file.js';
-
-export const PUBLIC = process.env.DIFFQUANT_PUBLIC ?? packagePath('..', 'shared', 'public');
+import { PUBLIC } from './folder.js';
 
 export function zeros(shape: number[]): StoredTensor {
   return { dtype: 'F32', shape, bytes: () => new Uint8Array(4 * elementCount(shape)) };

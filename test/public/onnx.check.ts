@@ -4,7 +4,6 @@ import { type OnnxValue, readOnnx } from '../../formats/onnx.js';
 import { storedFloats, toFloat32 } from '../../formats/weights/stored-tensor.js';
 import { loadNetwork } from '../../models/load.js';
 import { compileGraph } from '../../models/onnx/graph.js';
-import { packagePath } from '../../paths.js';
 import { Generator } from '../../tensor/random.js';
 import { type Shape, sizeOf, Tensor } from '../../tensor/tensor.js';
 import {
@@ -18,8 +17,7 @@ import {
   run,
   saved,
 } from '../models/onnx/support.js';
-
-const PUBLIC = process.env.DIFFQUANT_PUBLIC ?? packagePath('..', 'shared', 'public');
+import { PUBLIC } from './folder.js';
 
 function picture(shape: Shape, white: number): Tensor {
   return Tensor.of(

@@ -3,12 +3,11 @@ import { join } from 'node:path';
 import test from 'ava';
 import { Similarity } from '../../eval/similarity.js';
 import { quantize, upscale } from '../../index.js';
-import { packagePath } from '../../paths.js';
 import { resolveRecipe } from '../../quant/recipes/recipe.js';
 import { tempFolder } from '../formats/support.js';
 import { draw } from '../pipelines/support.js';
+import { PUBLIC } from './folder.js';
 
-const PUBLIC = process.env.DIFFQUANT_PUBLIC ?? packagePath('..', 'shared', 'public');
 /** Of fashion-ddpm at `w4a8` without a measurement. */
 const UNMEASURED_BYTES = 1_411_406;
 

@@ -8,7 +8,8 @@ import { findDenoiserIn } from '../../models/single-file/contents.js';
 import { loadTextEncoder } from '../../models/text/load.js';
 import { stableDiffusionFile } from '../../models/unet/single-file.js';
 import { loadVae } from '../../models/vae/load.js';
-import { emptyModel, listed, PUBLIC, zeros } from './key-lists.js';
+import { PUBLIC } from './folder.js';
+import { emptyModel, listed, zeros } from './key-lists.js';
 
 /** `edited` keys are those that the public copy has changed, or that belong to another variant. */
 function assertAgrees(t, ours: object, path: string, edited: string[] = []): void {

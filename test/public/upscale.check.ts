@@ -2,11 +2,10 @@ import { join } from 'node:path';
 import test from 'ava';
 import { decodePicture } from '../../formats/images/picture.js';
 import { quantize, upscale } from '../../index.js';
-import { packagePath } from '../../paths.js';
 import { tempFolder } from '../formats/support.js';
 import '../pipelines/support.js';
+import { PUBLIC } from './folder.js';
 
-const PUBLIC = process.env.DIFFQUANT_PUBLIC ?? packagePath('..', 'shared', 'public');
 const rlfn = (scale) => join(PUBLIC, `rlfn/rlfn_x${scale}.onnx`);
 /** What 4-bit min-max rounding scores with an activation range for each channel, in simulation. */
 const PER_CHANNEL_MIN_MAX = 24.4;

@@ -9,12 +9,12 @@ import { packagePath } from '../../paths.js';
 import { methodOf, parseRecipe, resolveRecipe } from '../../quant/recipes/recipe.js';
 import { tempFolder } from '../formats/support.js';
 import '../pipelines/support.js';
+import { PUBLIC } from '../public/folder.js';
 import { codeBlocks, DIFFQUANT, run } from './support.js';
 
 const PAGES = ['README.md', ...readdirSync(packagePath('docs')).map((name) => `docs/${name}`)].filter((page) =>
   page.endsWith('.md'),
 );
-const PUBLIC = process.env.DIFFQUANT_PUBLIC ?? packagePath('..', 'shared', 'public');
 const fixture = (path: string): string => packagePath('test', 'fixtures', path);
 
 /** A Hub id that is also a local folder means that folder. */
