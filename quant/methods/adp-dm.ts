@@ -13,6 +13,7 @@ import { leastBy } from '../../tensor/values.js';
 import type { ActivationSite, GridTable } from '../activations/quantizer.js';
 import { nearestEntry, staticQuantizer } from '../activations/static.js';
 import { siteOf } from '../layer/layer-state.js';
+import { withPaperForm } from '../paper-form.js';
 import { gridsForm, trainedOnPictures } from '../training/distillation.js';
 import { validationExamples } from '../training/examples.js';
 import { train } from '../training/loop.js';
@@ -92,7 +93,7 @@ export function mixtureForm(site: ActivationSite, table: GridTable, rate: number
 export const adpDm: NetworkMethod<z.output<typeof options>> = {
   kind: 'network',
   needs: 'timestep-groups',
-  options,
+  options: withPaperForm(options, { assignment: 'soft' }, ['entropyWeight', 'eta', 'logitRate', 'active', 'renoise']),
   whyUnsupported: (subject) =>
     needsLayers(subject) ?? (subject.earlier.includes('timestep-groups') ? undefined : NEEDS_GRIDS),
   async learn(training, { assignment, entropyWeight, eta, rate, logitRate, active, renoise }) {

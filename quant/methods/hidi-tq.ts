@@ -12,6 +12,7 @@ import { decodeLog2, type Log2Grid, log2Quantizer } from '../activations/log2.js
 import type { ActivationQuantizer } from '../activations/quantizer.js';
 import { siteOf } from '../layer/layer-state.js';
 import type { LayerMethod } from '../method.js';
+import { withPaperForm } from '../paper-form.js';
 import { meanSquaredError } from '../training/losses.js';
 
 /** Doubling the scale only moves k by one, so the scales tried span one octave. */
@@ -90,7 +91,7 @@ function errorOf(quantizer: ActivationQuantizer, seen: ReadonlyMap<number, Tenso
 
 export const hidiTq: LayerMethod<z.output<typeof options>> = {
   kind: 'activations',
-  options,
+  options: withPaperForm(options, { score: 'paper' }, ['window', 'search']),
   calibrates: true,
   appliesTo: ({ role, window }) => role === 'modulation' && isPointwise(window),
   cost: ({ definition }) => ({ bytes: 0, observing: 0, applying: 1e8 * definition.inputs }),

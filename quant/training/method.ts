@@ -14,7 +14,7 @@ export interface NetworkInfo extends Pick<TrainingContext, 'network' | 'chosen' 
 export interface NetworkMethod<Options = unknown> {
   readonly kind: 'network';
   readonly options: z.ZodType<Options>;
-  /** Its options where it is named after a recipe, as in `w4a4+efficientdm`. The defaults are its paper's form. */
+  /** Its options where it is named after a recipe, as in `w4a4+efficientdm`. */
   readonly afterRecipe?: Record<string, unknown>;
   /** A pass that must come before it. */
   readonly needs?: string;
