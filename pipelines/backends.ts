@@ -17,7 +17,7 @@ import type { LongRun } from './long-runs/long-run.js';
 import { timeCalibration } from './long-runs/saved-calibration.js';
 import { editIdentity } from './sampling/edit.js';
 import { type EncodedPrompts, encodePrompts } from './sampling/prompts.js';
-import type { ReuseOptions } from './sampling/reuse.js';
+import { checkReuseWith, type ReuseOptions } from './sampling/reuse.js';
 import type { CountedOptions, MadeFor, Run } from './sampling/run.js';
 import { type Engine, nativeEngine } from './sampling/sample-images.js';
 import { withScratchFolder } from './scratch.js';
@@ -89,7 +89,10 @@ async function openNative(
   if (options.backend === 'onnx') checkExportable(opened);
   let planned = plan(opened, opened.denoiser.quantization);
   const calibration = planOptionalCalibration(opened, options, job);
-  if (calibration) planned = plan(opened, { sampling: guidanceAndSize(calibration.recipe.sampling) });
+  if (calibration) {
+    checkReuseWith(options, calibration.recipe);
+    planned = plan(opened, { sampling: guidanceAndSize(calibration.recipe.sampling) });
+  }
   onPlanned?.(opened, planned);
   // A fault in the text encoder should not take a calibration to learn. One that is to be quantized encodes afterwards.
   const early = calibration?.recipe.textEncoder ? undefined : await encodePrompts(opened, planned.prompts, job);

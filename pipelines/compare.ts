@@ -29,6 +29,7 @@ import { LongRun, type LongRunOptions, type LongRunResult } from './long-runs/lo
 import type { RangeStore } from './long-runs/range-store.js';
 import { type CaptionOptions, withCaptions } from './sampling/captions.js';
 import { encodePrompts } from './sampling/prompts.js';
+import { checkReuseWith } from './sampling/reuse.js';
 import {
   type CountedOptions,
   planRun,
@@ -141,6 +142,7 @@ class Comparison {
       recipe: name,
       sampler,
       steps,
+      ...(this.shared.options.reuse ? { reuse: run.reuse ?? 0 } : {}),
       count,
       bytes,
       calibrationSeconds,
@@ -223,6 +225,7 @@ async function runComparison(
     );
   }
   const calibrations = planCalibrations(model, recipes, options, job);
+  for (const { recipe } of calibrations) checkReuseWith(options, recipe);
   if (quantized.length === 0) checkBaseIsUsed(model, calibrations);
   const { frames } = settingsOf(model, planRun(model, { ...options, count: 1 }));
   const found = await findFidReference(model, frames !== undefined, options, job);

@@ -40,6 +40,7 @@ export interface QuantizeSettings {
   readonly costs?: () => Promise<LayerCosts>;
   readonly signal?: AbortSignal;
   readonly onProgress?: (progress: QuantizeProgress) => void;
+  readonly warn?: (warning: string) => void;
 }
 
 /** What the passes of one run of a recipe share. */

@@ -25,5 +25,8 @@ export async function withoutIdlePasses(context: QuantizationContext, made: Quan
   const own = context.aside('baseline', { ...recipe, passes });
   const layers = await quantizeLayers(own, planRecipe(own.recipe, network, settings.sampling.plan).layers);
   const baseline = { ...made, layers };
-  return (await pictureError(context, made)) < CLEAR_GAIN * (await pictureError(context, baseline)) ? made : baseline;
+  if ((await pictureError(context, made)) < CLEAR_GAIN * (await pictureError(context, baseline))) return made;
+  const dropped = recipe.passes.flatMap(({ optional, method }) => (optional ? method : [])).join(' and ');
+  settings.warn?.(`${recipe.name} leaves out ${dropped}, which brought this model's pictures no closer to float's`);
+  return baseline;
 }

@@ -11,6 +11,8 @@ export interface ComparisonRow {
   /** A quantized model may bring its own. */
   readonly sampler: string;
   readonly steps: number;
+  /** Only with `reuse`: the share of the steps that reuse features, which is 0 for the float model. */
+  readonly reuse?: number;
   /** The number of images or clips behind the figures. */
   readonly count: number;
   /** The denoiser's size on disk. */
@@ -49,6 +51,7 @@ export function comparisonTable(rows: readonly ComparisonRow[], extractor: strin
     ['Recipe', (row) => row.recipe],
     ['Sampler', (row) => row.sampler],
     ['Steps', (row) => row.steps?.toString()],
+    ['Reuse', (row) => row.reuse?.toString()],
     ['Size', (row) => formatBytes(row.bytes)],
     ['Other parts', ({ componentBytes }) => (componentBytes === undefined ? undefined : formatBytes(componentBytes))],
     ['Calibration', (row) => row.calibrationSeconds?.toFixed(1).concat(' s')],

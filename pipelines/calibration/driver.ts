@@ -67,6 +67,7 @@ export async function runRecipe(
     progressFolder: folder,
     memoryBytes: memoryLimit(),
     signal: job.options.signal,
+    warn: (warning) => job.warn(warning),
     onProgress: ({ stage, fraction }) => job.report(tasks[stage] ?? task, fraction),
   });
   dropIdleMemory();

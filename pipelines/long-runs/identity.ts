@@ -43,7 +43,7 @@ export type Settings = z.output<typeof settingsSchema>;
 export function settingsGiven(options: CountedOptions): Settings {
   const [{ seed }, { prompt }] = [seedsFrom(options.seed)(0), options];
   const uniform = { seed, class: options.class?.toString(), prompt: typeof prompt === 'string' ? [prompt] : prompt };
-  return settingsSchema.strip().parse({ ...options, ...uniform });
+  return settingsSchema.strip().parse({ ...options, ...uniform, reuse: options.reuse || undefined });
 }
 
 /** Likewise as given, so that a run goes on in a release whose recipes have other passes or defaults. */

@@ -1,5 +1,6 @@
 // Which steps of a run reuse the deep features of earlier ones.
 import { UserError } from '../../errors.js';
+import type { Recipe } from '../../quant/recipes/schema.js';
 import type { SamplingPlan } from '../../samplers/plan.js';
 
 const MOST_REUSE = 0.8;
@@ -17,6 +18,14 @@ export function reusingSteps(steps: number, share = 0): boolean[] {
   const count = Math.min(Math.round(share * steps), Math.ceil(MOST_REUSE * free));
   const reusedBy = (step: number): number => Math.round((count * Math.min(free, Math.max(0, step))) / free) || 0;
   return Array.from({ length: steps }, (_, at) => reusedBy(at - FULL_AT_START + 1) > reusedBy(at - FULL_AT_START));
+}
+
+/** Refuses, before it is trained, a recipe whose model would refuse the run. */
+export function checkReuseWith(options: ReuseOptions, { passes }: Recipe): void {
+  resolveReuse(
+    options,
+    passes.some(({ method }) => method === 'lazydit'),
+  );
 }
 
 export function resolveReuse({ reuse }: ReuseOptions, hasGates: boolean): number | undefined {

@@ -124,7 +124,8 @@ export async function planCropCalibration(
   const { files, network, loaded } = model;
   checkFloat(files, loaded);
   const recipe = withCropCalibration(resolveRecipe(source, 'upscaler'));
-  const count = looksAtActivations(planRecipe(recipe, network)) || recipe.measure ? recipe.calibration.trajectories : 0;
+  const needsCrops = looksAtActivations(planRecipe(recipe, network)) || recipe.measure || recipe.meanBits;
+  const count = needsCrops ? recipe.calibration.trajectories : 0;
   const crops = await takeCrops(pictures, network.input, recipe, count, job);
   // A config.json beside a single file is not among the files that the key covers.
   const key = cacheKey(files, [], recipe, digestOf(network.settings, crops));

@@ -1,5 +1,6 @@
 // Gives each layer of an upscaler its own bits, within a recipe's means. It runs the recipe's passes once at their usual
 // bits, and a probe then prices the error that each finished layer really makes.
+import { UserError } from '../../errors.js';
 import { duringCall } from '../../models/call.js';
 import { type Layer, weightCount } from '../../models/layer.js';
 import { binary } from '../../tensor/elementwise.js';
@@ -47,7 +48,12 @@ async function effectsOf(context: QuantizationContext, plans: readonly LayerPlan
   return effects;
 }
 
-/** Each bit quarters a layer's squared error. A layer may give up one bit for the others. */
+/** A layer may give up one bit for the others. */
+function fewestBits(usual: number): number {
+  return Math.max(2, usual - 1);
+}
+
+/** Each bit quarters a layer's squared error. */
 export function allocateBits(
   layers: readonly { readonly bits: number; readonly size: number; readonly error: number }[],
   mean: number,
@@ -58,10 +64,15 @@ export function allocateBits(
       bytes: size * bits,
       seconds: 0,
       error: error * 4 ** (usual - bits),
-    })).slice(Math.max(2, usual - 1)),
+    })).slice(fewestBits(usual)),
   );
-  const chosen = allocate(menus, { bytes: mean * sumOf(layers, ({ size }) => size), seconds: 1 });
-  return (chosen ?? layers).map(({ bits }) => bits);
+  const total = sumOf(layers, ({ size }) => size);
+  const chosen = allocate(menus, { bytes: mean * total, seconds: 1 });
+  if (chosen) return chosen.map(({ bits }) => bits);
+  const least = sumOf(layers, ({ bits, size }) => fewestBits(bits) * size) / total;
+  throw new UserError(
+    `meanBits of ${mean} is out of reach: a layer gives up one bit at most, which leaves a mean of ${least.toFixed(2)}; lower the recipe's weightBits or activationBits`,
+  );
 }
 
 /** The plan as it is, unless its recipe has `meanBits`. */

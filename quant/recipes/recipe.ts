@@ -24,7 +24,7 @@ const NAME = /^(?:([\w-]+):)?w(\d+|1\.58)a(\d+)((?:\+[\w-]+)*)$/i;
 
 const UPSCALER_NAME = /^(dfsq:)?w[2-8]a[2-8]$/i;
 /** Such as `dfsq:w4.5a4.5`, whose bits are means. */
-const MEAN_NAME = /^(?=.*\.)((?:dfsq:)?)w([2-7](?:\.\d+)?)a([2-7](?:\.\d+)?)$/i;
+const MEAN_NAME = /^(?=.*\.)((?:dfsq:)?)w([2-7](?:\.\d+)?|8)a([2-7](?:\.\d+)?|8)$/i;
 const QARTSR_NAME = /^qartsr:w[\d.]+a\d+$/i;
 /** With fewer bits, one grid for all the channels of a picture destroys it. */
 const FEWEST_PLAIN_ACTIVATION_BITS = 6;
@@ -100,6 +100,10 @@ export function parseRecipe(json: unknown, origin: string, fallbackName = 'custo
       recipe.passes.some((pass) => 'onDifferences' in methodOf(pass) && methodOf(pass).kind === 'weights'))
   )
     throw new UserError(`${origin}: an optional pass cannot go with "measure", or with differences from a base`);
+  const needed = recipe.passes.map(methodOf).flatMap((method) => (method.kind === 'network' && method.needs) || []);
+  const kept = optional.find(({ method }) => needed.includes(method));
+  if (kept)
+    throw new UserError(`${origin}: ${kept.method} cannot be optional, since a later pass trains what it makes`);
   for (const pass of [...recipe.passes, ...ofComponents]) {
     pass.options = parseWith(methodOf(pass).options, pass.options, `${origin}, options of ${pass.method}`) as Record<
       string,
@@ -239,7 +243,7 @@ export function resolveRecipe(source: string | RecipeInput, kind: ModelKind = 'd
   const recipe = means ? meanRecipe(means) : readRecipe(source);
   if (recipe.meanBits && kind !== 'upscaler')
     throw new UserError(
-      `recipe ${recipe.name}: mean bits are for upscalers; a plain recipe, such as w4a4, measures a diffusion model`,
+      `recipe ${recipe.name}: mean bits are for upscalers that are not diffusion models; a plain recipe, such as w4a4, measures a diffusion model`,
     );
   return kind === 'denoiser' ? recipe : forUpscaler(recipe, source, kind);
 }

@@ -212,7 +212,23 @@ test('bits go where they save the most error, within their mean', (t) => {
   const layer = (size, error) => ({ bits: 4, size, error });
   t.deepEqual(allocateBits([layer(1, 1), layer(1, 1)], 5), [5, 5]);
   t.deepEqual(allocateBits([layer(1, 256), layer(1, 1)], 5), [7, 3]);
+  t.deepEqual(allocateBits([layer(1, 256), layer(1, 1)], 3), [3, 3]);
+  t.throws(() => allocateBits([layer(1, 1)], 2.5), { message: /leaves a mean of 3.00/ });
   t.deepEqual(allocateBits([layer(1, 1), layer(7, 1)], 4.5), [8, 4]);
+});
+
+test.serial('mean bits are measured on crops even where no pass calibrates', async (t) => {
+  const meanBits = { weights: 4.5, activations: 4.5 };
+  const recipe = {
+    version: 1,
+    weightBits: 4,
+    activationBits: 4,
+    meanBits,
+    passes: [{ method: 'rtn' }],
+    exclude: ['role:first', 'role:last'],
+  };
+  const { output } = await quantize({ model: EDSR, recipe, output: join(tempFolder(t), 'model'), threads: 1 });
+  t.true((await inspect({ model: output })).layers.some(({ quantized, weightBits }) => quantized && weightBits > 4));
 });
 
 test.serial('a recipe of mean bits keeps to them, and is only for upscalers', async (t) => {
@@ -223,5 +239,6 @@ test.serial('a recipe of mean bits keeps to them, and is only for upscalers', as
   const mean = total(({ weightBits }) => weightBits) / total(() => 1);
   t.true(mean > 4 && mean <= 4.5, `${mean}`);
   t.true(layers.some(({ activationBits }) => activationBits > 4));
+  t.deepEqual(resolveRecipe('w4.5a8', 'upscaler').meanBits, { weights: 4.5, activations: 8 });
   t.throws(() => resolveRecipe('w4.5a4.5'), { message: /mean bits are for upscalers/ });
 });

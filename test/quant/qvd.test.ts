@@ -1,16 +1,20 @@
 import test from 'ava';
+import { quantize } from '../../index.js';
 import { decodeLog2, exponentOf, log2Quantizer } from '../../quant/activations/log2.js';
 import { forInputs, transformWeight } from '../../quant/layer/input-transform.js';
 import { integerForward } from '../../quant/layer/integer-kernel.js';
 import { initialState, roundedToNearest } from '../../quant/layer/layer-state.js';
 import { signedLogs, tdScores } from '../../quant/methods/hidi-tq.js';
 import { scriScales } from '../../quant/methods/scri.js';
+import { resolveRecipe } from '../../quant/recipes/recipe.js';
 import { toArray } from '../../tensor/layout.js';
 import { applyPrologue } from '../../tensor/prologue.js';
 import { dequantize } from '../../tensor/quantized/integer-matrix.js';
 import { convolve } from '../../tensor/spatial/convolve.js';
 import { Tensor } from '../../tensor/tensor.js';
+import { tempFolder } from '../formats/support.js';
 import { randomTensor, relativeError } from '../numbers.js';
+import { tinyPipeline } from '../pipelines/support.js';
 import { callAt, definitionOf, outputWith, quantizeOne, squaredDistance } from './one-layer.js';
 import { MODELS, quick, trained } from './training/support.js';
 
@@ -189,4 +193,29 @@ test.serial('an optional pass stays where it brings the pictures closer, and goe
   t.deepEqual(await kindsWith(3, { ...coarse, optional: true }), new Set([undefined]));
   t.deepEqual(await kindsWith(3, { method: 'unrounded', optional: true }), new Set(['unrounded']));
   await t.throwsAsync(kindsWith(3, { method: 'gptq', optional: true }), { message: /can be optional/ });
+  t.throws(() => resolveRecipe(quick([{ ...coarse, optional: true }, 'rtn', 'adp-dm'])), {
+    message: /cannot be optional/,
+  });
+  const recipe = quick([{ ...coarse, optional: true }, 'rtn'], {
+    weightBits: 8,
+    activationBits: 3,
+    layerErrors: false,
+  });
+  const { warnings } = await quantize({
+    model: tinyPipeline('dit'),
+    recipe,
+    steps: 3,
+    output: `${tempFolder(t)}/model`,
+    threads: 1,
+  });
+  t.regex(warnings.join(), /leaves out timestep-groups/);
+});
+
+test("a recipe with the options of a paper's form gets that form, as those saved by release 0.1 do", (t) => {
+  const optionsOf = (method, options) => resolveRecipe(quick([{ method, options }])).passes[0].options;
+  t.is(optionsOf('hidi-tq', {}).score, 'error');
+  t.is(optionsOf('hidi-tq', { window: 3, search: true }).score, 'paper');
+  t.is(optionsOf('hidi-tq', optionsOf('hidi-tq', {})).score, 'error');
+  t.is(optionsOf('adp-dm', { rate: 0.02 }).assignment, 'hard');
+  t.is(optionsOf('adp-dm', { eta: 1.5 }).assignment, 'soft');
 });

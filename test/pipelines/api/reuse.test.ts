@@ -1,4 +1,5 @@
 import test from 'ava';
+import { comparisonTable } from '../../../eval/report/comparison.js';
 import { Similarity } from '../../../eval/similarity.js';
 import { compare, exportOnnx, generate } from '../../../index.js';
 import { evaluate } from '../../../models/evaluate.js';
@@ -6,6 +7,7 @@ import { StepReuse } from '../../../models/step-reuse.js';
 import { Job } from '../../../pipelines/job.js';
 import { openModel } from '../../../pipelines/loading/model.js';
 import { locateModel } from '../../../pipelines/loading/model-files.js';
+import { settingsGiven } from '../../../pipelines/long-runs/identity.js';
 import { encodePrompts } from '../../../pipelines/sampling/prompts.js';
 import { reusingSteps } from '../../../pipelines/sampling/reuse.js';
 import { planRun } from '../../../pipelines/sampling/run.js';
@@ -92,15 +94,34 @@ test.serial('with less work than 12 steps, 20 with reuse come closer to the pict
 });
 
 test.serial('compare holds a row with reuse against the float model without', async (t) => {
-  const psnrAt = async (reuse) =>
-    (await compare({ recipes: ['rtn:w8a8'], count: 4, steps: 6, reuse, threads: 1 })).results[1].psnr;
-  t.true((await psnrAt(0.3)) < (await psnrAt(0)) - 10);
+  const rowsAt = async (reuse) =>
+    (await compare({ recipes: ['rtn:w8a8'], count: 4, steps: 6, reuse, threads: 1 })).results;
+  const [reusing, full] = [await rowsAt(0.3), await rowsAt(0)];
+  t.true(reusing[1].psnr < full[1].psnr - 10);
+  const reuseColumn = (rows) => comparisonTable(rows, null).map((cells) => cells[3]);
+  t.deepEqual(reuseColumn(reusing), ['Reuse', '0', '0.3']);
+  t.is(reuseColumn(full)[0], 'Size');
 });
 
 test.serial('reuse that cannot work is refused, and reuse that cannot help warns', async (t) => {
   const run = { model: 'fashion-dit', threads: 1, steps: 5 };
   await t.throwsAsync(generate({ ...run, reuse: 2 }), refusal(/`reuse` is a share/));
   await t.throwsAsync(generate({ ...run, reuse: 0.3, backend: 'onnx' }), refusal(/runs a graph whole/));
+  const gated = {
+    ...run,
+    reuse: 0.3,
+    lazyRatio: 0.3,
+    onProgress: ({ task }) => t.notRegex(task, /Quantizing|Training/),
+    iterations: 1,
+  };
+  await t.throwsAsync(generate({ ...gated, recipe: 'rtn:w8a8' }), refusal(/gates need every step/));
+  await t.throwsAsync(compare({ ...gated, recipes: ['rtn:w8a8'] }), refusal(/gates need every step/));
   t.regex((await generate({ ...run, reuse: 0.3, steps: 3 })).warnings[0], /spares none/);
   t.regex((await generate({ ...run, reuse: 0.3, sampler: 'euler-a' })).warnings[0], /adds fresh noise/);
+});
+
+test('a run with a reuse of 0 is the same run as one without', (t) => {
+  const identityAt = (reuse) => JSON.stringify(settingsGiven({ count: 4, reuse }));
+  t.is(identityAt(0), identityAt(undefined));
+  t.not(identityAt(0.3), identityAt(undefined));
 });
