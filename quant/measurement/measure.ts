@@ -52,6 +52,10 @@ const EFFORTS = [
 type Effort = (typeof EFFORTS)[number];
 /** In forward passes. */
 const PROBE_WORK = 5;
+/** The batches of calibration's trajectories that the seen calls come from. */
+const SEEN_REQUESTS = 2;
+
+type OnCall = (call: DenoiserInput) => Promise<void>;
 
 function effortFor({ macs }: LayerCosts): Effort {
   return EFFORTS.find(({ below }) => macs < below) as Effort;
@@ -71,12 +75,16 @@ export function unseenRequest({ calibration }: Recipe, count: number, steps: num
   return { first: UNSEEN_AMONG - count, total: UNSEEN_AMONG, seeds, steps };
 }
 
-export async function callsOf(context: QuantizationContext, request: TrajectoryRequest): Promise<DenoiserInput[]> {
+export async function callsOf(
+  context: QuantizationContext,
+  request: TrajectoryRequest,
+  onCall: OnCall = () => context.pause(),
+): Promise<DenoiserInput[]> {
   const calls: DenoiserInput[] = [];
   const { trajectories, smallTrajectories = trajectories } = context.settings;
   for await (const call of smallTrajectories(request)) {
     calls.push(call);
-    await context.pause();
+    await onCall(call);
   }
   return calls;
 }
@@ -103,12 +111,12 @@ async function sketchInputs(
   context: QuantizationContext,
   plans: readonly LayerPlan[],
   { requests, samples }: Schedule,
-  advance: (work: number) => Promise<void>,
+  onCall: OnCall,
 ): Promise<{ sketches: InputSketch[]; otherWork: number }> {
   const [costs, sampled]: [LayerCosts, DenoiserInput[]] = [await context.costs(), []];
   const { seenCalls, seenRows } = effortFor(costs);
-  for (const request of requests.slice(0, 2))
-    sampled.push(...(await sampledInputs(context, request, () => advance(0))));
+  for (const request of requests.slice(0, SEEN_REQUESTS))
+    sampled.push(...(await sampledInputs(context, request, onCall)));
   const seen = spreadOver(sampled, seenCalls).map((call, turn) => someRows(call, seenRows, turn));
   const seenSamples = sumOf(seen, ({ sample }) => sample.length(0));
   const sketches = plans.map((plan) => {
@@ -124,7 +132,7 @@ async function sketchInputs(
   };
   for (const call of seen) {
     listening(tally, () => replay(context.network, call, costs, observers));
-    await advance(1);
+    await onCall(call);
   }
   return { sketches, otherWork };
 }
@@ -136,16 +144,20 @@ export async function measure(context: QuantizationContext, plans: readonly Laye
   const effort = effortFor(costs);
   // Another count of steps visits other timesteps, which is a fairer test unless the model is made for its few.
   const steps = recipe.sampling && ownSteps <= effort.steps + 1 ? ownSteps : Math.min(effort.steps, ownSteps);
+  const request = unseenRequest(recipe, Math.min(effort.trajectories, total), steps);
+  const samplesOf = ({ seeds, steps }: TrajectoryRequest): number => costs.rowsPerSeed * seeds.length * steps;
+  const allSamples =
+    sumOf(schedule.requests.slice(0, SEEN_REQUESTS), samplesOf) +
+    effort.seenCalls * effort.seenRows +
+    (PROBE_WORK + 1) * samplesOf(request);
   let done = 0;
-  const advance = (work: number): Promise<void> => {
-    done += work;
-    return context.report({
-      stage: 'measuring',
-      fraction: Math.min(1, done / (effort.seenCalls + (PROBE_WORK + 1) * steps)),
-    });
+  const advance = (samples: number): Promise<void> => {
+    done += samples;
+    return context.report({ stage: 'measuring', fraction: Math.min(1, done / allSamples) });
   };
-  const { sketches, otherWork } = await sketchInputs(context, plans, schedule, advance);
-  const unseen = await callsOf(context, unseenRequest(recipe, Math.min(effort.trajectories, total), steps));
+  const onCall: OnCall = ({ sample }) => advance(sample.length(0));
+  const { sketches, otherWork } = await sketchInputs(context, plans, schedule, onCall);
+  const unseen = await callsOf(context, request, onCall);
   const { sampling } = context.settings;
   if (sampling && unseen.length > 1 && countsForLittle(sampling, unseen[unseen.length - 1])) unseen.pop();
   const batch = batchOf(context, unseen[0]);
@@ -165,7 +177,7 @@ export async function measure(context: QuantizationContext, plans: readonly Laye
       const errors = channelEnergies(Tensor.of(effects, [batch.count, gradient.length(-1)]).permute([1, 0]));
       attention.errors = attention.errors.map((sum, trajectory) => sum + errors[trajectory]);
     },
-    advance: () => advance(PROBE_WORK),
+    advance: () => advance(PROBE_WORK * batch.rows),
   });
   return {
     layers,

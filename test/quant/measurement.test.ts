@@ -128,6 +128,16 @@ test('attention goes to 8 bits, unless its queries and keys are scaled against e
   t.deepEqual([await bitsWith(1), await bitsWith(256)], [8, undefined]);
 });
 
+test('the progress of a measurement moves with every call of the network, from the first', async (t) => {
+  const fractions = [];
+  const onProgress = ({ stage, fraction }) => stage === 'measuring' && fractions.push(fraction);
+  await quantized(branches(), {}, { onProgress });
+  const trajectoriesAndProbes = 4 + 4 + 4 + 4;
+  t.true(fractions.length > trajectoriesAndProbes);
+  t.true(fractions.every((fraction, at) => fraction > (fractions[at - 1] ?? 0)));
+  t.is(fractions.at(-1), 1);
+});
+
 test('a run that resumes after its measurement probes no more, and gives the same bytes', async (t) => {
   const bytesOf = ({ layers }) =>
     [...layers.values()].map(({ settings, tensors }) => [
