@@ -1,7 +1,7 @@
 // Measures the methods, and writes each table to bench/results/. A row that is not run keeps its figures there.
 // Usage: npm run bench:methods -- [TABLE…] [--jobs N] [--only PATTERN] [--untimed]
 // Quality comes first, several trials at once, and is the same on every machine. The tables that have times need a
-// quiet one afterwards; --untimed runs only their trials.
+// quiet one afterwards; --untimed runs only their trials. The table me-switch needs Debian's dataset-fashion-mnist.
 import { execFile } from 'node:child_process';
 import { existsSync } from 'node:fs';
 import { availableParallelism } from 'node:os';

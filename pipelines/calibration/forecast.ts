@@ -34,6 +34,8 @@ const [LAYER_COPIES, ACTIVATION_COPIES, TRAINING_COPIES] = [2, 3, 3.3];
 const [ROUNDING_COST, READING_COST] = [1500, 100];
 /** A pass also attends and normalizes, which its layers' multiply-adds leave out. */
 const PASS_OVERHEAD = 1.3;
+/** Calibration also holds blocks that wait in the pool or for the garbage collector. Fitted on three large models. */
+const IDLE_OVERHEAD = 1.2;
 const TRIAL = { side: 768, milliseconds: 100 };
 
 /** Where the result goes besides the cache, and whether it is then checked. */
@@ -126,7 +128,8 @@ export async function forecast(model: NativeModel, calibration: Calibration, job
   if (work < LONG_WORK) return;
   const kept = rounds.length > 1 ? Math.min(limits.activations, (samples * sampleBytes) / 4) : 0;
   const running = costs ? Math.min(limits.weights, floatBytes) + ACTIVATION_COPIES * callBytes : 0;
-  const streamed = LAYER_COPIES * rounding + waiting + running + schedule.statisticsBytes + kept;
+  const inUse = LAYER_COPIES * rounding + waiting + running + schedule.statisticsBytes + kept;
+  const streamed = observes ? IDLE_OVERHEAD * inUse : inUse;
   const whole = trains ? TRAINING_COPIES * floatBytes : planner ? floatBytes + codes : 0;
   const needs = {
     seconds: work / macsPerSecond(),
