@@ -1,7 +1,7 @@
 import test from 'ava';
 import { UserError } from '../../errors.js';
-import { SPACINGS, type Spacing } from '../../samplers/config.js';
-import type { SamplingOptions } from '../../samplers/plan.js';
+import { parseSchedulerConfig, SPACINGS, type Spacing } from '../../samplers/config.js';
+import { planSampling, type SamplingOptions } from '../../samplers/plan.js';
 import { alphaBars, levelOfAlphaBar } from '../../samplers/schedule.js';
 import { planFor } from './harness.js';
 
@@ -9,10 +9,11 @@ const FLOW = { _class_name: 'FlowMatchEulerDiscreteScheduler', shift: 3 };
 
 for (const sampler of ['ddim', 'euler', 'dpm++2m']) {
   test(`the grid of ${sampler} has exactly the steps asked for, falling and in range, for every count`, (t) => {
+    const config = parseSchedulerConfig({ _class_name: 'DDIMScheduler', steps_offset: 1 });
     const wrong: string[] = [];
     for (const spacing of SPACINGS) {
       for (let steps = 1; steps <= 1000; steps++) {
-        const { timesteps, levels } = planFor({ steps_offset: 1 }, { sampler, steps, spacing });
+        const { timesteps, levels } = planSampling(config, { sampler, steps, spacing });
         const falling = timesteps.every((time, i) => time >= 0 && (i === 0 ? time <= 999 : time < timesteps[i - 1]));
         if (!falling || timesteps.length !== steps || levels.length !== steps + 1) wrong.push(`${spacing} ${steps}`);
       }
