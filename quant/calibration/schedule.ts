@@ -83,6 +83,8 @@ export interface Schedule {
   readonly samples: number;
   /** The most that one round's statistics take. */
   readonly statisticsBytes: number;
+  /** The samples that go through the network while the trajectories of `requests` are drawn. */
+  samplesIn(requests: readonly TrajectoryRequest[]): number;
   /** The multiply-adds of sampling the trajectories of `requests`, and then of all the rounds. */
   work(requests: readonly TrajectoryRequest[]): number;
 }
@@ -101,9 +103,10 @@ export function scheduleLayers(
 ): Schedule {
   const { macs = 0, rowsPerSeed = 0 } = costs ?? {};
   const requests = costs ? trajectoryRequests(recipe, macs, needsAllSteps(recipe)) : [];
-  const samplesOf = ({ seeds, steps }: TrajectoryRequest): number => rowsPerSeed * seeds.length * steps;
+  const samplesIn: Schedule['samplesIn'] = (some) =>
+    rowsPerSeed * sumOf(some, ({ seeds, steps }) => seeds.length * steps);
   const takesHalves = rowsPerSeed === 2 && macs >= HALVED_MACS;
-  const samples = sumOf(requests, samplesOf) / (takesHalves ? 2 : 1);
+  const samples = samplesIn(requests) / (takesHalves ? 2 : 1);
   const jobs = plans.map((plan): LayerJob => {
     const own = costs?.of(plan.layer) ?? { samples: 0, rows: 0 };
     const definition = plan.difference ?? plan.layer.definition;
@@ -128,6 +131,7 @@ export function scheduleLayers(
     takesHalves,
     samples,
     statisticsBytes: Math.max(0, ...groups.map((round) => sumOf(round, statisticsOf))),
-    work: (unsampled) => macs * sumOf(unsampled, samplesOf) + sumOf(rounds.flat(), workOf),
+    samplesIn,
+    work: (unsampled) => macs * samplesIn(unsampled) + sumOf(rounds.flat(), workOf),
   };
 }

@@ -145,11 +145,10 @@ export async function measure(context: QuantizationContext, plans: readonly Laye
   // Another count of steps visits other timesteps, which is a fairer test unless the model is made for its few.
   const steps = recipe.sampling && ownSteps <= effort.steps + 1 ? ownSteps : Math.min(effort.steps, ownSteps);
   const request = unseenRequest(recipe, Math.min(effort.trajectories, total), steps);
-  const samplesOf = ({ seeds, steps }: TrajectoryRequest): number => costs.rowsPerSeed * seeds.length * steps;
   const allSamples =
-    sumOf(schedule.requests.slice(0, SEEN_REQUESTS), samplesOf) +
+    schedule.samplesIn(schedule.requests.slice(0, SEEN_REQUESTS)) +
     effort.seenCalls * effort.seenRows +
-    (PROBE_WORK + 1) * samplesOf(request);
+    (PROBE_WORK + 1) * schedule.samplesIn([request]);
   let done = 0;
   const advance = (samples: number): Promise<void> => {
     done += samples;
